@@ -13,6 +13,7 @@ from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.sources import communicator, obtain
 from eed_mpi.parallel import on_root
 from eed_mpi.results.storage import write_file
+from eed_mpi.turns import taking_turns
 
 _SUFFIXES = {".mtx": "mtx", ".mm": "mtx", ".petsc": "petsc", ".bin": "petsc", ".dat": "petsc"}
 
@@ -34,6 +35,7 @@ def _check_target(path: Path, overwrite: bool) -> None:
         raise FolderError(f"{path} exists. Add --overwrite to replace it, or choose another name.")
 
 
+@taking_turns()
 def convert(
     A: Any,
     target: str | os.PathLike[str],

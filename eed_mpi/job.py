@@ -14,6 +14,7 @@ from eed_mpi.errors import OptionError, SetupError
 from eed_mpi.parallel import Team
 from eed_mpi.stack import unsupported
 from eed_mpi.startup import USER_SET_THREADS
+from eed_mpi.turns import taking_turns
 
 PREFIX = "eed_"
 
@@ -81,9 +82,9 @@ def thread_pools() -> ThreadpoolController:
 @contextmanager
 def start_job(comm: MPI.Comm) -> Iterator[Job]:
     """Collective."""
-    if problem := unsupported(PETSc):
-        raise SetupError(problem)
-    with ExitStack() as cleanup:
+    with taking_turns(), ExitStack() as cleanup:
+        if problem := unsupported(PETSc):
+            raise SetupError(problem)
         job = Job(Team(comm), cleanup)
         job.own(job.team)
         cleanup.callback(PETSc.garbage_cleanup, job.comm)

@@ -5,13 +5,14 @@ import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NoReturn, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import CallbackError, EedError
+from eed_mpi.turns import lending_turn
 
 T = TypeVar("T")
 
@@ -80,9 +81,10 @@ def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:
 
 
 @contextmanager
-def callers_code(comm: MPI.Comm, what: str) -> Iterator[None]:
+def callers_code(comm: MPI.Comm, what: str, *, uses_petsc: bool = False) -> Iterator[None]:
     """Run a function that the caller supplied, and turn its failure into ours on every rank. Collective."""
-    with together(comm, may_communicate=True):
+    lending = nullcontext() if uses_petsc or comm.size > 1 else lending_turn()
+    with together(comm, may_communicate=True), lending:
         try:
             yield
         except Exception as error:

@@ -3,8 +3,8 @@
 import warnings
 from typing import Any
 
-from eed_mpi.errors import IncompleteError, IncompleteWarning, OptionError
-from eed_mpi.solver import solve
+from eed_mpi.errors import IncompleteError, OptionError
+from eed_mpi.solver import solve_quietly
 
 _REFUSED = {
     "M": "only standard problems are solved",
@@ -44,9 +44,7 @@ def eigsh(
         raise OptionError(f"eigsh cannot honour which={which!r}: it finds the lowest, 'SA'. For the highest, pass -A.")
     if mode != "normal":
         raise OptionError(f"eigsh cannot honour mode={mode!r}. Drop it.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IncompleteWarning)
-        result = solve(A, count=k, ncv=ncv, tol=tol or None, **options)
+    result = solve_quietly(A, count=k, ncv=ncv, tol=tol or None, **options)
     if not result.complete:
         error = IncompleteError(f"The lowest {k} eigenpairs were not all found. {result.warnings[0]}")
         error.result = result

@@ -157,6 +157,14 @@ def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | 
     generator string; it is never changed. The options are the fields of `Options`. `progress` is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
+    result = solve_quietly(A, comm=comm, progress=progress, **options)
+    if not result.complete:
+        warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
+    return result
+
+
+def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
+    """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
     ranks = communicator(A, comm)
     with start_job(ranks) as job:
         with together(job.comm):
@@ -168,6 +176,4 @@ def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | 
         result = replace(result, _rows=result._rows.on(ranks))
         if keeper is not None:
             _store(result, keeper)
-    if not result.complete:
-        warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
     return result

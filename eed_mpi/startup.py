@@ -4,10 +4,13 @@ Starting them is collective over all processes. Left to the first solve, it woul
 in which one rank solves alone.
 """
 
+import ctypes
 import os
 import re
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from eed_mpi.stack import expose_distribution_packages
@@ -19,6 +22,7 @@ SOLVER_OPTIONS = ("eps_", "st_", "bv_", "ds_", "mat_mumps_")  # our objects read
 
 signals_received: list[str] = []
 
+_SIGACTION_WORDS = 32  # room for any system's struct sigaction
 _PETSC_OPTION = re.compile(r"-([a-z][a-z0-9]*_\w+|info)")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf$)")
 
@@ -77,9 +81,22 @@ def _prepare_the_program() -> list[str]:
         # Alone, Open MPI needs neither a helper daemon nor a search for networks.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
-    options = {"no_signal_handler": None, **split_arguments(sys.argv[1:])[1]}
+    options = split_arguments(sys.argv[1:])[1]
     general = {name: value for name, value in options.items() if not name.startswith(SOLVER_OPTIONS)}
     return [word for name, value in general.items() for word in (f"-{name}", value) if word is not None]
+
+
+@contextmanager
+def _signal_handlers_kept() -> Iterator[None]:
+    """Undo the handlers that MPI installs. Python's `signal` module cannot see those set from C."""
+    sigaction = ctypes.CDLL(None).sigaction
+    before = {number: (ctypes.c_void_p * _SIGACTION_WORDS)() for number in signal.valid_signals()}
+    known = [number for number, action in before.items() if sigaction(number, None, action) == 0]
+    try:
+        yield
+    finally:
+        for number in known:
+            sigaction(number, before[number], None)
 
 
 def _start() -> None:
@@ -87,12 +104,13 @@ def _start() -> None:
     arguments = _prepare_the_program() if program else []
     expose_distribution_packages()
     try:
-        import petsc4py
-        import slepc4py
-        from mpi4py import MPI  # noqa: F401  (first, so that MPI outlives PETSc)
+        with nullcontext() if program else _signal_handlers_kept():
+            import petsc4py
+            import slepc4py
+            from mpi4py import MPI  # noqa: F401  (first, so that MPI outlives PETSc)
 
-        petsc4py.init(["eed-mpi", *arguments])
-        slepc4py.init()
+            petsc4py.init(["eed-mpi", "-no_signal_handler", *arguments])
+            slepc4py.init()
     except (ImportError, ValueError, RuntimeError) as error:
         message = (
             f"eed-mpi cannot load mpi4py, petsc4py and slepc4py into {sys.executable}: {error}. Load your "

@@ -44,6 +44,8 @@ class Watch:
 
     def report(self, progress: Progress) -> None:
         """Collective, even where the callback is None."""
+        if self._callback is None and self._comm.size == 1:
+            return
         with callers_code(self._comm, "The progress callback"):
             if self._callback is not None:
                 self._callback(replace(progress, seconds=self.seconds))

@@ -24,7 +24,7 @@ def of_petsc_shell(shell: PETSc.Mat, layout: Rows) -> MatrixFree:
         vectors = [
             PETSc.Vec().createWithArray(part, (layout.size, layout.n), comm=shell.comm) for part in (x.copy(), out)
         ]
-        with callers_code(layout.comm, "The matrix's product"):
+        with callers_code(layout.comm, "The matrix's product", uses_petsc=True):
             shell.mult(*vectors)
         for vector in vectors:
             vector.destroy()

@@ -20,8 +20,10 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.parallel import together
+from eed_mpi.turns import taking_turns
 
 
+@taking_turns()
 def communicator(source: Any, comm: Any) -> MPI.Comm:
     """The ranks that solve: those that a distributed matrix lives on, else `comm`, else all."""
     if isinstance(source, PETSc.Mat) and not source:

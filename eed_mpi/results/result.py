@@ -17,6 +17,7 @@ from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 from eed_mpi.parallel import on_root
 from eed_mpi.results import storage
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, SUMMARY, Folder
+from eed_mpi.turns import taking_turns
 
 HISTORY_COLUMNS = (
     "step",
@@ -93,6 +94,7 @@ class Result:
             self._rows.gather(vector, row)
         return whole.T
 
+    @taking_turns()
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the folder that `--out` writes. Collective."""
         folder = Folder(directory, self._rows.comm, may_hold_result=overwrite)

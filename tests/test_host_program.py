@@ -1,0 +1,75 @@
+"""As a library inside somebody else's program: threads, nested solves and signal handlers."""
+
+import textwrap
+
+import pytest
+from support import python, run
+
+PREAMBLE = """
+from concurrent.futures import ThreadPoolExecutor
+import numpy as np, scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
+import eed_mpi
+from mpi4py import MPI
+
+def line(n):
+    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)).tocsr()
+
+def check(matrix, **options):
+    values = eed_mpi.eigsh(matrix, 4, comm=MPI.COMM_SELF, **options)[0]
+    np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, 5) / (matrix.shape[0] + 1)), atol=1e-10)
+"""
+
+
+def assert_runs(source, ranks=1, preamble=PREAMBLE):
+    finished = run(python("-c", preamble + textwrap.dedent(source), ranks=ranks), timeout=100)
+    assert finished.returncode == 0, finished.stderr[-3000:]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_threads_take_turns(ranks):
+    assert_runs(
+        """
+        matrices = [line(300 + n) for n in range(24)]
+        matrices[::8] = [LinearOperator((60, 60), line(60).dot, dtype=float)] * 3
+        with ThreadPoolExecutor(4) as pool:
+            list(pool.map(check, matrices))
+        """,
+        ranks,
+    )
+
+
+@pytest.mark.parametrize("inner", ["check(line(300))", "pool.submit(check, line(300)).result()"])
+def test_a_solve_inside_a_product(inner):
+    assert_runs(f"""
+        calls, matrix, pool = [], line(80), ThreadPoolExecutor(1)
+        def product(x):
+            calls.append(1)
+            if len(calls) % 100 == 2:
+                {inner}
+            return matrix @ x
+        check(LinearOperator((80, 80), product, dtype=float))
+        assert len(calls) > 200
+    """)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_signal_handlers_stay_the_hosts(ranks):
+    assert_runs(
+        """
+        import ctypes, signal, subprocess
+        def handlers():
+            actions = [(ctypes.c_void_p * 32)() for _ in range(32)]
+            for number in range(1, 32):
+                ctypes.CDLL(None).sigaction(number, None, actions[number])
+            return [action[0] for action in actions]
+        signal.signal(signal.SIGTERM, lambda *_: None)
+        before = handlers()
+        import eed_mpi
+        assert eed_mpi.solve("laplace:59", upper=1.01, transform="invert").count == 20
+        assert handlers() == before
+        assert subprocess.run(["true"], input=b"x" * 10**6).returncode == 0
+        """,
+        ranks,
+        preamble="",
+    )
