@@ -7,6 +7,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.matrices import precision
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.options import EPSILON
@@ -14,6 +15,7 @@ from eed_mpi.parallel import together
 
 # Of the largest entry in the two rows. Leaves room for text files written with 14 digits.
 _ROUNDING_ASYMMETRY = 512 * EPSILON
+_ROUNDINGS = 8  # units in the last place of a coarser input: a scaling by D on both sides rounds a few times
 _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow nor vanish
 
 
@@ -72,7 +74,7 @@ def _refuse_one_triangle(stored: Any, layout: Rows) -> None:
         )
 
 
-def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, notices: list[str]) -> Any:
+def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries: Entries) -> Any:
     difference = Entries.of_block(stored - mirrored)
     gaps = np.abs(difference.values)
     if not layout.comm.allreduce(bool(gaps.any()), MPI.LOR):
@@ -80,7 +82,8 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, notices
     # Each gap is seen from both of its rows, so it must be small beside both. One huge entry, such as
     # a penalty term, then cannot hide a real asymmetry elsewhere.
     row_scale = abs(stored).maximum(abs(mirrored)).max(axis=1).toarray().ravel() if layout.size else gaps
-    serious = gaps > _ROUNDING_ASYMMETRY * row_scale[difference.rows]
+    given = entries.precision or precision.of_text(entries.values, layout.comm)
+    serious = gaps > max(_ROUNDING_ASYMMETRY, _ROUNDINGS * given.epsilon) * row_scale[difference.rows]
     worst = (False, 0.0, "")
     if gaps.any():
         at = np.argmax(gaps * serious if serious.any() else gaps)
@@ -92,8 +95,8 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, notices
     if is_serious and not symmetrize:
         _refuse_one_triangle(stored, layout)
         raise MatrixError(f"The matrix is not symmetric: {entry}. To solve for (A + Aᵀ)/2, add --symmetrize.")
-    cause = "was not symmetric" if is_serious else "was symmetric only up to rounding"
-    notices.append(f"The matrix {cause} (largest difference {gap:.1e}), so (A + Aᵀ)/2 is used.")
+    cause = "was not symmetric" if is_serious else f"was symmetric only up to rounding in {given.name}"
+    entries.notices.append(f"The matrix {cause} (largest difference {gap:.1e}), so (A + Aᵀ)/2 is used.")
     return (stored + mirrored) * 0.5
 
 
@@ -103,7 +106,7 @@ def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
     stored, mirrored = deliver(entries, layout), deliver(entries.transposed(), layout)
     if entries.one_triangle:
         return _mirror(stored, mirrored, layout)
-    return _average(stored, mirrored, layout, symmetrize, entries.notices)
+    return _average(stored, mirrored, layout, symmetrize, entries)
 
 
 def diagonal_block(values: Any, layout: Rows) -> Any:

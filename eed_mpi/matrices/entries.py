@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from eed_mpi.matrices.precision import DOUBLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
 _BINS_PER_RANK = 4096
@@ -22,13 +23,15 @@ class Entries:
     values: Floats = field(default_factory=lambda: np.empty(0))
     one_triangle: bool = False
     notices: list[str] = field(default_factory=list)
+    precision: Precision | None = DOUBLE  # None for text, whose digits tell
 
     @classmethod
     def of_block(cls, block: Any, first_row: int = 0) -> "Entries":
         """The entries of consecutive rows, given as a SciPy sparse matrix or an array."""
-        loose = scipy.sparse.coo_matrix(block)
+        precision = of_dtype(block.dtype)
+        loose = scipy.sparse.coo_matrix(block if scipy.sparse.issparse(block) else np.asarray(block, dtype=float))
         rows = np.add(loose.row, first_row, dtype=np.int64)
-        return cls(loose.shape[1], rows, loose.col, np.asarray(loose.data, dtype=float))
+        return cls(loose.shape[1], rows, loose.col, np.asarray(loose.data, dtype=float), precision=precision)
 
     def transposed(self) -> "Entries":
         return Entries(self.n, self.columns, self.rows, self.values)

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -73,8 +74,8 @@ def _read(name: str, comm: MPI.Comm) -> Entries:
         with together(comm):
             if comm.rank == 0:
                 entries = _SERIAL_READERS[kind](stream)
-    entries.n, entries.one_triangle, entries.notices = comm.bcast((entries.n, entries.one_triangle, entries.notices))
-    return entries
+    facts = ("n", "one_triangle", "notices", "precision")
+    return replace(entries, **comm.bcast({name: getattr(entries, name) for name in facts}))
 
 
 def read_entries(name: str, comm: MPI.Comm) -> Entries:

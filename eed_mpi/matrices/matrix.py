@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.precision import DOUBLE, Precision
 from eed_mpi.matrices.rows import Floats, Rows
 
 
@@ -79,3 +80,4 @@ class MatrixFree:
     nnz: None = None
     laplacian: bool = False
     symmetrized: bool = False
+    precision: Precision = DOUBLE  # of the product

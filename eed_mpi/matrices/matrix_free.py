@@ -1,5 +1,6 @@
 """Wraps operators that are known only by their product, and tests them for symmetry."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import check_real
 from eed_mpi.matrices.limits import check_shape
 from eed_mpi.matrices.matrix import MatrixFree
+from eed_mpi.matrices.precision import DOUBLE, SINGLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.parallel import callers_code, together
 
 _ROUNDING_ASYMMETRY = 1e-11
+_ROUNDINGS = 16  # units in the last place of a coarser product
 _TEST_VECTORS = 3
 
 
@@ -35,7 +38,7 @@ def of_petsc_shell(shell: PETSc.Mat, layout: Rows) -> MatrixFree:
 def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
     """Every rank applies its own copy to the whole vector and keeps its rows. Collective."""
     with together(comm):
-        check_real(getattr(operator, "dtype", None) or float)
+        check_real(dtype := getattr(operator, "dtype", None) or float)
         n = check_shape(operator.shape)
     if len(set(comm.allgather(n))) > 1:
         raise MatrixError("The ranks hold operators of different sizes. Pass the same on each.")
@@ -46,10 +49,10 @@ def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
         with callers_code(comm, "The operator's product"):
             np.copyto(out, np.ravel(operator.matvec(whole))[layout.start : layout.stop])
 
-    return _tested(MatrixFree(layout, multiply, "LinearOperator"))
+    return _tested(MatrixFree(layout, multiply, "LinearOperator"), of_dtype(dtype))
 
 
-def _tested(matrix: MatrixFree) -> MatrixFree:
+def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
     layout = matrix.rows
     vectors = np.array([layout.random(number) for number in range(_TEST_VECTORS)])
     products = np.zeros_like(vectors)
@@ -59,9 +62,17 @@ def _tested(matrix: MatrixFree) -> MatrixFree:
     size = layout.comm.bcast(np.sqrt(layout.paired_inner(products, products).max()))
     if not np.isfinite(size):
         raise MatrixError("The operator's product holds NaN or infinity. It must be finite for every vector.")
-    if (gap := np.abs(projected - projected.T).max()) > _ROUNDING_ASYMMETRY * size:
+    asymmetry = np.abs(projected - projected.T).max() / (size or 1)
+    # Results that all fit single precision were computed in it, whatever type they come in.
+    with np.errstate(over="ignore"):
+        rounded = layout.comm.allreduce(bool((products.astype(np.float32) == products).all()), MPI.LAND)
+    if asymmetry <= _ROUNDING_ASYMMETRY and not (rounded and size):
+        return matrix
+    given = SINGLE if rounded and declared is DOUBLE else declared
+    if asymmetry > _ROUNDINGS * given.epsilon:
         raise MatrixError(
-            f"The operator is not symmetric: for random x and y, xᵀAy and yᵀAx differ by {gap / size:.1e} of ‖Ax‖. "
-            "Make its product symmetric, and compute it in double precision."
+            f"The operator is not symmetric: for random x and y, xᵀAy and yᵀAx differ by {asymmetry:.1e} of ‖Ax‖, "
+            f"which is too much for {given.name}. Make its product symmetric."
         )
-    return matrix
+    notice = f"The operator's product has only {given.name}, so the tolerance and the error radii follow that."
+    return replace(matrix, notices=[notice], precision=given)

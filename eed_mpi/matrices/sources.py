@@ -2,6 +2,7 @@
 
 import os
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
+from eed_mpi.matrices.precision import of_dtype
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.parallel import together
 from eed_mpi.turns import taking_turns
@@ -59,7 +61,7 @@ def _replicated_entries(source: Any, comm: MPI.Comm) -> Entries:
         if len(set(comm.allgather(mark))) > 1:
             raise MatrixError("The ranks hold different matrices. Pass the same on each, or comm=MPI.COMM_SELF.")
     share = Rows.even(comm, n)
-    return Entries.of_block(whole[share.start : share.stop], share.start)
+    return replace(Entries.of_block(whole[share.start : share.stop], share.start), precision=of_dtype(source.dtype))
 
 
 def _petsc_entries(source: PETSc.Mat, layout: Rows) -> Entries:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import scipy.sparse
 
 from eed_mpi.errors import MatrixError
@@ -39,4 +38,4 @@ def entries_of(array: Any) -> Entries:
     check_fits(check_shape(array.shape), array.nnz if sparse else 0, node_memory())
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)  # SciPy's conversions trust the indices
-    return Entries.of_block(array if sparse else np.asarray(array, dtype=float))
+    return Entries.of_block(array)

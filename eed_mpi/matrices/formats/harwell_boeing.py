@@ -92,4 +92,4 @@ def read(stream: Any) -> Entries:
     if pointers[0] or pointers[-1] != count or (np.diff(pointers) < 0).any() or ((rows < 0) | (rows >= n)).any():
         raise damaged("its pointers or indices do not fit its size; both count from 1")
     columns = np.repeat(np.arange(n), np.diff(pointers))
-    return Entries(n, rows, columns, values.astype(float), symmetry in "sh", notices)
+    return Entries(n, rows, columns, values.astype(float), symmetry in "sh", notices, precision=None)

@@ -174,7 +174,7 @@ def read(stream: Any, comm: MPI.Comm) -> Entries:
             "Download it again, or mend its size line."
         )
     rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Entries(header.n, rows, columns, values, header.symmetric, comm.bcast(notices))
+    return Entries(header.n, rows, columns, values, header.symmetric, comm.bcast(notices), precision=None)
 
 
 def encode(entries: Entries, comm: MPI.Comm) -> list[tuple[int, Any]]:
