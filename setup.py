@@ -2,12 +2,12 @@
 
 from setuptools import Extension, setup
 
-KERNEL = "eed_mpi/transforms/kernel"
+KERNEL = "eed_mpi/operators/kernel"
 
 setup(
     ext_modules=[
         Extension(
-            "eed_mpi.transforms.kernel._native",
+            "eed_mpi.operators.kernel._native",
             sources=[f"{KERNEL}/{name}.c" for name in ("module", "pack", "sweep")],
             depends=[f"{KERNEL}/{name}.h" for name in ("layout", "sweep_body")],
             extra_compile_args=["-O3"],

@@ -12,9 +12,9 @@ from problems import MATRICES, PROBLEMS
 import eed_mpi
 from eed_mpi.deflation.factor import Factor
 from eed_mpi.deflation.shell import DeflatedOperator
-from eed_mpi.job import start_job
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.kernel.sliced import SlicedOperator
+from eed_mpi.operators.kernel.sliced import SlicedOperator
+from eed_mpi.planning import costs
+from eed_mpi.runtime.job import start_job
 from eed_mpi.transforms.none import Identity
 
 DEGREE = 40

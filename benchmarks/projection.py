@@ -4,7 +4,7 @@ import math
 
 from measure import print_header, print_row
 
-from eed_mpi.transforms import costs
+from eed_mpi.planning import costs
 
 SIDE, PAIRS, DEGREE, GROWTH = 400, 232, 220, 8.0  # a cubic Laplacian
 MEMORY, NETWORK = 22e9, 5e9  # bytes a second, for each rank

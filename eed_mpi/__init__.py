@@ -3,12 +3,14 @@
 Importing the package starts MPI, PETSc and SLEPc, so every process must import it.
 """
 
-from eed_mpi import startup  # noqa: F401  (before anything that loads NumPy, MPI or PETSc)
+from eed_mpi.runtime import startup  # noqa: F401  (before anything that loads NumPy, MPI or PETSc)
 
 # isort: split
+from eed_mpi.api.convert import convert, read_matrix
+from eed_mpi.api.count import Count, count
+from eed_mpi.api.solve import solve
+from eed_mpi.api.verify import Verification, verify
 from eed_mpi.certificate.bounds import Certificate
-from eed_mpi.conversion import convert, read_matrix
-from eed_mpi.counting import Count, count
 from eed_mpi.errors import (
     CallbackError,
     DamagedResultError,
@@ -22,14 +24,12 @@ from eed_mpi.errors import (
     SetupError,
     StorageError,
 )
+from eed_mpi.linalg import eigsh
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.options import Options
 from eed_mpi.results.result import Result, load
-from eed_mpi.scipy_compatible import eigsh
-from eed_mpi.solver import solve
-from eed_mpi.verification import Verification, verify
-from eed_mpi.versions import __version__
-from eed_mpi.watch import Progress
+from eed_mpi.runtime.monitor import Progress
+from eed_mpi.runtime.versions import __version__
 
 __all__ = [
     "CallbackError",

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 # Loaded by path: importing the package would need the dependencies that are still to be installed.
-stack = runpy.run_path(str(Path(__file__).parents[1] / "eed_mpi" / "stack.py"))
+stack = runpy.run_path(str(Path(__file__).parents[1] / "eed_mpi" / "runtime" / "stack.py"))
 stack["expose_distribution_packages"]()
 
 import mpi4py  # noqa: E402

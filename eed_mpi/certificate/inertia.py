@@ -7,8 +7,8 @@ import numpy as np
 from eed_mpi.errors import OptionError, SetupError
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.transforms.choice import Planner
-from eed_mpi.transforms.factorization import MumpsLdl, has_mumps
+from eed_mpi.operators.factorization import MumpsLdl, has_mumps
+from eed_mpi.planning.choice import Planner
 
 _SHARE_OF_SOLVE = 0.3
 _ALWAYS_AFFORDABLE = 0.25  # modelled seconds

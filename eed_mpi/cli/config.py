@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from eed_mpi import OptionError
+from eed_mpi.matrices.text import decoded
 from eed_mpi.results.storage import FORMAT_VERSION
-from eed_mpi.text import decoded
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -10,12 +10,12 @@ from petsc4py import PETSc
 
 import eed_mpi
 from eed_mpi.cli.console import BAD_INPUT, COMPLETE, Console
-from eed_mpi.job import thread_pools
-from eed_mpi.stack import unsupported
-from eed_mpi.startup import launched_ranks
-from eed_mpi.transforms.factorization import has_mumps
-from eed_mpi.transforms.kernel.sliced import chosen_instruction_set
-from eed_mpi.versions import versions
+from eed_mpi.operators.factorization import has_mumps
+from eed_mpi.operators.kernel.sliced import chosen_instruction_set
+from eed_mpi.runtime.job import thread_pools
+from eed_mpi.runtime.stack import unsupported
+from eed_mpi.runtime.startup import launched_ranks
+from eed_mpi.runtime.versions import versions
 
 _TRIAL_SIZE, _TRIAL_UPPER, _TRIAL_COUNT = 59, 1.01, 20  # 2 − 2cos(jπ/60) ≤ 1 for j ≤ 20
 

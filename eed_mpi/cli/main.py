@@ -11,8 +11,8 @@ from mpi4py import MPI
 import eed_mpi
 from eed_mpi.cli import convert, count, doctor, paper, report, solve, sweep, verify
 from eed_mpi.cli.console import BAD_INPUT, FAILED, INCOMPLETE, Console
-from eed_mpi.parallel import Team
-from eed_mpi.startup import SOLVER_OPTIONS, is_value, split_arguments
+from eed_mpi.runtime.agreement import Team
+from eed_mpi.runtime.startup import SOLVER_OPTIONS, is_value, split_arguments
 
 COMMANDS: dict[str, Any] = {
     "solve": solve,

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from eed_mpi import OptionError
 from eed_mpi.cli.console import COMPLETE, INCOMPLETE, Console
-from eed_mpi.parallel import on_root
+from eed_mpi.runtime.agreement import on_root
 from eed_mpi.studies import paper, paper_figures
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from eed_mpi.cli.console import COMPLETE, Console
-from eed_mpi.parallel import on_root
+from eed_mpi.runtime.agreement import on_root
 from eed_mpi.studies.report import write_report
 
 

@@ -11,7 +11,7 @@ from eed_mpi import OptionError
 from eed_mpi.cli.config import read_config
 from eed_mpi.cli.console import Console
 from eed_mpi.options import CHOICES, flag, refuse_unknown
-from eed_mpi.parallel import on_root
+from eed_mpi.runtime.agreement import on_root
 
 
 def number(text: str) -> float:

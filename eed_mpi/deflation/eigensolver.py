@@ -14,10 +14,10 @@ from eed_mpi.deflation.pairs import Ending, Pairs
 from eed_mpi.deflation.refinement import measure, mend
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.products import Operator
 from eed_mpi.options import EPSILON, Options
-from eed_mpi.parallel import on_root
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.operator import Operator
+from eed_mpi.planning import costs
+from eed_mpi.runtime.agreement import on_root
 
 RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 

@@ -16,8 +16,8 @@ from slepc4py import SLEPc
 from eed_mpi.deflation.pairs import Ending
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.errors import OptionError
-from eed_mpi.job import PREFIX
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.runtime.job import PREFIX
 
 _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.ConvergedReason.CONVERGED_USER
 _USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share

@@ -6,8 +6,8 @@ from eed_mpi.deflation.coordinator import Coordinator
 from eed_mpi.deflation.pairs import Pairs
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.parallel import on_root
-from eed_mpi.transforms.operator import Operator
+from eed_mpi.operators.products import Operator
+from eed_mpi.runtime.agreement import on_root
 
 _CHUNK = 32  # residual vectors held at once
 

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from eed_mpi.deflation.factor import Factor
 from eed_mpi.matrices.rows import Floats, Indices, Rows
-from eed_mpi.parallel import Team
+from eed_mpi.runtime.agreement import Team
 from eed_mpi.transforms.base import Transform
 
 _PANEL_BYTES = 2 << 20

@@ -11,7 +11,7 @@ from eed_mpi.matrices import precision
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.options import EPSILON
-from eed_mpi.parallel import together
+from eed_mpi.runtime.agreement import together
 
 # Of the largest entry in the two rows. Leaves room for text files written with 14 digits.
 _ROUNDING_ASYMMETRY = 512 * EPSILON

@@ -14,8 +14,8 @@ from eed_mpi.matrices import generators
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats import harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
-from eed_mpi.parallel import on_root, together
-from eed_mpi.text import decoded
+from eed_mpi.matrices.text import decoded
+from eed_mpi.runtime.agreement import on_root, together
 
 # Rank 0 reads these whole, and then deals the rows out.
 _SERIAL_READERS: dict[str, Callable[[Any], Entries]] = {

@@ -13,7 +13,7 @@ from eed_mpi.matrices.limits import check_shape
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.precision import DOUBLE, SINGLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.parallel import callers_code, together
+from eed_mpi.runtime.agreement import callers_code, together
 
 _ROUNDING_ASYMMETRY = 1e-11
 _ROUNDINGS = 16  # units in the last place of a coarser product

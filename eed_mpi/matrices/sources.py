@@ -11,7 +11,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
-from eed_mpi.job import as_mpi_comm
 from eed_mpi.matrices import generators
 from eed_mpi.matrices.checks import check_real, graph_laplacian, symmetric_rows
 from eed_mpi.matrices.entries import Entries, balance
@@ -21,8 +20,9 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
 from eed_mpi.matrices.precision import of_dtype
 from eed_mpi.matrices.rows import Rows
-from eed_mpi.parallel import together
-from eed_mpi.turns import taking_turns
+from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.job import as_mpi_comm
+from eed_mpi.runtime.turns import taking_turns
 
 
 @taking_turns()

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.parallel import on_root, together
 from eed_mpi.results import storage
 from eed_mpi.results.folder import CHECKPOINT_LOG, CHECKPOINT_VECTORS, Folder
+from eed_mpi.runtime.agreement import on_root, together
 
 Record = dict[str, Any]
 

@@ -11,8 +11,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from eed_mpi.errors import FolderError
-from eed_mpi.parallel import on_root
 from eed_mpi.results.storage import writing
+from eed_mpi.runtime.agreement import on_root
 
 SUMMARY, EIGENVALUES, HISTORY, EIGENVECTORS = "summary.json", "eigenvalues.csv", "history.csv", "eigenvectors.npy"
 CHECKPOINT_LOG, CHECKPOINT_VECTORS = "checkpoint.log", "checkpoint-{}.f64"

@@ -12,12 +12,12 @@ import numpy as np
 
 from eed_mpi.certificate.bounds import Certificate, Stability
 from eed_mpi.errors import DamagedResultError, FolderError
-from eed_mpi.job import as_mpi_comm
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
-from eed_mpi.parallel import on_root
 from eed_mpi.results import storage
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, SUMMARY, Folder
-from eed_mpi.turns import taking_turns
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.job import as_mpi_comm
+from eed_mpi.runtime.turns import taking_turns
 
 HISTORY_COLUMNS = (
     "step",

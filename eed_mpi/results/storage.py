@@ -15,7 +15,7 @@ from mpi4py import MPI
 
 from eed_mpi.errors import FolderError, StorageError
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.parallel import on_root, together
+from eed_mpi.runtime.agreement import on_root, together
 
 FORMAT_VERSION = 1
 FLOAT = np.dtype("<f8")

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.api.search import Search
 from eed_mpi.certificate import bounds, ends
 from eed_mpi.deflation.pairs import Ending, Ledger
 from eed_mpi.deflation.refinement import fill_residuals
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import Options
-from eed_mpi.parallel import on_root
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import FORMAT_VERSION
-from eed_mpi.search import Search
-from eed_mpi.versions import versions
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.versions import versions
 
 _COARSE_TOLERANCE = 0.02  # of the interval's width
 

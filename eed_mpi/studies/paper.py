@@ -8,8 +8,8 @@ from typing import Any
 from mpi4py import MPI
 
 import eed_mpi
-from eed_mpi.parallel import on_root
 from eed_mpi.results.words import cell, table
+from eed_mpi.runtime.agreement import on_root
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import Any
 from mpi4py import MPI
 
 import eed_mpi
-from eed_mpi.parallel import on_root
 from eed_mpi.results.fingerprint import fingerprint
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.monitor import Watch
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
-from eed_mpi.watch import Watch
 
 AXES = ("upper", "mu", "tol")
 _OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds")

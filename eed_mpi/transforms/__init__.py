@@ -1,1 +1,1 @@
-"""Functions f that keep the wanted eigenvalues lowest and spread them out, and the choice among them."""
+"""The functions of A that Krylov-Schur sees."""

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.products import Operator
 from eed_mpi.options import EPSILON
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.operator import Operator
+from eed_mpi.planning import costs
 
 _LEAST_GROWTH = 4.0
 _HIGHEST_DEGREE = 600

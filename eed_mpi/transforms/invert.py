@@ -9,9 +9,9 @@ import numpy as np
 
 from eed_mpi.errors import SetupError
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.factorization import MumpsLdl, SerialLdl
-from eed_mpi.transforms.spectrum import Lanczos, Spectrum
+from eed_mpi.operators.factorization import MumpsLdl, SerialLdl
+from eed_mpi.planning import costs
+from eed_mpi.planning.spectrum import Lanczos, Spectrum
 
 _CLEARANCE = 0.15  # of the width, between s and λ₁
 _LANCZOS_STEPS = 24

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.transforms.operator import Operator
+from eed_mpi.operators.products import Operator
 
 
 class Identity:

@@ -18,7 +18,7 @@ from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS, needs_mumps
 
 import eed_mpi
 from eed_mpi.certificate import inertia
-from eed_mpi.transforms import choice, costs
+from eed_mpi.planning import choice, costs
 
 PATHS = sp.block_diag([path_laplacian(n) for n in range(30, 36)])
 PATH_VALUES = sorted([0] * 6 + [2 - 2 * np.cos(np.pi / n) for n in range(30, 36)])

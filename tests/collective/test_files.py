@@ -12,8 +12,8 @@ from writers import WRITERS, dense
 
 import eed_mpi
 from eed_mpi.matrices.formats import matrix_market
-from eed_mpi.parallel import on_root
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
+from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
 MATRIX = random_symmetric(5, 40)

@@ -13,8 +13,8 @@ from spectra import assert_right, laplace_eigenvalues, second_difference
 from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
-from eed_mpi.parallel import on_root
 from eed_mpi.results.folder import Folder
+from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
 GRID = sp.kronsum(second_difference(16), second_difference(16))

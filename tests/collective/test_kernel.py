@@ -5,8 +5,8 @@ from mpi4py import MPI
 from spectra import random_symmetric
 
 import eed_mpi
+from eed_mpi.operators.kernel.sliced import SlicedOperator, instruction_sets
 from eed_mpi.transforms import chebyshev
-from eed_mpi.transforms.kernel.sliced import SlicedOperator, instruction_sets
 
 
 def arrow(n):

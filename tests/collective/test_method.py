@@ -37,8 +37,8 @@ def test_si2_by_the_letter(layout, expected_spectra):
 
 def test_auto_layout_turns_distributed_as_the_factor_grows(monkeypatch):
     monkeypatch.setattr(factor, "REPLICATED_BYTES", 8 * 256 * 15)
-    monkeypatch.setattr(eed_mpi.search, "check_solve_fits", lambda *_: 2)
-    monkeypatch.setattr(eed_mpi.search.Planner, "count", 3.0)
+    monkeypatch.setattr(eed_mpi.api.search, "check_solve_fits", lambda *_: 2)
+    monkeypatch.setattr(eed_mpi.api.search.Planner, "count", 3.0)
     result = eed_mpi.solve(GRID, upper=1.2, completeness="probe", batch=4)
     assert_right(result, GRID, GRID_VALUES)
     assert result.summary["factor"] == "distributed"

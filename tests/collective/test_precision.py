@@ -7,7 +7,7 @@ from mpi4py import MPI
 from spectra import random_symmetric
 
 import eed_mpi
-from eed_mpi.parallel import on_root
+from eed_mpi.runtime.agreement import on_root
 
 
 def normalized_laplacian_in_single(n=120):

@@ -11,7 +11,7 @@ from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_fits, check_shape, node_memory
 from eed_mpi.matrices.streams import damaged
-from eed_mpi.text import decoded
+from eed_mpi.matrices.text import decoded
 
 _TYPE_LINE = re.compile(r"^ *([rcipq][suhzr][ae])\s+(\d+)\s+(\d+)\s+(\d+).*\n *\(", re.IGNORECASE | re.MULTILINE)
 _FORMAT = re.compile(r"\((?:([+-]?\d+)P,?)?(\d*)(?:I|ES|[EDFG])(\d+)(?:\.(\d+))?(?:E\d+)?\)")

@@ -18,8 +18,8 @@ from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.parallel import on_root, together
-from eed_mpi.text import decoded
+from eed_mpi.matrices.text import decoded
+from eed_mpi.runtime.agreement import on_root, together
 
 _BANNER = re.compile(r"^[ \t\ufeff]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)

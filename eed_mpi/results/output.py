@@ -9,11 +9,11 @@ from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import Options
-from eed_mpi.parallel import together
 from eed_mpi.results.checkpoint import Checkpoint, Record
 from eed_mpi.results.fingerprint import same_matrix
 from eed_mpi.results.folder import Folder
 from eed_mpi.results.result import Result, load, write
+from eed_mpi.runtime.agreement import together
 
 _BLOCK = 48  # stored vectors offered at once; those that fail the test become one start vector
 

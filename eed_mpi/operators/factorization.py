@@ -11,11 +11,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import OptionError
-from eed_mpi.job import PREFIX, petsc_options
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.parallel import on_root
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.job import PREFIX, petsc_options
 
 _MUMPS_CONTROLS = {
     6: 0,  # no permutation by values, so one analysis serves every shift

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from eed_mpi.errors import FolderError, MatrixError, OptionError
-from eed_mpi.job import start_job
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats import matrix_market, petsc_binary
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.sources import communicator, obtain
-from eed_mpi.parallel import on_root
 from eed_mpi.results.storage import write_file
-from eed_mpi.turns import taking_turns
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.turns import taking_turns
 
 _SUFFIXES = {".mtx": "mtx", ".mm": "mtx", ".petsc": "petsc", ".bin": "petsc", ".dat": "petsc"}
 

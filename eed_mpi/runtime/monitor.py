@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from mpi4py import MPI
 
-from eed_mpi.parallel import callers_code
-from eed_mpi.startup import signals_received
+from eed_mpi.runtime.agreement import callers_code
+from eed_mpi.runtime.startup import signals_received
 
 
 @dataclass(frozen=True)

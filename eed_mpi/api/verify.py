@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.api.search import Search
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, OptionError
-from eed_mpi.job import Job, start_job
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.sources import communicator, obtain
 from eed_mpi.options import Options
-from eed_mpi.parallel import together
-from eed_mpi.results.keeper import stored_blocks
+from eed_mpi.results.output import stored_blocks
 from eed_mpi.results.result import Result, load
-from eed_mpi.search import Search
-from eed_mpi.watch import Watch
+from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.job import Job, start_job
+from eed_mpi.runtime.monitor import Watch
 
 
 @dataclass(frozen=True)

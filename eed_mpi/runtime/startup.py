@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from eed_mpi.stack import expose_distribution_packages
+from eed_mpi.runtime.stack import expose_distribution_packages
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 USER_SET_THREADS = any(name in os.environ for name in THREAD_SETTINGS)

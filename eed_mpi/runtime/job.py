@@ -11,10 +11,10 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from eed_mpi.errors import OptionError, SetupError
-from eed_mpi.parallel import Team
-from eed_mpi.stack import unsupported
-from eed_mpi.startup import USER_SET_THREADS
-from eed_mpi.turns import taking_turns
+from eed_mpi.runtime.agreement import Team
+from eed_mpi.runtime.stack import unsupported
+from eed_mpi.runtime.startup import USER_SET_THREADS
+from eed_mpi.runtime.turns import taking_turns
 
 PREFIX = "eed_"
 

@@ -7,21 +7,21 @@ from contextlib import contextmanager
 from dataclasses import asdict, replace
 from typing import Any
 
+from eed_mpi.api.search import Search
 from eed_mpi.certificate.bounds import RunningStability
 from eed_mpi.deflation.coordinator import Step
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
-from eed_mpi.job import Job, petsc_options, start_job
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.sources import communicator, obtain
 from eed_mpi.options import Options
-from eed_mpi.parallel import together
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.folder import Folder
-from eed_mpi.results.keeper import Keeper
+from eed_mpi.results.output import Keeper
 from eed_mpi.results.result import Result
 from eed_mpi.results.summary import conclude
-from eed_mpi.search import Search
-from eed_mpi.watch import Progress, Watch
+from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.job import Job, petsc_options, start_job
+from eed_mpi.runtime.monitor import Progress, Watch
 
 # SLEPc's names for what the method sets itself.
 _OWN_SETTINGS = {

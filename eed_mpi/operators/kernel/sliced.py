@@ -9,11 +9,11 @@ from mpi4py import MPI
 from eed_mpi.errors import SetupError
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices
-from eed_mpi.parallel import together
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.kernel import _native
-from eed_mpi.transforms.kernel.halo import Halo
-from eed_mpi.transforms.kernel.ordering import gather_friendly_order
+from eed_mpi.operators.kernel import _native
+from eed_mpi.operators.kernel.halo import Halo
+from eed_mpi.operators.kernel.ordering import gather_friendly_order
+from eed_mpi.planning import costs
+from eed_mpi.runtime.agreement import together
 
 LANES = 8
 _WORTH_ORDERING = 6000  # rows; below that x fits the first-level cache

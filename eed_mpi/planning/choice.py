@@ -6,19 +6,20 @@ from dataclasses import replace
 import numpy as np
 
 from eed_mpi.errors import OptionError
-from eed_mpi.job import Job
 from eed_mpi.matrices.limits import describe_bytes
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.factorization import MumpsLdl, SerialLdl, has_mumps
+from eed_mpi.operators.pricing import Pricing
+from eed_mpi.operators.products import operator_for
 from eed_mpi.options import Options
-from eed_mpi.transforms import chebyshev, costs
+from eed_mpi.planning import costs
+from eed_mpi.planning.spectrum import Spectrum, estimate
+from eed_mpi.runtime.job import Job
+from eed_mpi.transforms import chebyshev
 from eed_mpi.transforms.base import Transform
-from eed_mpi.transforms.factorization import MumpsLdl, SerialLdl, has_mumps
 from eed_mpi.transforms.invert import Invert
 from eed_mpi.transforms.none import Identity
-from eed_mpi.transforms.operator import operator_for
-from eed_mpi.transforms.pricing import Pricing
-from eed_mpi.transforms.spectrum import Spectrum, estimate
 
 USUAL_TOL = 1e-8
 _RESOLUTION = 1e-5  # of the interval's width, for a tolerance that the user left to us

@@ -12,7 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import CallbackError, EedError
-from eed_mpi.turns import lending_turn
+from eed_mpi.runtime.turns import lending_turn
 
 T = TypeVar("T")
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from eed_mpi.job import Job
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.factorization import MumpsLdl, has_mumps
-from eed_mpi.transforms.operator import Operator
-from eed_mpi.transforms.spectrum import Spectrum
+from eed_mpi.operators.factorization import MumpsLdl, has_mumps
+from eed_mpi.operators.products import Operator
+from eed_mpi.planning import costs
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.runtime.job import Job
 
 _MOST_LEVELS = 40
 _TRIFLING_SECONDS = 0.1

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.api.memory import solve_bytes
 from eed_mpi.certificate import inertia
 from eed_mpi.errors import OptionError
-from eed_mpi.job import start_job
 from eed_mpi.matrices.sources import communicator, obtain
-from eed_mpi.memory import solve_bytes
 from eed_mpi.options import Options
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.choice import Planner
-from eed_mpi.transforms.spectrum import Lanczos
+from eed_mpi.planning import costs
+from eed_mpi.planning.choice import Planner
+from eed_mpi.planning.spectrum import Lanczos
+from eed_mpi.runtime.job import start_job
 
 _SAMPLES = 20
 _STEPS = (60, 1000)

@@ -3,8 +3,8 @@
 import warnings
 from typing import Any
 
+from eed_mpi.api.solve import solve_quietly
 from eed_mpi.errors import IncompleteError, OptionError
-from eed_mpi.solver import solve_quietly
 
 _REFUSED = {
     "M": "only standard problems are solved",

@@ -6,8 +6,8 @@ import numpy as np
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.kernel.sliced import SlicedOperator
+from eed_mpi.operators.kernel.sliced import SlicedOperator
+from eed_mpi.planning import costs
 
 
 class Operator(Protocol):

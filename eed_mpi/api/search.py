@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from eed_mpi.api.memory import check_solve_fits, solve_bytes
 from eed_mpi.certificate import inertia
 from eed_mpi.certificate.probe import Probe
 from eed_mpi.deflation.coordinator import Coordinator, Step, Target
@@ -17,16 +18,15 @@ from eed_mpi.deflation.pairs import Ending
 from eed_mpi.deflation.refinement import measure
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.errors import OptionError
-from eed_mpi.job import Job
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.memory import check_solve_fits, solve_bytes
 from eed_mpi.options import Options
-from eed_mpi.parallel import on_root
-from eed_mpi.transforms import costs
-from eed_mpi.transforms.choice import USUAL_TOL, Planner
-from eed_mpi.watch import Progress, Watch
+from eed_mpi.planning import costs
+from eed_mpi.planning.choice import USUAL_TOL, Planner
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.job import Job
+from eed_mpi.runtime.monitor import Progress, Watch
 
 Steps = Generator[Step, None, Ending]
 

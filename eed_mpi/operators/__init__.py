@@ -1,0 +1,1 @@
+"""The problem: its product, inner product and factorizations, and the C kernel."""

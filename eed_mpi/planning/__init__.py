@@ -1,0 +1,1 @@
+"""Estimates and costs in, frozen windows out. Plain NumPy."""

@@ -1,0 +1,1 @@
+"""Starting MPI and PETSc, agreement among ranks, signals, memory and versions."""
