@@ -1,4 +1,4 @@
-"""The exceptions. Each is raised on every rank, and its message names the cause and the mend."""
+"""The exceptions. Each is raised on every rank, and its message names the cause and the fix."""
 
 from typing import Any
 

@@ -30,8 +30,8 @@ def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str) -> Non
     for name in names:
         if name not in known:
             near = difflib.get_close_matches(name.lower(), known, 1)
-            mend = f"Did you mean {near[0]!r}?" if near else f"Use any of: {', '.join(known)}."
-            raise OptionError(f"Unknown {kind} {name!r}. {mend}")
+            fix = f"Did you mean {near[0]!r}?" if near else f"Use any of: {', '.join(known)}."
+            raise OptionError(f"Unknown {kind} {name!r}. {fix}")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,7 +26,7 @@ from eed_mpi.planning import costs
 from eed_mpi.planning.choice import USUAL_TOL, Planner
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import Job
-from eed_mpi.runtime.monitor import Progress, Watch
+from eed_mpi.runtime.monitor import Monitor, Progress
 
 Steps = Generator[Step, None, Ending]
 
@@ -37,9 +37,9 @@ _WIDEST_BASIS = 512
 
 
 class Search:
-    def __init__(self, job: Job, matrix: Matrix | MatrixFree, options: Options, watch: Watch) -> None:
+    def __init__(self, job: Job, matrix: Matrix | MatrixFree, options: Options, monitor: Monitor) -> None:
         """Estimates the spectrum. Collective."""
-        self._job, self._matrix, self._options, self._watch = job, matrix, options, watch
+        self._job, self._matrix, self._options, self._monitor = job, matrix, options, monitor
         if options.count is not None and options.count > matrix.rows.n:
             raise OptionError(f"--count is {options.count}, but the matrix has {matrix.rows.n} rows. Ask for fewer.")
         if options.completeness == "inertia":
@@ -96,13 +96,13 @@ class Search:
         found, counted = self.coordinator.found, self._options.count or self.coordinator.target.expected
         expected = max(found, round(self.planner.count)) if counted is None else counted
         matvecs = self.planner.products
-        self._watch.report(
+        self._monitor.report(
             Progress(min(found, expected), expected, counted is not None, self.steps, matvecs, 0, message)
         )
 
     def _at_restart(self) -> bool:
         self.report()
-        return self._watch.must_stop()
+        return self._monitor.must_stop()
 
     def adopt(self, blocks: Iterable[Floats]) -> Iterator[tuple[Step, int]]:
         """Put stored vectors to the acceptance test, as if just converged. Failures become starts. Collective."""
@@ -117,7 +117,7 @@ class Search:
             self.operator.shift_away(step.accepted, step.values, step.mu)
             yield step, len(block)
         self.planner.respect(self.coordinator.ledger.residuals)
-        self.planner.soften()
+        self.planner.limit_filter_ratio()
 
     def run(self) -> Iterator[Step]:
         """Yield each step, and leave in `ending` why the search ended. Collective."""

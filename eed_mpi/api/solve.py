@@ -16,12 +16,12 @@ from eed_mpi.matrices.sources import communicator, obtain
 from eed_mpi.options import Options
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.folder import Folder
-from eed_mpi.results.output import Keeper
+from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
 from eed_mpi.results.summary import conclude
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, petsc_options, start_job
-from eed_mpi.runtime.monitor import Progress, Watch
+from eed_mpi.runtime.monitor import Monitor, Progress
 
 # SLEPc's names for what the method sets itself.
 _OWN_SETTINGS = {
@@ -41,14 +41,14 @@ class _Run:
     """One solve's bookkeeping around the search."""
 
     def __init__(
-        self, job: Job, matrix: Matrix | MatrixFree, options: Options, watch: Watch, keeper: Keeper | None
+        self, job: Job, matrix: Matrix | MatrixFree, options: Options, monitor: Monitor, writer: OutputWriter | None
     ) -> None:
-        self._watch, self._keeper = watch, keeper
+        self._monitor, self._writer = monitor, writer
         self.seconds = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
         self.history: list[dict[str, Any]] = []
         self._stability = RunningStability()
         with self.timing("prepare"):
-            self.search = Search(job, matrix, options, watch)
+            self.search = Search(job, matrix, options, monitor)
         self.resumed = 0
 
     @contextmanager
@@ -63,30 +63,30 @@ class _Run:
         ledger = coordinator.ledger
         stability = self._stability.add(ledger, step.deflated_residuals, step.mu, coordinator.anorm, coordinator.tol)
         row = {"step": len(self.history) + 1, "pairs": len(step.values), "count": len(ledger)}
-        work = {"matvecs": self.search.planner.products, "seconds": self._watch.seconds}
+        work = {"matvecs": self.search.planner.products, "seconds": self._monitor.seconds}
         self.history.append({**row, "eigenvalue": float(step.values.max()), **work, "mu": step.mu, **asdict(stability)})
 
-    def _restore(self, keeper: Keeper) -> None:
+    def _restore(self, writer: OutputWriter) -> None:
         offered = 0
-        for step, candidates in self.search.adopt(keeper.saved_blocks()):
+        for step, candidates in self.search.adopt(writer.saved_blocks()):
             offered += candidates
             if len(step.accepted):
                 self._record(step)
         self.resumed = self.search.factor.count
-        self.history = keeper.saved_history(self.resumed) or self.history
+        self.history = writer.saved_history(self.resumed) or self.history
         self.search.steps = len(self.history)
-        keeper.begin(self.search.factor.vectors, self.history, offered == keeper.checkpointed)
+        writer.begin(self.search.factor.vectors, self.history, offered == writer.checkpointed)
         if offered:
             self.search.report(f"Resuming with {self.resumed} saved pairs that meet the tolerance.")
 
-    def _checkpoint(self, action: Callable[[Keeper], None]) -> None:
-        if self._keeper is None:
+    def _checkpoint(self, action: Callable[[OutputWriter], None]) -> None:
+        if self._writer is None:
             return
         try:
             with self.timing("checkpoint"):
-                action(self._keeper)
+                action(self._writer)
         except StorageError as error:
-            self._watch.reason, self._keeper = "a checkpoint that failed", None
+            self._monitor.reason, self._writer = "a checkpoint that failed", None
             self.search.warnings.append(f"The checkpoint ends at its last whole step. {error}")
 
     def finish(self) -> None:
@@ -96,13 +96,13 @@ class _Run:
             for step in self.search.run():
                 if new := len(step.accepted):
                     self._record(step)
-                    self._checkpoint(lambda keeper: keeper.commit(self.search.factor.vectors[-new:], self.history[-1]))
+                    self._checkpoint(lambda writer: writer.commit(self.search.factor.vectors[-new:], self.history[-1]))
 
 
-def _spectrum_start(job: Job, matrix: Matrix | MatrixFree, options: Options, watch: Watch) -> float | None:
+def _spectrum_start(job: Job, matrix: Matrix | MatrixFree, options: Options, monitor: Monitor) -> float | None:
     """λ₁, for an interval that lies below it. Collective."""
     lowest = replace(options, upper=None, lower=None, count=1, mu=None, completeness="probe")
-    search = Search(job, matrix, lowest, watch.muted())
+    search = Search(job, matrix, lowest, monitor.muted())
     for step in search.run():
         if len(step.values):
             return float(step.values.min())
@@ -118,33 +118,33 @@ def _ignored_settings(options: Options) -> list[str]:
     ]
 
 
-def _solve(job: Job, source: Any, options: Options, watch: Watch) -> tuple[Result, Keeper | None]:
+def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[Result, OutputWriter | None]:
     folder = None
     if options.out is not None:
         folder = job.own(Folder(options.out, job.comm, may_hold_result=options.resume or options.overwrite))
     matrix = obtain(source, job.comm, options.laplacian, options.symmetrize)
     mark = fingerprint(matrix)
-    read = watch.seconds
-    keeper = Keeper(folder, matrix.rows, mark, options) if folder else None
-    run = _Run(job, matrix, options, watch, keeper)
+    read = monitor.seconds
+    writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
+    run = _Run(job, matrix, options, monitor, writer)
     run.finish()
     with run.timing("certify"):
-        result = conclude(run.search, matrix, options, run.history, watch.reason)
+        result = conclude(run.search, matrix, options, run.history, monitor.reason)
         if result.complete and result.summary["spectrum_start"] is None:
-            result.summary["spectrum_start"] = _spectrum_start(job, matrix, options, watch)
-    result.warnings.extend([*_ignored_settings(options), *(keeper.notices if keeper else [])])
-    seconds = {"read": read, "solve": watch.seconds - read, "total": watch.seconds, **run.seconds}
+            result.summary["spectrum_start"] = _spectrum_start(job, matrix, options, monitor)
+    result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
+    seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **run.seconds}
     result.summary.update(fingerprint=mark, resumed=run.resumed, seconds=seconds)
     summary, history = job.comm.bcast((result.summary, result.history))
-    return replace(result, summary=summary, history=history), keeper
+    return replace(result, summary=summary, history=history), writer
 
 
-def _store(result: Result, keeper: Keeper) -> None:
-    if keeper.would_lose(result):
+def _store(result: Result, writer: OutputWriter) -> None:
+    if writer.would_lose(result):
         result.warnings.append("The earlier result stays in the folder until this one is complete.")
         return
     try:
-        keeper.store(result)
+        writer.store(result)
     except StorageError as error:
         error.result = result
         raise
@@ -172,8 +172,8 @@ def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: 
         if len(set(job.comm.allgather(repr(replace(chosen, out=chosen.out and "folder"))))) > 1:
             raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))
-        result, keeper = _solve(job, A, chosen, Watch(job.comm, chosen.max_seconds, progress))
+        result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, progress))
         result = replace(result, _rows=result._rows.on(ranks))
-        if keeper is not None:
-            _store(result, keeper)
+        if writer is not None:
+            _store(result, writer)
     return result

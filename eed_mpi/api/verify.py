@@ -18,7 +18,7 @@ from eed_mpi.results.output import stored_blocks
 from eed_mpi.results.result import Result, load
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
-from eed_mpi.runtime.monitor import Watch
+from eed_mpi.runtime.monitor import Monitor
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,7 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
     residuals, omega = _measure(matrix, result)
-    search = Search(job, matrix, options, Watch(job.comm, None, None))
+    search = Search(job, matrix, options, Monitor(job.comm, None, None))
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
     if faults := _pair_faults(result, residuals, omega, search, options):
         return Verification(faults, False, False, result.count, 0, *figures)

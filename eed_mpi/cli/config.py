@@ -29,10 +29,10 @@ def _parse(text: str, path: Path) -> dict[str, Any]:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
         comma = re.search(r"=\s*-?\d+,\d", line)
-        mend = (
+        fix = (
             "Write a decimal point, not a decimal comma." if comma else 'Write lines like upper = 0.07 or out = "run".'
         )
-        raise OptionError(f"{path} is not valid TOML: {error}, in {line[:60]!r}. {mend}") from None
+        raise OptionError(f"{path} is not valid TOML: {error}, in {line[:60]!r}. {fix}") from None
 
 
 def read_config(path: Path) -> dict[str, Any]:

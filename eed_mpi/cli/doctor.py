@@ -1,4 +1,4 @@
-"""Report MPI, PETSc, MUMPS, BLAS and the kernel in use, and name the mend for a mismatch."""
+"""Report MPI, PETSc, MUMPS, BLAS and the kernel in use, and name the fix for a mismatch."""
 
 import argparse
 import re

@@ -11,7 +11,7 @@ from eed_mpi.deflation.coordinator import Coordinator
 from eed_mpi.deflation.harvest import Harvest
 from eed_mpi.deflation.krylov_schur import KrylovSchur, Pace, Ritz, Verdict
 from eed_mpi.deflation.pairs import Ending, Pairs
-from eed_mpi.deflation.refinement import measure, mend
+from eed_mpi.deflation.refinement import measure, refine
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.products import Operator
@@ -22,7 +22,7 @@ from eed_mpi.runtime.agreement import on_root
 RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 
 _PROBE_LENGTH = 16
-_HURRIED_TOL = 1e-9  # below this, every step orthogonalizes twice
+_ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
 
 class Eigensolver:
@@ -43,7 +43,7 @@ class Eigensolver:
         self.estimate = 0.0  # of the eigenvalues below the limit
         self.coarsest = math.inf  # residual to aim for, however loose the tolerance: beyond it pairs blur together
         self._draws = 0
-        self._caution = 1.0  # shrinks Krylov-Schur's tolerance once its pairs have failed ours
+        self._tolerance_factor = 1.0  # shrinks Krylov-Schur's tolerance once its pairs have failed ours
         self._last_yield = math.inf
         self._in_sight = 8  # pairs that the last run or probe suggests are still there
 
@@ -87,15 +87,17 @@ class Eigensolver:
             length = costs.run_length(min(share, 3 * self._last_yield + 8), transform.growth)
         else:
             length = costs.run_length(share, transform.growth)
-        hurried = transform.growth > 0 and self._caution == 1 and coordinator.tol >= _HURRIED_TOL
+        orthogonalize_once = (
+            transform.growth > 0 and self._tolerance_factor == 1 and coordinator.tol >= _ORTHOGONALIZE_ONCE_TOL
+        )
         judge = Harvest(threshold, tol, goal, most, transform.patience)
-        return self._run(operator, start, Pace(length, tol, threshold, goal, hurried), judge)
+        return self._run(operator, start, Pace(length, tol, threshold, goal, orthogonalize_once), judge)
 
     def lowest(self, operator: DeflatedOperator) -> Pairs:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform = self._coordinator, operator.transform
         limit, residual = coordinator.target.limit, min(self.coarsest, coordinator.tol * coordinator.anorm)
-        threshold, tol = float(transform.value(limit)), self._caution * transform.tolerance(residual, limit)
+        threshold, tol = float(transform.value(limit)), self._tolerance_factor * transform.tolerance(residual, limit)
         start = self.hints.pop(0) if self.hints else None
         if start is None and self._carried is None and self._is_time_to_probe():
             if (ending := self._probe(operator, threshold, tol)) is not Ending.CONVERGED:
@@ -110,8 +112,8 @@ class Eigensolver:
             self._carried = None
             return replace(pairs, ending=Ending.MISFIT, gram=np.zeros_like(pairs.gram))
         if len(coordinator.passing(pairs).accepted) < len(pairs.values):
-            self._caution = max(0.3 * self._caution, 1e-3)
-            pairs = mend(self._matrix, operator, pairs, coordinator)
+            self._tolerance_factor = max(0.3 * self._tolerance_factor, 1e-3)
+            pairs = refine(self._matrix, operator, pairs, coordinator)
         return replace(pairs, ending=verdict.ending)
 
     def _is_time_to_probe(self) -> bool:

@@ -49,7 +49,7 @@ class Pace:
     tol: float  # at which SLEPc locks a pair
     threshold: float = -np.inf  # restarts keep up to `goal` Ritz pairs below it
     goal: int = 0
-    hurried: bool = False  # whether most steps may orthogonalize only once
+    orthogonalize_once: bool = False  # whether most steps may orthogonalize only once
 
 
 Judge = Callable[[Ritz], Verdict | None]
@@ -79,7 +79,7 @@ class KrylovSchur:
             eps.setFromOptions()
         except (PETSc.Error, SystemError) as error:  # slepc4py 3.26 wraps the first in the second
             detail = str(error.__cause__ or error).strip().splitlines()[-1]
-            raise OptionError(f"SLEPc refused one of its options: {detail}. Mend or drop it.") from None
+            raise OptionError(f"SLEPc refused one of its options: {detail}. Fix or drop it.") from None
         spectral = eps.getST()
         plain = spectral.getType() in (None, "shift") and not spectral.getShift()
         spectral.destroy()
@@ -128,7 +128,7 @@ class KrylovSchur:
         A single pass leaves errors that grow by a three-term recurrence, so two clean steps in a row wipe
         them out. A step that cancels heavily still gets its second pass.
         """
-        clean = not self._pace.hurried or self._steps_since_restart % _REFINEMENT_PERIOD < 2
+        clean = not self._pace.orthogonalize_once or self._steps_since_restart % _REFINEMENT_PERIOD < 2
         self._steps_since_restart += 1
         self.vectors_read += (4 if clean else 2) * (self._kept + self._steps_since_restart)
         self._vectors.setOrthogonalization(None, None, _USUAL_ETA if clean else _LAX_ETA)

@@ -1,4 +1,4 @@
-"""Measures staged candidates against A itself, and mends those that fail the acceptance test."""
+"""Measures staged candidates against A itself, and refines those that fail the acceptance test."""
 
 import numpy as np
 
@@ -73,7 +73,7 @@ def _smooth(matrix: Operator, operator: DeflatedOperator, count: int) -> Pairs:
     return measure(matrix, operator, count)
 
 
-def mend(matrix: Operator, operator: DeflatedOperator, pairs: Pairs, coordinator: Coordinator) -> Pairs:
+def refine(matrix: Operator, operator: DeflatedOperator, pairs: Pairs, coordinator: Coordinator) -> Pairs:
     """Collective."""
     for smooth_first in (False, True):
         if len(coordinator.passing(pairs).accepted) == len(pairs.values):

@@ -172,7 +172,7 @@ class Planner:
             gentle = math.sqrt(self.tol) * self.width / float(np.linalg.norm(residuals))
             self._ratio = min(self._ratio, max(3.0, gentle))
 
-    def soften(self) -> bool:
+    def limit_filter_ratio(self) -> bool:
         """Rebuild the transform if it is steeper than is now allowed, and say whether it was. Collective."""
         if self.transform.ratio <= max(_MILD_RATIO, 2 * self._ratio):
             return False
@@ -211,7 +211,7 @@ class Planner:
             self.budget = math.inf
         elif self._ratio > 3:
             self._ratio = 3.0
-            return self.soften()
+            return self.limit_filter_ratio()
         else:
             return False
         return True

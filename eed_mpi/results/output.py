@@ -26,7 +26,7 @@ def stored_blocks(result: Result, rows: Rows) -> Iterator[Floats]:
         yield result._stored[order[first : first + _BLOCK], rows.start : rows.stop]
 
 
-class Keeper:
+class OutputWriter:
     def __init__(self, folder: Folder, rows: Rows, fingerprint: dict[str, Any], options: Options) -> None:
         """Refuses to resume what belongs to another problem. Collective."""
         self._folder, self._rows, self._fingerprint = folder, rows, fingerprint

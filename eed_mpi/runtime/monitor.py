@@ -24,7 +24,7 @@ class Progress:
     message: str = ""  # a decision, in words; empty for a plain update
 
 
-class Watch:
+class Monitor:
     def __init__(
         self, comm: MPI.Comm, max_seconds: float | None, callback: Callable[[Progress], object] | None
     ) -> None:
@@ -36,7 +36,7 @@ class Watch:
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def muted(self) -> "Watch":
+    def muted(self) -> "Monitor":
         """The same clock and limit, with no reports."""
         twin = copy(self)
         twin._callback = None

@@ -17,7 +17,7 @@ def expose_distribution_packages() -> None:
 
 
 def unsupported(petsc: Any) -> str | None:
-    """What is wrong with this PETSc module, and the mend."""
+    """What is wrong with this PETSc module, and the fix."""
     version, scalar = petsc.Sys.getVersion(), petsc.ScalarType.__name__
     if version[:2] < OLDEST_PETSC:
         return f"PETSc {version[0]}.{version[1]} is too old. Load or install PETSc 3.18 or later."

@@ -118,7 +118,7 @@ def _start() -> None:
             "that NumPy was replaced: reinstall the version that petsc4py was built with."
         )
         if hasattr(error, "ierr"):  # PETSc loaded, and has printed what it objects to
-            message = "eed-mpi: PETSc could not start; its reason is above. Mend or drop the PETSc option."
+            message = "eed-mpi: PETSc could not start; its reason is above. Fix or drop the PETSc option."
         if program:
             print(message, file=sys.stderr)
             sys.exit(2)

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import eed_mpi
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.runtime.agreement import on_root
-from eed_mpi.runtime.monitor import Watch
+from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
 
@@ -79,7 +79,7 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     matrix = matrix.copy_to_groups(group) if groups > 1 else matrix
     for number in pending[colour::groups]:
         left = None if limit is None else group.bcast(max(0.0, limit - (time.monotonic() - started)))
-        if Watch(group, left, None).must_stop():
+        if Monitor(group, left, None).must_stop():
             break
         outcome = _solve_point(matrix, places[number], {**shared, **points[number], "max_seconds": left}, overwrite)
         say(f"Point {number} ({places[number].name}): {outcome}.")

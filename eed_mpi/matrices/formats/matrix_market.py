@@ -100,14 +100,14 @@ def _fault(words: list[str], header: _Header) -> str | None:
     if any(re.search(r"\d,\d", word) for word in words):
         return "A comma may be a decimal comma or a separator. Write decimal points, and spaces between numbers."
     if len(words) != header.fields:
-        return f"The banner calls for {header.fields} numbers on each line. Mend the line or the banner."
+        return f"The banner calls for {header.fields} numbers on each line. Fix the line or the banner."
     if not all(_NUMBER.fullmatch(word) for word in words):
         return "That is not a number. Write numbers like -1.5e3."
     for index in map(float, [] if header.dense else words[:2]):
         if index == 0:
             return "Index 0 suggests 0-based indices, but Matrix Market counts from 1. Add 1 to every index."
         if not (1 <= index <= header.n and index.is_integer()):
-            return f"Indices must be whole numbers from 1 to {header.n}. Mend the line or the declared size."
+            return f"Indices must be whole numbers from 1 to {header.n}. Fix the line or the declared size."
     return None
 
 
@@ -165,13 +165,13 @@ def read(stream: Any, comm: MPI.Comm) -> Entries:
             table = _parse(chunk, first_line, header)
         counts, filled = zip(*comm.allgather((len(table), bool(chunk))), strict=True)
         if seen + sum(counts) > header.entries:
-            raise MatrixError(f"The file has more entries than the {header.entries} it declares. Mend its size line.")
+            raise MatrixError(f"The file has more entries than the {header.entries} it declares. Fix its size line.")
         parts.append(_place(table, seen + sum(counts[: comm.rank]), header))
         seen, more = seen + sum(counts), all(filled)
     if seen < header.entries:
         raise MatrixError(
             f"The file has fewer entries ({seen}) than the {header.entries} it declares, so it may be cut short. "
-            "Download it again, or mend its size line."
+            "Download it again, or fix its size line."
         )
     rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return Entries(header.n, rows, columns, values, header.symmetric, comm.bcast(notices), precision=None)
