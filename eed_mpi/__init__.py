@@ -1,4 +1,4 @@
-"""Every eigenpair at the low end of a large sparse symmetric matrix, with a certificate.
+"""Every eigenpair in an interval of a large sparse symmetric matrix, with a certificate.
 
 Importing the package starts MPI, PETSc and SLEPc, so every process must import it.
 """

@@ -16,9 +16,9 @@ CHOICES = {
     "factor": ("auto", "replicated", "distributed"),
     "completeness": ("auto", "inertia", "probe"),
 }
-_REALS = ("upper", "lower", "tol", "mu", "max_seconds")
-_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1}
-_SWITCHES = ("laplacian", "symmetrize", "warm_start", "resume", "overwrite")
+_REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
+_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
+_SWITCHES = ("largest", "laplacian", "symmetrize", "warm_start", "resume", "overwrite")
 
 
 def flag(name: str) -> str:
@@ -34,6 +34,11 @@ def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str) -> Non
             raise OptionError(f"Unknown {kind} {name!r}. {fix}")
 
 
+def check_groups(groups: Any, ranks: int) -> None:
+    if not isinstance(groups, int) or not 1 <= groups <= ranks:
+        raise OptionError(f"--groups is {groups}, but it must be from 1 to the number of ranks, {ranks}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Options:
     """What to find and how. Each field is a flag of `eed-mpi solve`; docs/usage.md describes them."""
@@ -41,6 +46,8 @@ class Options:
     upper: float | None = None
     lower: float | None = None
     count: int | None = None
+    near: float | None = None
+    largest: bool = False
     tol: float | None = None
     laplacian: bool = False
     symmetrize: bool = False
@@ -52,6 +59,7 @@ class Options:
     ncv: int | None = None
     batch: int | None = None
     warm_start: bool = True
+    groups: int = 1
     out: Any = None
     resume: bool = False
     overwrite: bool = False
@@ -76,6 +84,8 @@ class Options:
             self._refuse("mu", "finite")
         if self.mu is not None and self.upper is not None and self.mu <= self.upper:
             self._refuse("mu", f"above --upper ({self.upper:g}), or deflated pairs stay in the interval")
+        if self.mu is not None and self.upper is None and self.lower is not None and self.mu >= self.lower:
+            self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
         if self.resume and self.out is None:
             raise OptionError("--resume needs --out DIR, the folder to resume from.")
 
@@ -108,13 +118,21 @@ class Options:
         object.__setattr__(self, "petsc_options", named)
 
     def _check_request(self) -> None:
-        if (self.upper is None) == (self.count is None):
-            raise OptionError("Give either --upper U, for every eigenvalue up to U, or --count K, for the lowest K.")
+        if self.count is None and (self.near is not None or self.largest):
+            name = flag("largest" if self.largest else "near")
+            raise OptionError(f"{name} says where to take K eigenvalues from, so it needs --count K.")
+        if self.near is not None and self.largest:
+            raise OptionError("--near and --largest ask for different eigenvalues. Drop one of them.")
+        if (self.upper is None and self.lower is None) == (self.count is None):
+            raise OptionError(
+                "Give either --upper U or --lower L or both, for every eigenvalue in an interval, or --count K, "
+                "for the lowest K."
+            )
+        if self.near is not None and math.isinf(self.near):
+            self._refuse("near", "finite")
         if self.upper == -math.inf:
             self._refuse("upper", "above minus infinity")
-        if self.lower is None:
-            return
-        if self.upper is None:
-            raise OptionError("--lower goes with --upper, not with --count. Drop one of them.")
-        if self.lower > self.upper or self.lower == math.inf:
+        if self.lower is not None and self.upper is not None and self.lower > self.upper:
             raise OptionError(f"--lower ({self.lower:g}) is above --upper ({self.upper:g}). Swap them.")
+        if self.lower == math.inf:
+            self._refuse("lower", "below infinity")

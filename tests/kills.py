@@ -33,7 +33,7 @@ def trial(seed, folder, reference):
     steps, lines = committed_steps(folder), []
     if steps > 0:
         lines = (folder / "checkpoint.log").read_bytes().split(b"\n")[1 : steps + 1]
-    saved = sum(len(json.loads(line[9:])["checksums"]) for line in lines)
+    saved = sum(len(json.loads(line[9:]).get("checksums", [])) for line in lines)
     transform = draw.choice(["chebyshev", "invert"])
     resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, ranks=after)
     np.testing.assert_allclose(resumed["eigenvalues"], reference["eigenvalues"], rtol=0, atol=1e-11)

@@ -4,6 +4,7 @@ from functools import reduce
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dgejsv
 
 
 def path_laplacian(n):
@@ -71,3 +72,17 @@ def assert_right(result, matrix, expected):
     assert certificate.stable
     assert certificate.omega <= certificate.omega_bound
     assert certificate.backward_error <= certificate.backward_error_bound
+
+
+def graded(seed, n, decades):
+    """D·B·D for a well-conditioned B, in a random row order, and its eigenvalues, each to nearly all its digits.
+
+    They come from Jacobi's method on a Cholesky factor (LAPACK's gejsv), which is accurate under any scaling.
+    """
+    random = np.random.default_rng(seed)
+    coupling = random_symmetric(seed, n, 0.2)
+    inner = np.eye(n) + 0.7 * coupling / max(1e-9, np.linalg.norm(coupling, 2))
+    powers = random.uniform(0, decades, n) if seed % 2 else decades * (random.random(n) < random.uniform(0.1, 0.9))
+    scaling = 2.0 ** np.round(powers / 2 * np.log2(10))
+    singular, _, _, work, _, _ = dgejsv(np.linalg.cholesky(inner).T * scaling, joba=0, jobu=3, jobv=3)
+    return scaling[:, None] * inner * scaling, np.sort(singular * work[0] / work[1]) ** 2

@@ -93,7 +93,7 @@ def test_configs_as_people_save_them(content, tmp_path):
         (b"upper = 0,2", "decimal comma"),
         (b"tol = 1\nTOL = 2", "twice"),
         (b'out = "\xe9"', "UTF-8"),
-        (b"format_version = 2", "Upgrade"),
+        (b"format_version = 99", "Upgrade"),
     ],
 )
 def test_ambiguous_configs(content, message, tmp_path):

@@ -1,16 +1,21 @@
 """The certificate's algebra, and whole solves, on random matrices against dense LAPACK."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from spectra import assert_right, planted, random_symmetric
-from support import HAS_MUMPS, TRANSFORMS
+from planted import check_planted
+from spectra import random_symmetric
+from support import TRANSFORMS
 
-import eed_mpi
-from eed_mpi.certificate import bounds, inertia
+from eed_mpi.certificate import bounds
 from eed_mpi.deflation.coordinator import Coordinator, Target
-from eed_mpi.deflation.pairs import Ending, Ledger, Pairs
+from eed_mpi.deflation.pairs import Ledger, Pairs
+from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.planning.leak import leak
+from eed_mpi.planning.plan import Ending
 
 seeds = st.integers(0, 10**6)
 
@@ -18,7 +23,8 @@ seeds = st.integers(0, 10**6)
 def measured(matrix, old, new):
     values = np.einsum("ij,ij->j", new, matrix @ new)
     residuals, both = matrix @ new - new * values, np.hstack([old, new])
-    return Pairs(values, np.linalg.norm(residuals, axis=0), both.T @ new, both.T @ residuals)
+    norms = np.linalg.norm(residuals, axis=0)
+    return Pairs(values, norms, both.T @ new, both.T @ residuals, errors=norms, rounding=np.zeros(len(norms)))
 
 
 @st.composite
@@ -46,6 +52,7 @@ def test_identity_for_e(case):
         norms.append(np.linalg.norm(deflated @ vector - value * vector))
         deflated += (mu - value) * np.outer(vector, vector)
     np.testing.assert_allclose(ledger.deflated_residuals(mu), norms, rtol=1e-6, atol=1e-14 * anorm)
+    assert (replace(ledger, projected=None).deflated_residuals(mu) >= np.array(norms) - 1e-14 * anorm).all()
 
 
 @settings(max_examples=100)
@@ -55,13 +62,16 @@ def test_exact_backward_error_and_both_bounds(case):
     residuals = matrix @ vectors - vectors * ledger.values
     tol = ledger.deflated_residuals(mu).max() / anorm
     gram = residuals.T @ residuals if bounds.needs_residual_gram(ledger) else None
-    certificate = bounds.certify(ledger, mu, anorm, tol, gram)
+    certificate = bounds.certify(ledger, bounds.Promise(mu, anorm, tol), gram)
     left, _, right = np.linalg.svd(vectors, full_matrices=False)
     basis = left @ right
     misfit = matrix @ basis - basis * ledger.values
     change = basis @ (basis.T @ misfit) @ basis.T - misfit @ basis.T - basis @ misfit.T
     np.testing.assert_allclose((matrix + change) @ basis, basis * ledger.values, atol=1e-12 * anorm)
     assert certificate.backward_error == pytest.approx(np.linalg.norm(change), rel=1e-5, abs=1e-13 * anorm)
+    if gram is None:
+        bounded = bounds.backward_error(replace(ledger, projected=None), None)
+        assert certificate.backward_error <= bounded + 1e-13 * anorm <= 2 * certificate.backward_error + 2e-13 * anorm
     assert (certificate.omega_bound is None) == (certificate.tau * certificate.omega >= 2**0.5)
     for measure, limits in (
         (certificate.omega, (certificate.omega_bound, certificate.omega_apriori_bound)),
@@ -71,27 +81,26 @@ def test_exact_backward_error_and_both_bounds(case):
 
 
 @pytest.mark.parametrize("transform", ["auto", *TRANSFORMS])
-@given(seed=seeds, probe=st.booleans(), share=st.none() | st.floats(0.01, 1))
-def test_planted_spectra(transform, seed, probe, share):
-    matrix, values, upper = planted(seed)
-    request = {"upper": upper} if share is None else {"count": int(np.ceil(share * len(values)))}
-    completeness = "inertia" if HAS_MUMPS and not probe else "probe"
-    result = eed_mpi.solve(matrix, transform=transform, completeness=completeness, **request)
-    assert_right(result, matrix, values[: request.get("count", np.sum(values <= upper))])
+@settings(max_examples=60)
+@given(seed=seeds)
+def test_planted_spectra(transform, seed):
+    check_planted(seed, transform)
 
 
 def test_coordinator_accepts_only_new_accurate_pairs():
     matrix, unit = np.diag([1.0, 2, 3, 10]), np.eye(4)
-    coordinator = Coordinator(anorm=10, tol=1e-8, rounding=1e-14)
-    coordinator.aim(Target(3.5, expected=3))
+    accuracy = Accuracy(tol=1e-8, scale=10, rounding=1e-14, detail=2.5)
+    coordinator = Coordinator(Target(-np.inf, 3.5, accuracy, expected=3), Ledger(), np.empty(0))
     sloppy = (unit[:, 1] + 1e-3 * unit[:, 3]) / np.hypot(1, 1e-3)
-    step = coordinator.take_in(measured(matrix, unit[:, :0], np.c_[unit[:, 0], sloppy]))
+    coordinator.take_in(step := coordinator.test(measured(matrix, unit[:, :0], np.c_[unit[:, 0], sloppy])))
     assert (step.accepted.tolist(), step.mu, coordinator.done) == ([0], 11, False)
-    assert coordinator.take_in(measured(matrix, unit[:, :1], unit[:, :3])).accepted.tolist() == [1, 2]
+    coordinator.take_in(step := coordinator.test(measured(matrix, unit[:, :1], unit[:, :3])))
+    assert step.accepted.tolist() == [1, 2]
     assert coordinator.ending is Ending.COUNTED
 
 
 def test_a_pair_on_the_limit_spoils_the_proof():
     values, radii = np.array([1.0, 2.0, 9.0]), np.full(3, 0.01)
-    assert inertia.leak(values, radii, 3.0) == pytest.approx(np.hypot(0.005, 0.01))
-    assert inertia.leak(values, radii, 2.005) > 1 and inertia.leak(values, radii, 1.995) == np.inf
+    assert leak(values, radii, -np.inf, 3.0) == pytest.approx((0, np.hypot(0.005, 0.01)))
+    assert leak(values, radii, -np.inf, 2.005)[1] > 1 and leak(values, radii, -np.inf, 1.995)[1] == np.inf
+    assert leak(values, radii, 1.5, 3.0) == pytest.approx((0.02, 0.01)) and leak(values, radii, 2.005, 3)[0] == np.inf

@@ -21,7 +21,7 @@ def program(source, ranks):
 def test_fewer_rows_than_ranks():
     finished = program(
         """
-        from eed_mpi.operators.factorization import has_mumps
+        from eed_mpi.operators.ldl import has_mumps
         for check in ["probe", "inertia"][: 1 + has_mumps()]:
             for transform in "none", "chebyshev", "invert":
                 result = eed_mpi.solve("laplace:3", upper=10, completeness=check, transform=transform)

@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.memory import solve_bytes
 from eed_mpi.certificate import inertia
 from eed_mpi.errors import OptionError
 from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.operators.ldl import has_mumps
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.survey import Lanczos, survey
 from eed_mpi.options import Options
 from eed_mpi.planning import costs
-from eed_mpi.planning.choice import Planner
-from eed_mpi.planning.spectrum import Lanczos
-from eed_mpi.runtime.job import start_job
+from eed_mpi.planning.accuracy import accuracy_for
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.runtime.job import petsc_options, start_job
+from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.search.memory import solve_bytes
 
 _SAMPLES = 20
 _STEPS = (60, 1000)
@@ -33,22 +38,29 @@ class Count:
     warnings: list[str]
 
 
-def _exact(planner: Planner, ends: list[float]) -> list[int] | None:
-    assert planner.pricing.mumps is not None
-    counted = [inertia.count_below(planner.pricing.mumps, end, planner.spectrum.rounding) for end in ends]
+def _exact(problem: Problem, ends: list[tuple[float, float]], affordable: float) -> list[int] | None:
+    """The counts below each end, which moves by its slack off any eigenvalue that it hits. Collective."""
+    ways = problem.factorization.prices(affordable) if problem.stored and has_mumps() else ()
+    cheapest = min(ways, key=lambda way: way.total(len(ends), 0), default=None)
+    if cheapest is None or cheapest.total(1, 0) > affordable:
+        return None
+    counter = inertia.Counter(problem)
+    counted = [counter.below(end + slack, slack, cheapest.serial) for end, slack in ends]
     return None if None in counted else [pair[1] for pair in counted if pair]
 
 
-def _sampled(planner: Planner, ends: list[float], seed: int) -> tuple[list[float], float]:
+def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int) -> tuple[list[float], float]:
     """Stochastic Lanczos quadrature: the counts below each end, and an error bar for their difference."""
-    rows, spectrum = planner.operator.rows, planner.spectrum
-    steps = int(
-        np.clip(30 * math.sqrt((spectrum.top - spectrum.bottom) / max(planner.width, spectrum.rounding)), *_STEPS)
-    )
+    rows, width = problem.rows, max(abs(ends[0] - spectrum.bottom), spectrum.rounding)
+    steps = int(np.clip(30 * math.sqrt((spectrum.top - spectrum.bottom) / width), *_STEPS))
+    if len(ends) > 1:  # in the middle of the spectrum, the nodes are evenly spread
+        steps = int(
+            np.clip(30 * (spectrum.top - spectrum.bottom) / max(ends[0] - ends[1], spectrum.rounding), steps, _STEPS[1])
+        )
     samples, brackets = np.zeros((_SAMPLES, len(ends))), np.zeros(_SAMPLES)
     for number in range(_SAMPLES):
         signs = np.copysign(1.0, rows.random(seed, 0, number + 1))
-        nodes, counts, residuals = Lanczos(rows, planner.operator.multiply, signs).run_to(steps)
+        nodes, counts, residuals = Lanczos(problem, problem.multiply, signs).run_to(steps)
         for place, end in enumerate(ends):
             samples[number, place] = counts[nodes <= end].sum()
             # The true share lies within the weights of the nodes on either side (Chebyshev, Markov, Stieltjes).
@@ -61,20 +73,26 @@ def _sampled(planner: Planner, ends: list[float], seed: int) -> tuple[list[float
 def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
     """Count by inertia where that is affordable, or else estimate. Takes the options of `solve`. Collective."""
     chosen = Options.from_keywords(options)
-    if chosen.upper is None:
-        raise OptionError("Counting needs --upper U.")
+    if chosen.count is not None:
+        raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
     with start_job(communicator(A, comm)) as job:
+        job.cleanup.enter_context(petsc_options(chosen.petsc_options))
         matrix = obtain(A, job.comm, chosen.laplacian, chosen.symmetrize)
+        problem = Problem(job, matrix, Monitor(job.comm, None, None))
         if chosen.completeness == "inertia":
-            inertia.require_counter(matrix)
-        planner = Planner(job, matrix, chosen)
-        slack = 4 * planner.spectrum.rounding  # eigenvalues on an end belong to the interval
-        ends = [planner.limit + slack]
-        if chosen.lower is not None and math.isfinite(chosen.lower):
-            ends.append(min(chosen.lower, planner.limit) - slack)
-        affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": 1e300, "probe": -1.0}[chosen.completeness]
-        exact = _exact(planner, ends) if planner.pricing.factor_cost(affordable) <= affordable else None
-        below, error = (exact, 0.0) if exact else _sampled(planner, ends, chosen.seed)
-        memory = solve_bytes(matrix, below[0], chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
+            inertia.require_counter(problem)
+        affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
+        problem, request, spectrum = survey(problem, Request.of(chosen), chosen.seed, problem.stored and affordable > 0)
+        lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
+        accuracy = accuracy_for(spectrum, request, None, False)
+        # Eigenvalues on an end belong to the interval.
+        sides = [(end, way) for end, way in ((upper, 4), (lower, -4)) if math.isfinite(end)]
+        ends = [
+            (end, way * max(accuracy.near(end, end).rounding, 16 * spectrum.epsilon * abs(end))) for end, way in sides
+        ]
+        exact = _exact(problem, ends, affordable)
+        below, error = (exact, 0.0) if exact else _sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed)
         method, inside = "inertia" if exact else "stochastic", round(below[0] - sum(below[1:]))
+        stored = below[0] if chosen.transform == "none" else inside
+        memory = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
         return Count(inside, bool(exact), error, method, memory, matrix.rows.n, job.comm.size, matrix.notices)

@@ -7,18 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.search import Search
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, OptionError
+from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.survey import estimate
 from eed_mpi.options import Options
-from eed_mpi.results.output import stored_blocks
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.results.result import Result, load
+from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.search.driver import search
+from eed_mpi.search.summary import conclude
 
 
 @dataclass(frozen=True)
@@ -42,23 +48,24 @@ def _measure(matrix: Matrix | MatrixFree, result: Result) -> tuple[Floats, float
     rows = matrix.rows
     vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=float)
     squares, product = np.zeros(len(vectors)), np.empty(rows.size)
+    ghosts = Ghosts(rows, matrix.block) if isinstance(matrix, Matrix) else None
     with np.errstate(all="ignore"):
         for number, (vector, value) in enumerate(zip(vectors, result.eigenvalues, strict=True)):
-            if isinstance(matrix, Matrix):
-                product = matrix.block @ rows.gather(vector)
-            else:
+            if ghosts is not None:
+                product = ghosts.multiply(vector)
+            elif isinstance(matrix, MatrixFree):
                 matrix.multiply(vector, product)
             squares[number] = np.sum((product - value * vector) ** 2)
         omega = float(np.linalg.norm(rows.inner(vectors, vectors) - np.eye(len(vectors))))
     return rows.comm.bcast((np.sqrt(rows.sum(squares)), omega))
 
 
-def _pair_faults(result: Result, residuals: Floats, omega: float, search: Search, options: Options) -> list[str]:
+def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spectrum, options: Options) -> list[str]:
     faults, summary, values = [], result.summary, result.eigenvalues
-    rounding, promised = search.coordinator.rounding, search.coordinator.tol * math.sqrt(result.count)
+    rounding, promised = spectrum.rounding, (options.tol or 0) * math.sqrt(result.count)
     # Lemma 3.3 with the recommended shifts, unless the result owns up to others.
     slack = 15 if summary["stable"] else math.inf
-    allowed = np.minimum(1.01 * result.error_radii + rounding, slack * (promised * search.coordinator.anorm + rounding))
+    allowed = np.minimum(1.01 * result.error_radii + rounding, slack * (promised * spectrum.scale + rounding))
     if (wrong := np.flatnonzero(~(residuals <= allowed))).size:
         faults.append(
             f"Pairs with a residual above their error radius or the tolerance: {len(wrong)}. The first is pair "
@@ -69,26 +76,37 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, search: Search
         faults.append(f"The vectors are not orthonormal as claimed: ω is {omega:.3g}, against {summary['omega']:.3g}.")
     if summary["eigenvalues"] != values.tolist() or (np.diff(values) < 0).any():
         faults.append("The eigenvalues are out of order, or differ between the summary and the table.")
-    if len(ends.select(values, result.error_radii, options).order) < result.count:
+    if len(ends.select(values, result.error_radii, Request.of(options)).order) < result.count:
         faults.append("Some of the eigenvalues lie outside what was asked for.")
     return faults
 
 
-def _missing(search: Search, result: Result, options: Options) -> int:
-    """Take the stored vectors as a start, and see what else the search finds. Collective."""
-    for _ in search.adopt(stored_blocks(result, search.operator.rows)):
-        pass
-    for _ in search.run():
-        pass
-    values, radii = search.coordinator.ledger.values, search.radii
-    if options.upper is None:
-        shared = min(len(values), result.count)
-        allowed = math.hypot(*radii) + math.hypot(*result.error_radii)
-        skipped = (result.eigenvalues[:shared] > np.sort(values)[:shared] + allowed).any()
-        return max(int(skipped), (options.count or 0) - result.count)
-    lower, rounding = -math.inf if options.lower is None else options.lower, search.coordinator.rounding
-    required = (values >= lower - rounding) & (values <= options.upper + rounding)
-    return max(0, int(required.sum()) - result.count)
+def _missing(result: Result, found: Result, request: Request) -> int:
+    """How many eigenvalues a new search finds that the result lacks."""
+    if request.count is None:
+        # A value that the search can tell to lie outside the interval, however slightly, may be left out.
+        rounding = np.where(found.residuals < found.error_radii, found.error_radii - found.residuals, found.error_radii)
+        required = (found.eigenvalues >= request.lower - rounding) & (found.eigenvalues <= request.upper + rounding)
+        return max(0, int(required.sum()) - result.count)
+    claimed, true = (np.sort(request.distance(each.eigenvalues)) for each in (result, found))
+    shared = min(len(claimed), len(true))
+    allowed = math.hypot(*found.error_radii) + math.hypot(*result.error_radii)
+    return max(int((claimed[:shared] > true[:shared] + allowed).any()), request.count - result.count)
+
+
+def _unconfirmed(result: Result, found: Result) -> int:
+    """The values with no eigenvalue nearby. On a graded matrix, a small residual beside ‖A‖ does not rule those out."""
+    if not found.complete or not found.count:
+        return 0
+    places = np.searchsorted(found.eigenvalues, result.eigenvalues)
+    sides = np.clip([places - 1, places], 0, found.count - 1)
+    gaps = (np.abs(found.eigenvalues[sides] - result.eigenvalues) - found.error_radii[sides]).min(axis=0)
+    size = np.maximum(np.abs(result.eigenvalues), np.abs(found.eigenvalues).max())
+    allowed = np.minimum(result.error_radii, max(1e-2, 10 * found.summary["tol"]) * size + found.error_radii.max())
+    beyond = (result.eigenvalues < found.eigenvalues[0]) | (result.eigenvalues > found.eigenvalues[-1])
+    return int(
+        ((gaps > allowed) & ~(beyond & (result.at_end | (not result.complete)) & (result.error_radii < size))).sum()
+    )
 
 
 def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
@@ -96,14 +114,16 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
         summary = result.summary
         claims = {name: summary[name] for name in ("lower", "upper", "tol", "laplacian", "symmetrize")}
         claims.update(count=summary["requested_count"], seed=summary["seed"] + 1)
+        claims.update(near=summary.get("near"), largest=summary.get("largest"))
         float(summary["omega"]), summary["stable"], summary["eigenvalues"], summary["status"]
-        if claims["count"] is None and claims["upper"] is None:
+        if claims["count"] is None and claims["upper"] is None and claims["lower"] is None:
             claims["upper"] = math.inf
         Options.from_keywords(claims)
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultError(f"The summary does not say what was asked for ({error}).") from None
     given = {name: value for name, value in overrides.items() if value is not None}
-    return Options.from_keywords({**claims, **({"count": None} if "upper" in given else {}), **given})
+    displaced = dict.fromkeys(("count", "near", "largest") if given.keys() & {"upper", "lower"} else ())
+    return Options.from_keywords({**claims, **displaced, **given})
 
 
 def _verify(job: Job, result: Result, source: Any, options: Options) -> Verification:
@@ -111,15 +131,19 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
     residuals, omega = _measure(matrix, result)
-    search = Search(job, matrix, options, Monitor(job.comm, None, None))
+    problem, request = Problem(job, matrix, Monitor(job.comm, None, None)), Request.of(options)
+    spectrum = estimate(problem, Request(), options.seed)
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
-    if faults := _pair_faults(result, residuals, omega, search, options):
+    if faults := _pair_faults(result, residuals, omega, spectrum, options):
         return Verification(faults, False, False, result.count, 0, *figures)
-    missing = _missing(search, result, options)
+    found = conclude(search(problem, options, Saved(stored_blocks(result))))
+    missing = _missing(result, found, request)
+    if unconfirmed := _unconfirmed(result, found):
+        faults.append(f"Values that are no eigenvalues, or whose error radii are as large as they are: {unconfirmed}.")
     if missing and result.complete:
         faults.append(f"The result claims to be complete, but eigenvalues are missing: {missing}.")
-    complete = search.complete and not missing
-    return Verification(faults, complete, complete and search.proven, result.count, missing, *figures)
+    complete = found.complete and not missing
+    return Verification(faults, complete, complete and found.proven, result.count, missing, *figures)
 
 
 def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **options: Any) -> Verification:

@@ -4,6 +4,7 @@ Theorem and lemma numbers are those of Lin, Lu and Bai. docs/method.md gives the
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 
 import numpy as np
@@ -48,23 +49,32 @@ class Certificate(Stability):
         }
 
 
-def stability(
-    values: Floats, omega: float, deflated: float, residual: float, mu: float, anorm: float, tol: float
-) -> Stability:
+@dataclass(frozen=True)
+class Promise:
+    """What the paper's theorems assume: each pair passed ‖Â_j v − λv‖₂ ≤ tol·anorm with these shifts."""
+
+    mu: float
+    anorm: float
+    tol: float
+    rounding: float = 0.0  # in one residual, if that is more than double precision's
+
+
+def stability(values: Floats, omega: float, deflated: float, residual: float, promise: Promise) -> Stability:
     """Theorems 3.1 and 3.3 and Lemma 3.3, given ω, ‖E‖_F and ‖R‖_F."""
+    mu, anorm = promise.mu, promise.anorm
     count = len(values)
     if not count:
         return Stability()
     gap, largest_shift = float(np.abs(mu - values).min()), float(np.abs(mu - values).max())
     tau = largest_shift / gap if gap else None
-    allowance = 16 * EPSILON * (anorm + largest_shift) * math.sqrt(count)
+    allowance = max(16 * EPSILON * (anorm + largest_shift), promise.rounding) * math.sqrt(count)
     omega_bound = delta_bound = omega_apriori = delta_apriori = None
     if tau is not None and tau * omega < math.sqrt(2):
         c, error = 1 / (1 - tau * omega / math.sqrt(2)), deflated + allowance
         omega_bound = 2 * c / gap * (1 + 2 * c / gap * error) * error
         if omega < 1:
             delta_bound = math.sqrt(2) * (1 + c * tau * (1 + omega)) / math.sqrt(1 - omega) * error
-    promised = math.sqrt(count) * tol * anorm + allowance
+    promised = max(math.sqrt(count) * promise.tol * anorm, deflated) + allowance
     if tau is not None and 4 * tau * promised / gap < 0.1:
         omega_apriori, delta_apriori = 5 * promised / gap, 5 * tau * promised
     return Stability(
@@ -72,19 +82,11 @@ def stability(
     )
 
 
-class RunningStability:
-    """Adds each step's new columns to ω², ‖E‖²_F and ‖R‖²_F."""
-
-    def __init__(self) -> None:
-        self._squares = np.zeros(3)
-
-    def add(self, ledger: Ledger, deflated_residuals: Floats, mu: float, anorm: float, tol: float) -> Stability:
-        new = len(deflated_residuals)
-        old = len(ledger) - new
-        overlap = 2 * np.sum(ledger.gram[:old, old:] ** 2) + np.sum((ledger.gram[old:, old:] - np.eye(new)) ** 2)
-        self._squares += [overlap, np.sum(deflated_residuals**2), np.sum(ledger.residuals[old:] ** 2)]
-        omega, deflated, residual = np.sqrt(self._squares).tolist()
-        return stability(ledger.values, omega, deflated, residual, mu, anorm, tol)
+def stability_by_step(ledger: Ledger, counts: Iterable[int], promise: Promise) -> list[Stability]:
+    """After each of these numbers of pairs."""
+    squares = ledger.overlaps(), ledger.deflated_residuals(promise.mu) ** 2, ledger.residuals**2
+    norms = np.sqrt(np.cumsum(squares, axis=1)).T.tolist()
+    return [stability(ledger.values[:count], *norms[count - 1], promise) for count in counts]  # type: ignore[call-arg]
 
 
 def needs_residual_gram(ledger: Ledger) -> bool:
@@ -95,7 +97,14 @@ def backward_error(ledger: Ledger, residual_gram: Floats | None) -> float:
     """δ, from δ² = 2‖S‖²_F − ‖QᵀS‖²_F with Q = V̂G^(−1/2) and S = AQ − QΛ, in count × count algebra.
 
     `residual_gram` is RᵀR. Off its diagonal it changes δ² by a part in 1/ω, so a small ω spares it.
+    Without V̂ᵀR, only its skew part is known, from G. Leaving out the rest overstates δ by a factor of √2 at the most.
     """
+    if ledger.projected is None:
+        skew = sum(
+            np.sum(((ledger.values - value) * row / 2) ** 2)
+            for value, row in zip(ledger.values, ledger.gram, strict=True)
+        )
+        return math.sqrt(2 * max(0.0, (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - skew))
     spread = ledger.values[:, None] - ledger.values
     if residual_gram is None:
         inside = ledger.projected - spread * ledger.gram / 2
@@ -109,11 +118,12 @@ def backward_error(ledger: Ledger, residual_gram: Floats | None) -> float:
     return math.sqrt(np.sum(inside**2) + 2 * max(outside, 0.0))
 
 
-def certify(ledger: Ledger, mu: float, anorm: float, tol: float, residual_gram: Floats | None) -> Certificate:
+def certify(ledger: Ledger, promise: Promise, residual_gram: Floats | None) -> Certificate:
+    mu, anorm = promise.mu, promise.anorm
     if not len(ledger):
         return Certificate(mu=mu if math.isfinite(mu) else None)
     deflated, residual = (float(np.linalg.norm(norms)) for norms in (ledger.deflated_residuals(mu), ledger.residuals))
-    bounds = stability(ledger.values, ledger.omega, deflated, residual, mu, anorm, tol)
+    bounds = stability(ledger.values, ledger.omega, deflated, residual, promise)
     amplification = max(anorm / bounds.gap, bounds.tau) if bounds.gap and bounds.tau else math.inf
     return Certificate(
         **asdict(bounds),

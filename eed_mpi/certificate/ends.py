@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices, Mask
-from eed_mpi.options import Options
+from eed_mpi.planning.request import Request
 
 
 @dataclass(frozen=True)
@@ -22,24 +22,24 @@ def _with_copies(values: Floats, radii: Floats, seeds: Mask) -> Mask:
     return (values + radii >= (values - radii)[seeds].min()) & (values - radii <= (values + radii)[seeds].max())
 
 
-def in_interval(values: Floats, radii: Floats, lower: float | None, upper: float) -> Selection:
+def in_interval(values: Floats, radii: Floats, lower: float, upper: float) -> Selection:
     at_end = np.zeros(len(values), bool)
-    for end in (upper,) if lower is None else (lower, upper):
+    for end in (lower, upper):
         at_end |= _with_copies(values, radii, np.abs(values - end) <= radii)
-    inside = (values <= upper) & (values >= (-np.inf if lower is None else lower))
     order = np.argsort(values, kind="stable")
-    order = order[(inside | at_end)[order]]
+    order = order[(((values <= upper) & (values >= lower)) | at_end)[order]]
     return Selection(order, at_end[order])
 
 
-def lowest(values: Floats, radii: Floats, count: int) -> Selection:
-    order = np.argsort(values, kind="stable")
-    cluster = _with_copies(values, radii, np.isin(np.arange(len(values)), order[count - 1 : count]))
-    splits = bool(cluster[order[count:]].any())
-    return Selection(order[:count], cluster[order[:count]] & splits, splits)
+def nearest(values: Floats, distances: Floats, radii: Floats, count: int) -> Selection:
+    order = np.argsort(distances, kind="stable")
+    cluster = _with_copies(distances, radii, np.isin(np.arange(len(values)), order[count - 1 : count]))
+    splits, taken = bool(cluster[order[count:]].any()), np.sort(order[:count])
+    taken = taken[np.argsort(values[taken], kind="stable")]
+    return Selection(taken, cluster[taken] & splits, splits)
 
 
-def select(values: Floats, radii: Floats, options: Options) -> Selection:
-    if options.upper is None:
-        return lowest(values, radii, options.count or 0)
-    return in_interval(values, radii, options.lower, options.upper)
+def select(values: Floats, radii: Floats, request: Request) -> Selection:
+    if request.count is None:
+        return in_interval(values, radii, request.lower, request.upper)
+    return nearest(values, request.distance(values), radii, request.count)

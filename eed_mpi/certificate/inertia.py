@@ -1,62 +1,66 @@
 """Counts eigenvalues by Sylvester's law, and says when a matching count is a proof."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from eed_mpi.errors import OptionError, SetupError
-from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.factorization import MumpsLdl, has_mumps
-from eed_mpi.planning.choice import Planner
+from eed_mpi.operators.ldl import has_mumps
+from eed_mpi.operators.problem import Problem
+from eed_mpi.planning.leak import LARGEST_LEAK, leak
+from eed_mpi.planning.plan import Outcome
 
-_SHARE_OF_SOLVE = 0.3
-_ALWAYS_AFFORDABLE = 0.25  # modelled seconds
+Counted = tuple[float, int]  # a limit, and the eigenvalues below it
+
+_NUDGES = (0, 1, 10, 1e2, 1e4, 1e6)
 
 
-def require_counter(matrix: Matrix | MatrixFree) -> None:
-    if not isinstance(matrix, Matrix):
+def require_counter(problem: Problem) -> None:
+    if not problem.stored:
         raise OptionError("--completeness inertia needs the entries, and this matrix has only a product. Use probe.")
     if not has_mumps():
         raise SetupError("--completeness inertia needs MUMPS, which this PETSc lacks. Use probe, or another PETSc.")
 
 
-def choose_counter(matrix: Matrix | MatrixFree, planner: Planner, wish: str) -> tuple[MumpsLdl | None, str]:
-    """A factorization to count with if it is cheap beside the solve, or the reason for none. Collective."""
-    if wish == "probe":
-        return None, "a probe was asked for"
-    if not isinstance(matrix, Matrix):
-        return None, "the matrix has only a product"
-    if not has_mumps():
-        return None, "this PETSc has no MUMPS"
-    factorized = wish == "inertia" or planner.transform.name == "invert"
-    affordable = math.inf if factorized else max(_ALWAYS_AFFORDABLE, _SHARE_OF_SOLVE * planner.cost)
-    cost = planner.pricing.factor_cost(affordable)
-    if math.isfinite(cost) and cost <= affordable:
-        return planner.pricing.mumps, ""
-    if wish == "inertia":
-        raise OptionError("--completeness inertia needs over half of the memory. Use more nodes, or probe.")
-    return None, "a factorization would be costly beside the solve (--completeness inertia pays for it)"
+class Counter:
+    """Remembers its counts, since neighbouring windows share a cut."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self.known: dict[float, Counted] = {-math.inf: (-math.inf, 0)}
+
+    def below(self, limit: float, nudge: float, serial: bool) -> Counted | None:
+        """The limit moves by multiples of `nudge` off any eigenvalue that it hits. Collective."""
+        known = self.known.get(limit)
+        if known is not None and not (known[0] - limit) * nudge < 0:
+            return known
+        for moved in (limit + nudge * times for times in _NUDGES[known is not None :]):
+            if (count := self._problem.factorization.count_below(moved, serial)) is not None:
+                self.known[limit] = self.known[moved] = (moved, count)
+                return moved, count
+        return None
 
 
-def count_below(counter: MumpsLdl, limit: float, nudge: float) -> tuple[float, int] | None:
-    """The limit, nudged off any eigenvalue that it hits, and the count below it. Collective."""
-    for attempt in range(4):
-        counts = counter.inertia(limit)
-        if counts is None:
-            break
-        if not counts[1]:
-            return limit, counts[0]
-        limit += nudge * 4**attempt
-    return None
+def _stretches(finished: Sequence[Outcome]) -> list[tuple[Outcome, Outcome]]:
+    """The first and the last window of each unbroken run of windows."""
+    stretches: list[tuple[Outcome, Outcome]] = []
+    for outcome in sorted(finished, key=lambda outcome: outcome.window.lower):
+        if stretches and outcome.window.lower <= stretches[-1][1].window.upper:
+            stretches[-1] = stretches[-1][0], max(stretches[-1][1], outcome, key=lambda last: last.window.upper)
+        else:
+            stretches.append((outcome, outcome))
+    return stretches
 
 
-def leak(values: Floats, radii: Floats, limit: float) -> float:
-    """A bound on how far the pairs that may lie below `limit` reach into the eigenvectors above it.
-
-    This is Davis and Kahan's sin θ theorem, a pair at a time. If it is well below 1 and the pairs are as
-    many as the eigenvalues below the limit, they span those eigenvectors, and none is missing.
-    """
-    near = values - radii <= limit
-    distances = limit - values[near]
-    return math.inf if (distances <= 0).any() else float(np.linalg.norm(radii[near] / distances))
+def matches_counts(finished: Sequence[Outcome], values: Floats, radii: Floats) -> bool:
+    """Whether all the pairs together are as many as the counts at the outer ends say, and lie clearly inside."""
+    for first, last in _stretches(finished):
+        assert first.below is not None and last.below is not None and last.expected is not None
+        lower, upper = first.window.lower, last.window.upper
+        inside = int(np.sum((values > lower) & (values <= upper)))
+        counted = last.below + last.expected - first.below
+        if inside != counted or math.hypot(*leak(values, radii, lower, upper)) > 1.2 * LARGEST_LEAK:
+            return False
+    return True

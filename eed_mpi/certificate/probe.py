@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from eed_mpi.deflation.krylov_schur import Ritz, Verdict
-from eed_mpi.deflation.pairs import Ending
+from eed_mpi.planning.plan import Ending
 
 MISS_PROBABILITY = 1e-9
 

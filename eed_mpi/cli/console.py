@@ -59,6 +59,7 @@ class Console:
     def progress(self, progress: Progress) -> None:
         total = f"{'' if progress.exact else 'about '}{progress.expected}"
         status = f"{progress.found} of {total} pairs, {progress.matvecs:,} products, {progress.seconds:.1f} s"
+        status += f", window {progress.window} of {progress.windows}" if progress.windows > 1 else ""
         silence = progress.seconds - self._logged.seconds
         if progress.message:
             self.note(progress.message)

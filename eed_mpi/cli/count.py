@@ -7,7 +7,7 @@ import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, Console
 from eed_mpi.matrices.limits import describe_bytes
-from eed_mpi.results.storage import FORMAT_VERSION
+from eed_mpi.results.storage import FIRST_FORMAT
 from eed_mpi.results.words import plural
 
 
@@ -25,6 +25,6 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         text = f"About {counted.count} ± {counted.error:.0f} eigenvalues in the interval: a stochastic estimate."
     memory = f"{describe_bytes(counted.memory_bytes)} of memory a rank"
     text += f"\nA solve on {plural(counted.ranks, 'rank')} needs about {memory}, factorizations aside."
-    console.answer({"format_version": FORMAT_VERSION, **asdict(counted)}, text)
+    console.answer({"format_version": FIRST_FORMAT, **asdict(counted)}, text)
     console.warn(counted.warnings)
     return COMPLETE

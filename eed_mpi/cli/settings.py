@@ -25,8 +25,10 @@ def numbers(text: str) -> list[float]:
 # For each: how its text is read (None for a switch), the name of its value, and its help.
 FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "upper": (number, "U", "the upper end of the interval"),
-    "lower": (number, "L", "return only the eigenvalues from L up"),
-    "count": (int, "K", "find the lowest K, in place of --upper"),
+    "lower": (number, "L", "the lower end of the interval"),
+    "count": (int, "K", "find the lowest K, in place of an interval"),
+    "near": (number, "S", "with --count, find the K nearest to S"),
+    "largest": (None, "", "with --count, find the K highest"),
     "tol": (number, "T", "residual tolerance relative to the norm of A (default: 1e-8, or what resolves the interval)"),
     "laplacian": (None, "", "take the matrix as a graph's weights W, and use D - W"),
     "symmetrize": (None, "", "use (A + A')/2 if the matrix is not symmetric"),
@@ -42,9 +44,17 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "resume": (None, "", "continue from whatever --out holds"),
     "overwrite": (None, "", "replace what is there"),
     "max_seconds": (number, "S", "stop, save and exit with 3 after S seconds"),
-    "groups": (int, "G", "split the ranks into G groups that solve side by side"),
+    "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
 }
-SOLVE_FLAGS = tuple(name for name in FLAGS if name != "groups")
+SOLVE_FLAGS = tuple(FLAGS)
+# A flag that says what to find displaces the config's keys that say something else.
+_DISPLACED = {
+    "count": ("upper", "lower"),
+    "upper": ("count", "near", "largest"),
+    "lower": ("count", "near", "largest"),
+    "near": ("largest",),
+    "largest": ("near",),
+}
 
 
 def add_flags(parser: argparse.ArgumentParser, names: Iterable[str], lists: Collection[str] = ()) -> None:
@@ -99,8 +109,8 @@ def merged(
     flags, config = given(arguments, [*names, "matrix"]), {}
     if arguments.config is not None:
         config = on_root(MPI.COMM_WORLD, lambda: _from_config(Path(arguments.config), names, lists))
-    for name, displaced in (("count", ("upper", "lower")), ("upper", ("count",))):
-        if name in flags:
+    for name, displaced in _DISPLACED.items():
+        if flags.get(name, False) is not False:
             config = {key: value for key, value in config.items() if key not in displaced}
     if config.pop("json", False):
         console.reserve_stdout()

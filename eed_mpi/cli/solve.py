@@ -1,4 +1,4 @@
-"""Find every eigenpair up to --upper, or the lowest --count. PETSc and SLEPc options pass through."""
+"""Find every eigenpair between --lower and --upper, or --count of them. PETSc and SLEPc options pass through."""
 
 import argparse
 import os

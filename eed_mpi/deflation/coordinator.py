@@ -6,13 +6,15 @@ decision there and hands the answer to all.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.deflation.pairs import Ending, Ledger, Pairs
+from eed_mpi.deflation.pairs import Ledger, Pairs
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.planning.plan import Ending
 
 _BARREN_STEPS = 4
 _CLEAR_PROBES = 2
@@ -20,37 +22,44 @@ _CLEAR_PROBES = 2
 
 @dataclass(frozen=True)
 class Target:
-    limit: float
-    expected: int | None = None  # eigenvalues below the limit, by inertia
+    lower: float
+    upper: float
+    accuracy: Accuracy
+    expected: int | None = None  # eigenvalues between the ends, by inertia
     enough: float = math.inf
+    mu: float | None = None  # as forced by the user
 
 
 @dataclass(frozen=True)
 class Step:
-    accepted: Indices  # of the candidates
-    values: Floats
-    deflated_residuals: Floats
+    pairs: Pairs
+    accepted: Indices  # of those candidates
     mu: float
+
+    @property
+    def rejected(self) -> Indices:
+        return np.setdiff1d(np.arange(len(self.pairs.values)), self.accepted)
+
+
+def recommended_mu(lowest: float, upper: float, scale: float) -> float:
+    """λ₁ + Anorm, raised so that the gap above the interval is at least Anorm/2."""
+    return max(lowest + scale, upper + scale / 2)
 
 
 class Coordinator:
     def __init__(
         self,
-        anorm: float,
-        tol: float,
-        rounding: float,
-        forced_mu: float | None = None,
+        target: Target,
+        ledger: Ledger,
+        radii: Floats,
         on_root: Callable[[Callable[[], Any]], Any] = lambda decide: decide(),
     ) -> None:
-        self.anorm, self.tol, self.rounding = anorm, tol, rounding
-        self._forced_mu, self._on_root = forced_mu, on_root
-        self.ledger = Ledger()
-        self.mu = -math.inf
-        self.target = Target(-math.inf)
-        self.ending: Ending | None = None
-        self.found = 0  # pairs that may lie below the limit
-        self.last_values: Floats = np.empty(0)  # of the latest candidates
+        """Starts from the pairs that the window already holds. Collective."""
+        self.target, self.ledger, self.radii, self._on_root = target, ledger, radii, on_root
+        self.mu = self._mu_for(ledger.values) if len(ledger) else -math.inf
+        self.rejected: Floats = np.empty(0)  # the values of the latest candidates that failed
         self._barren = self._clear = 0
+        self.found, self.ending = on_root(lambda: self._assess(Ending.CONVERGED))
 
     @property
     def done(self) -> bool:
@@ -61,46 +70,45 @@ class Coordinator:
         expected = math.inf if self.target.expected is None else self.target.expected
         return min(expected, self.target.enough) - self.found
 
-    def aim(self, target: Target) -> None:
-        """Collective."""
-        self.target, self._barren, self._clear = target, 0, 0
-        if len(self.ledger):
-            self.mu = self._on_root(lambda: self.mu_for(self.ledger.values))
-        self.found, self.ending = self._on_root(lambda: self._assess(Ending.CONVERGED))
+    def _mu_for(self, values: Floats) -> float:
+        target = self.target
+        return (
+            recommended_mu(float(values.min()), target.upper, target.accuracy.scale) if target.mu is None else target.mu
+        )
 
-    def mu_for(self, values: Floats) -> float:
-        """λ₁ + Anorm, raised so that the gap above the interval is at least Anorm/2."""
-        if self._forced_mu is not None:
-            return self._forced_mu
-        usual = self.mu if len(self.ledger) else float(values.min()) + self.anorm
-        return max(usual, self.target.limit + self.anorm / 2)
+    def test(self, pairs: Pairs) -> Step:
+        """Which candidates have ‖Â_j v − λv‖₂ ≤ tol·Anorm, each given those accepted before it. Collective."""
+        return Step(pairs, *self._on_root(lambda: self._passing(pairs)))
 
-    def passing(self, pairs: Pairs) -> Step:
-        """The candidates with ‖Â_j v − λv‖₂ ≤ tol·Anorm, each given those accepted before it. Collective."""
-        return self._on_root(lambda: self._test(pairs))
-
-    def _test(self, pairs: Pairs) -> Step:
-        mu = self.mu_for(pairs.values) if len(pairs.values) else self.mu
-        accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(self.ledger)) - 1) < 1e-10)
+    def _passing(self, pairs: Pairs) -> tuple[Indices, float]:
+        ledger, accuracy = self.ledger, self.target.accuracy
+        accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(ledger)) - 1) < 1e-10)
+        if accuracy.graded:  # only the part of a residual that rounding does not explain counts
+            ledger = replace(ledger, projected=None)
+            pairs = replace(pairs, residuals=np.maximum(pairs.errors - pairs.rounding, 0))
         while len(accepted):
-            residuals = self.ledger.extended(pairs, accepted).deflated_residuals(mu, len(self.ledger))
-            if (passed := residuals <= self.tol * self.anorm).all():
-                return Step(accepted, pairs.values[accepted], residuals, mu)
+            mu = self.mu if len(ledger) else self._mu_for(pairs.values[accepted])
+            passed = ledger.extended(pairs, accepted).deflated_residuals(mu, len(ledger)) <= accuracy.residual
+            if passed.all():
+                return accepted, mu
             accepted = accepted[passed]
-        return Step(accepted, np.empty(0), np.empty(0), self.mu)
+        return accepted, self.mu
 
-    def take_in(self, pairs: Pairs) -> Step:
-        """Collective."""
-        step = self.passing(pairs)
-        self.ledger, self.mu, self.last_values = self.ledger.extended(pairs, step.accepted), step.mu, pairs.values
-        self._barren = 0 if len(step.accepted) else self._barren + 1
-        self._clear = 0 if len(step.accepted) else self._clear + (pairs.ending is Ending.CLEAR)
+    def take_in(self, step: Step, *, searched: bool = True) -> None:
+        """Stored vectors are not `searched` for, so their failure is no sign of a stall. Collective."""
+        pairs, gained = step.pairs, len(step.accepted) > 0
+        self.ledger, self.mu = self.ledger.extended(pairs, step.accepted), step.mu
+        self.radii = np.r_[self.radii, (pairs.errors + pairs.rounding)[step.accepted]]
+        if searched:
+            self.rejected = pairs.values[step.rejected]
+            self._barren = 0 if gained else self._barren + 1
+            self._clear = 0 if gained else self._clear + (pairs.ending is Ending.CLEAR)
         self.found, self.ending = self._on_root(lambda: self._assess(pairs.ending))
-        return step
 
     def _assess(self, run: Ending) -> tuple[int, Ending | None]:
-        target, ledger = self.target, self.ledger
-        found = int((ledger.values - ledger.residuals - self.rounding <= target.limit).sum())
+        """The pairs that may lie between the ends, and why to stop, if there is a reason."""
+        target, values = self.target, self.ledger.values
+        found = int(((values - self.radii <= target.upper) & (values + self.radii >= target.lower)).sum())
         if target.expected is not None and found >= target.expected:
             return found, Ending.COUNTED
         if found >= target.enough:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from eed_mpi.deflation.krylov_schur import Ritz, Verdict
-from eed_mpi.deflation.pairs import Ending
+from eed_mpi.planning.plan import Ending
 
 
 class Harvest:

@@ -13,10 +13,10 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from eed_mpi.deflation.pairs import Ending
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.errors import OptionError
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.planning.plan import Ending
 from eed_mpi.runtime.job import PREFIX
 
 _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.ConvergedReason.CONVERGED_USER
@@ -28,7 +28,7 @@ _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 @dataclass(frozen=True)
 class Ritz:
-    """The Ritz pairs at a restart: the locked ones, then the rest in ascending order."""
+    """The Ritz pairs at a restart: the locked ones, then the rest, the most wanted first."""
 
     values: Floats
     residuals: Floats
@@ -49,17 +49,32 @@ class Pace:
     tol: float  # at which SLEPc locks a pair
     threshold: float = -np.inf  # restarts keep up to `goal` Ritz pairs below it
     goal: int = 0
-    orthogonalize_once: bool = False  # whether most steps may orthogonalize only once
+    orthogonalize_once: bool = False  # whether most steps may do without a second pass
+    # The judge sees −low·|θ| for a negative Ritz value θ and −high·θ for a positive one, so that lower is always
+    # better. With one of them 0, only the other end is wanted, and the judge sees θ or −θ.
+    low: float = 1.0
+    high: float = 0.0
+
+    @property
+    def which(self) -> Any:
+        if self.low and self.high:
+            return SLEPc.EPS.Which.LARGEST_MAGNITUDE
+        return SLEPc.EPS.Which.SMALLEST_REAL if self.low else SLEPc.EPS.Which.LARGEST_REAL
+
+    def folded(self, values: Floats) -> Floats:
+        if self.low and self.high:
+            return np.minimum(self.low * values, -self.high * values)
+        return values if self.low else -values
 
 
 Judge = Callable[[Ritz], Verdict | None]
 
 
 class KrylovSchur:
-    def __init__(self, operator: DeflatedOperator, basis: int, heartbeat: Callable[[], None]) -> None:
+    def __init__(self, operator: DeflatedOperator, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called between restarts too, which may lie minutes apart. Collective."""
         self.heartbeat = heartbeat
-        self._operator, self.basis = operator, min(basis, operator.rows.n)
+        self._operator, self.basis = operator, 0
         self._start = operator.shell.createVecRight()
         self._eps = eps = SLEPc.EPS().create(operator.rows.comm)
         eps.setOptionsPrefix(PREFIX)
@@ -88,20 +103,21 @@ class KrylovSchur:
                 "The eigensolver is locking Krylov-Schur on a symmetric operator. Drop the -eps or -st option "
                 "that changes that, and use --transform."
             )
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
 
-    def run(self, start: Floats, pace: Pace, judge: Judge) -> tuple[Verdict, Floats | None]:
+    def run(self, start: Floats, basis: int, pace: Pace, judge: Judge) -> tuple[Verdict, Floats | None]:
         """Restart until the judge stops the run. Collective.
 
         Stages the vectors that it takes, and returns the sum of those that it carries.
         """
         eps, operator = self._eps, self._operator
+        self.basis = min(basis, operator.rows.n)
         self._judge, self._pace, self._carried, self._kept = judge, pace, None, 0
         self._verdict = Verdict(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start
         self._steps_since_restart = 0
         eps.setDimensions(max(1, self.basis - 1), self.basis, min(pace.length, self.basis))
+        eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
         eps.setInitialSpace([self._start])
         eps.solve()
@@ -111,10 +127,10 @@ class KrylovSchur:
         if len(self._verdict.take):
             # SLEPc has formed the pairs that it counts as converged; the callback formed the others.
             staged, converged = operator.factor.stage(len(self._verdict.take)), eps.getConverged()
-            with self._basis(max(converged, 1)) as basis:
+            with self._basis(max(converged, 1)) as formed:
                 for place, column in enumerate(self._verdict.take):
                     if column < converged:
-                        staged[place] = basis[column]
+                        staged[place] = formed[column]
         return self._verdict, self._carried
 
     def _before_step(self) -> None:
@@ -167,6 +183,7 @@ class KrylovSchur:
         self._steps_since_restart = 0
         # In this compact form, the diagonal holds the Ritz values and the extra row their residuals.
         values, residuals = self._projected(SLEPc.DS.MatType.T)[:size, :2].T
+        values = self._pace.folded(values)
         share = self._share_to_keep(values, converged)
         eps.setKrylovSchurRestart(share)
         self._kept = converged + max(1, int((size - converged) * share))

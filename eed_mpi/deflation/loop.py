@@ -10,7 +10,9 @@ from eed_mpi.deflation.shell import DeflatedOperator
 def deflate(operator: DeflatedOperator, eigsol: Eigensolver, coordinator: Coordinator) -> Iterator[Step]:
     """Find and shift away the lowest pairs until none is left in the interval. Collective."""
     while not coordinator.done:
-        pairs = eigsol.lowest(operator)
-        step = coordinator.take_in(pairs)
-        operator.shift_away(step.accepted, step.values, step.mu)
+        step = coordinator.test(eigsol.lowest(operator))
+        if len(step.rejected):
+            step = eigsol.second_attempt(operator, step)
+        coordinator.take_in(step)
+        operator.shift_away(step)
         yield step

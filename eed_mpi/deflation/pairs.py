@@ -1,24 +1,13 @@
 """What every rank knows of the pairs: their values and the small matrices of inner products. Plain NumPy."""
 
 from dataclasses import dataclass, field
-from enum import Enum, auto
 
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.planning.plan import Ending
 
-
-class Ending(Enum):
-    """Why a run of the eigensolver, or of the whole loop, ended."""
-
-    CONVERGED = auto()  # a run brought what it could
-    CLEAR = auto()  # a fresh random start found nothing below the limit
-    COUNTED = auto()  # as many pairs as the inertia count
-    ENOUGH = auto()  # as many pairs as the caller wanted, whatever is left
-    MISMATCH = auto()  # the count and the search disagree
-    MISFIT = auto()  # the transform was built on a wrong estimate
-    STALLED = auto()
-    INTERRUPTED = auto()
+_COLUMNS = 256  # handled at once, so that no temporary is count × count
 
 
 @dataclass(frozen=True)
@@ -30,6 +19,8 @@ class Pairs:
     gram: Floats = field(default_factory=lambda: np.empty((0, 0)))  # VᵀW
     projected: Floats = field(default_factory=lambda: np.empty((0, 0)))  # VᵀR
     ending: Ending = Ending.CONVERGED
+    errors: Floats = field(default_factory=lambda: np.empty(0))  # the residuals, or a tighter bound from the inverse
+    rounding: Floats = field(default_factory=lambda: np.empty(0))  # what rounding may add to each of those
 
 
 @dataclass(frozen=True)
@@ -39,35 +30,57 @@ class Ledger:
     values: Floats = field(default_factory=lambda: np.empty(0))
     residuals: Floats = field(default_factory=lambda: np.empty(0))
     gram: Floats = field(default_factory=lambda: np.empty((0, 0)))  # G = V̂ᵀV̂
-    projected: Floats = field(default_factory=lambda: np.empty((0, 0)))  # V̂ᵀR
+    projected: Floats | None = field(default_factory=lambda: np.empty((0, 0)))  # V̂ᵀR; None if too costly to form
 
     def __len__(self) -> int:
         return len(self.values)
 
+    def overlaps(self) -> Floats:
+        """For each pair, what it adds to ω²."""
+        above = [np.sum(self.gram[:column, column] ** 2) for column in range(len(self))]
+        return 2 * np.array(above) + (np.diag(self.gram) - 1) ** 2
+
     @property
     def omega(self) -> float:
         """The loss of orthogonality, ‖G − I‖_F."""
-        return float(np.linalg.norm(self.gram - np.eye(len(self))))
+        return float(np.sqrt(self.overlaps().sum()))
 
     def subset(self, kept: Indices) -> "Ledger":
+        if np.array_equal(kept, np.arange(len(self))):
+            return self
         square = np.ix_(kept, kept)
-        return Ledger(self.values[kept], self.residuals[kept], self.gram[square], self.projected[square])
+        projected = None if self.projected is None else self.projected[square]
+        return Ledger(self.values[kept], self.residuals[kept], self.gram[square], projected)
 
     def extended(self, pairs: Pairs, accepted: Indices) -> "Ledger":
         if not len(accepted):
             return self
         old = len(self)
         new = np.ix_(np.r_[np.arange(old), old + accepted], accepted)
-        values = np.r_[self.values, pairs.values[accepted]]
-        gram, projected = (np.pad(matrix, (0, len(accepted))) for matrix in (self.gram, self.projected))
-        gram[:, old:], projected[:, old:] = pairs.gram[new], pairs.projected[new]
+        values, residuals = np.r_[self.values, pairs.values[accepted]], np.r_[self.residuals, pairs.residuals[accepted]]
+        gram = np.pad(self.gram, (0, len(accepted)))
+        gram[:, old:] = pairs.gram[new]
         gram[old:, :old] = gram[:old, old:].T
+        if self.projected is None:
+            return Ledger(values, residuals, gram, None)
+        projected = np.pad(self.projected, (0, len(accepted)))
+        projected[:, old:] = pairs.projected[new]
         # A's symmetry gives the rest: V̂ᵀR − RᵀV̂ = ΛG − GΛ.
         projected[old:, :old] = projected[:old, old:].T + (values[old:, None] - values[:old]) * gram[old:, :old]
-        return Ledger(values, np.r_[self.residuals, pairs.residuals[accepted]], gram, projected)
+        return Ledger(values, residuals, gram, projected)
 
     def deflated_residuals(self, mu: float, first: int = 0) -> Floats:
-        """‖Â_j v − λv‖₂ for the pairs from `first` on: the column norms of E = R + V̂ΣΦᵀ."""
-        pull = (mu - self.values)[:, None] * np.triu(self.gram[:, first:], 1 - first)
-        cross = pull * (2 * self.projected[:, first:] + self.gram @ pull)
-        return np.sqrt(np.maximum(self.residuals[first:] ** 2 + cross.sum(axis=0), 0))
+        """‖Â_j v − λv‖₂ for the pairs from `first` on: the column norms of E = R + V̂ΣΦᵀ.
+
+        Without V̂ᵀR, they are bounded by the triangle inequality.
+        """
+        norms, stretch = [np.empty(0)], 1 + self.omega if self.projected is None else 1.0
+        for start in range(first, len(self), _COLUMNS):
+            part = slice(start, start + _COLUMNS)
+            pull = (mu - self.values)[:, None] * np.triu(self.gram[:, part], 1 - start)
+            if self.projected is None:
+                norms.append(self.residuals[part] + np.sqrt(stretch * np.sum(pull**2, axis=0)))
+            else:
+                cross = pull * (2 * self.projected[:, part] + self.gram @ pull)
+                norms.append(np.sqrt(np.maximum(self.residuals[part] ** 2 + cross.sum(axis=0), 0)))
+        return np.concatenate(norms)

@@ -5,20 +5,23 @@ from collections.abc import Callable
 import numpy as np
 from petsc4py import PETSc
 
+from eed_mpi.deflation.coordinator import Step
 from eed_mpi.deflation.factor import Factor
-from eed_mpi.matrices.rows import Floats, Indices, Rows
-from eed_mpi.runtime.agreement import Team
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.problem import Problem
 from eed_mpi.transforms.base import Transform
+from eed_mpi.transforms.none import Identity
 
 _PANEL_BYTES = 2 << 20
 _NARROWEST_PANEL = 8
 
 
 class DeflatedOperator:
-    def __init__(self, team: Team, rows: Rows, factor: Factor, transform: Transform) -> None:
+    def __init__(self, problem: Problem, factor: Factor) -> None:
         """Collective."""
-        self._team, self.rows, self.factor, self.transform = team, rows, factor, transform
-        self._values: Floats = np.empty(0)
+        self._team, self.problem, self.factor = problem.job.team, problem, factor
+        self.rows = rows = problem.rows
+        self.transform: Transform = Identity(problem)
         self._shifts: Floats = np.empty(0)
         self._update = np.empty(rows.size)
         self.panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
@@ -30,14 +33,12 @@ class DeflatedOperator:
         self.shell.setUp()
 
     def use(self, transform: Transform, mu: float) -> None:
-        self.transform = transform
-        self._shifts = transform.shifts(self._values, mu)
+        self.transform, self._shifts = transform, transform.shifts(self.factor.records["value"], mu)
 
-    def shift_away(self, accepted: Indices, values: Floats, mu: float) -> None:
-        """Deflate these staged candidates, with σ = μ − λ on the transform's scale. Collective."""
-        self.factor.keep(accepted)
-        self._values = np.r_[self._values, values]
-        self.use(self.transform, mu)
+    def shift_away(self, step: Step) -> None:
+        """Deflate the staged candidates that a step accepted, with σ = μ − λ on the transform's scale. Collective."""
+        self.factor.keep(step.pairs, step.accepted)
+        self.use(self.transform, step.mu)
 
     def apply(self, x: Floats, out: Floats) -> None:
         """Collective."""
@@ -50,7 +51,7 @@ class DeflatedOperator:
         for first in range(0, self.factor.count, self.panel):
             panel = slice(first, first + self.panel)
             vectors = self.factor.vectors[panel]
-            out += np.matmul(self._shifts[panel] * self.rows.inner(vectors, x), vectors, out=self._update)
+            out += np.matmul(self._shifts[panel] * self.problem.inner(vectors, x), vectors, out=self._update)
         self.vectors_read += 2 * self.factor.count
 
     def hold(self, error: BaseException) -> None:

@@ -29,11 +29,15 @@ class Matrix:
     def n(self) -> int:
         return self.rows.n
 
+    def diagonal(self) -> Floats:
+        """This rank's part."""
+        return self.block.diagonal(self.rows.start) if self.rows.size else np.empty(0)
+
     def gershgorin(self) -> tuple[float, float]:
         """Bounds on the whole spectrum. Collective."""
         lowest, highest = np.inf, -np.inf
         if self.rows.size:
-            diagonal = self.block.diagonal(self.rows.start)
+            diagonal = self.diagonal()
             radii = np.asarray(abs(self.block).sum(axis=1)).ravel() - np.abs(diagonal)
             lowest, highest = (diagonal - radii).min(), (diagonal + radii).max()
         comm = self.rows.comm
@@ -81,3 +85,4 @@ class MatrixFree:
     laplacian: bool = False
     symmetrized: bool = False
     precision: Precision = DOUBLE  # of the product
+    on_ranks: Callable[[MPI.Comm], "MatrixFree"] | None = None  # the same operator on other ranks, if it can move

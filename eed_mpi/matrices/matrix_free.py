@@ -1,6 +1,7 @@
 """Wraps operators that are known only by their product, and tests them for symmetry."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,14 +43,18 @@ def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
         n = check_shape(operator.shape)
     if len(set(comm.allgather(n))) > 1:
         raise MatrixError("The ranks hold operators of different sizes. Pass the same on each.")
-    layout = Rows.even(comm, n)
+    return _tested(_replicated(operator, comm), of_dtype(dtype))
+
+
+def _replicated(operator: Any, comm: MPI.Comm) -> MatrixFree:
+    layout = Rows.even(comm, operator.shape[0])
 
     def multiply(x: Floats, out: Floats) -> None:
         whole = layout.gather(x)
         with callers_code(comm, "The operator's product"):
             np.copyto(out, np.ravel(operator.matvec(whole))[layout.start : layout.stop])
 
-    return _tested(MatrixFree(layout, multiply, "LinearOperator"), of_dtype(dtype))
+    return MatrixFree(layout, multiply, "LinearOperator", on_ranks=partial(_replicated, operator))
 
 
 def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:

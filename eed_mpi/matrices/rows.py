@@ -59,10 +59,13 @@ class Rows:
         """Collective."""
         return float(self.sum(np.array([left @ right]))[0])
 
-    def normalize(self, block: Floats) -> None:
-        """Scale each nonzero vector to unit length, in place. Collective."""
-        lengths = np.sqrt(self.paired_inner(block, block))
-        block *= 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
+    def agreed(self, value: Any) -> Any:
+        """Rank 0's value. Reductions may round differently on each rank, and decisions must not. Collective."""
+        return self.comm.bcast(value) if self.comm.size > 1 else value
+
+    def maximum(self, local: Floats) -> float:
+        """Of nonnegative numbers. Collective."""
+        return self.comm.allreduce(float(local.max(initial=0.0)), MPI.MAX)
 
     def gather(self, local: Floats, out: Floats | None = None) -> Floats:
         """The whole vector, on every rank. Collective."""

@@ -1,173 +1,185 @@
-"""LDLᵀ of A − sI through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
+"""One factorization of A − sI at a time: what it costs, what it counts, and whether it can be trusted."""
 
-import ctypes
-from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache
-from typing import Any
+import math
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
-from petsc4py import PETSc
 
-from eed_mpi.errors import OptionError
-from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.runtime.agreement import on_root
-from eed_mpi.runtime.job import PREFIX, petsc_options
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.ldl import MumpsLdl, SerialLdl, has_mumps
+from eed_mpi.operators.products import Operator
+from eed_mpi.operators.separator import separator_size
+from eed_mpi.planning import costs
+from eed_mpi.runtime.monitor import Monitor
 
-_MUMPS_CONTROLS = {
-    6: 0,  # no permutation by values, so one analysis serves every shift
-    7: 2,  # approximate minimum fill: a tenth of the time of nested dissection, and deterministic
-    12: 1,
-    13: 1,  # ScaLAPACK would not count the pivots of the last front
-    24: 1,  # count null pivots rather than fail on them
-}
-_DISCARD_FACTORS = 31
-_SPARE_WORKSPACE = 14
-_ATTEMPTS = 5
-_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+_TRIFLING_ANALYSIS = 0.1  # modelled seconds
+_SERIAL_BYTES_PER_ENTRY = 20  # a value and an index, and the indices again while the pattern is built
+_GATHERED_BYTES_PER_ENTRY = 48
+_SLOWEST_CONTRACTION = 0.2  # of the error in one step of iterative refinement
+_LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of a random vector about as rarely
+_MOST_REFINEMENTS = 2
 
 
-def has_mumps() -> bool:
-    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+class Factorization:
+    """Shifts, counts and solves are those of sign·A."""
 
+    def __init__(
+        self, matrix: Matrix, operator: Operator, sign: int, weights: Callable[[], Floats], monitor: Monitor
+    ) -> None:
+        self._matrix, self._operator, self._sign, self._weigh, self._monitor = matrix, operator, sign, weights, monitor
+        self._rows = matrix.rows
+        self._solvers: dict[bool, MumpsLdl | SerialLdl] = {}  # by whether it is serial
+        self._ready: MumpsLdl | SerialLdl | None = None
+        self._below: int | None = None
+        self._refinements = 0
+        self.shift = math.nan
+        self.solves = 0
+        self.failure = ""  # why the latest count could not be had
 
-@cache
-def _library() -> Any:
-    """For what petsc4py lacks: MUMPS's analysis alone, which prices a factorization, and PCGetFailedReason."""
-    return ctypes.CDLL(PETSc.__file__)
+    @cached_property
+    def _weights(self) -> Floats:
+        """Collective."""
+        return self._weigh()
 
+    @cached_property
+    def _separator(self) -> int:
+        """Collective."""
+        return separator_size(self._operator)
 
-class _Shifted:
-    """(A − sI)/scale as a PETSc matrix, with a Cholesky factor of it."""
+    def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
+        if serial not in self._solvers:
+            self._solvers[serial] = (SerialLdl if serial else MumpsLdl)(self._matrix, self._weights)
+        return self._solvers[serial]
 
-    def __init__(self, matrix: Matrix, scale: float) -> None:
-        self._matrix, self._scale = matrix.to_petsc(), scale
-        self._matrix.scale(1 / scale)
-        self._diagonal = matrix.block.diagonal(matrix.rows.start) if matrix.rows.size else np.empty(0)
-        self._right, self._solution = self._matrix.createVecs()
-        self._factors = ExitStack()
-        self.factor: Any = None
+    @cached_property
+    def _ways(self) -> tuple[costs.FactorPrice, ...]:
+        """From MUMPS's analysis, or without MUMPS from the graph's separator. Collective."""
+        n, nnz, comm, ways = self._rows.n, self._matrix.nnz, self._rows.comm, []
+        memory = rank_memory(comm) / 2
+        if has_mumps():
+            mumps = self._solver(serial=False)
+            assert isinstance(mumps, MumpsLdl)
+            if mumps.status < 0:
+                self.failure = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
+                return ()
+            entries, flops = mumps.entries, mumps.flops
+            if mumps.bytes_per_rank <= memory:
+                ways.append(costs.mumps_price(n, entries, flops, comm.size))
+        else:
+            entries, flops = 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3
+        if _SERIAL_BYTES_PER_ENTRY * entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory and entries < 2**31:
+            ways.append(costs.serial_price(n, entries, flops))
+        return tuple(ways)
 
-    def shift_to(self, shift: float) -> None:
-        self._right.array[:] = (self._diagonal - shift) / self._scale
-        self._matrix.setDiagonal(self._right)
+    def prices(self, affordable: float) -> tuple[costs.FactorPrice, ...]:
+        """The ways that fit in memory, unless even finding out is too costly. Collective."""
+        analysis = costs.analysis(self._matrix.nnz)
+        if "_ways" not in vars(self) and math.isfinite(affordable):
+            if analysis > affordable or not self._monitor.has_time_for(analysis):
+                return ()
+            if analysis > _TRIFLING_ANALYSIS:
+                least = costs.mumps_price(0, 0, self._separator**3, self._rows.comm.size)
+                return () if least.factor > affordable else self._ways
+        return self._ways
 
-    def new_solver(self, package: str) -> Any:
-        self._factors.close()
-        solver = PETSc.PC().create(self._matrix.comm)
-        self._factors.callback(solver.destroy)
-        solver.setOptionsPrefix(PREFIX)
-        solver.setOperators(self._matrix)
-        solver.setType("cholesky")
-        solver.setFactorSolverType(package)
-        return solver
+    def _attempts(self, serial: bool) -> list[costs.FactorPrice]:
+        """MUMPS, which pivots, stands behind PETSc's own factorization."""
+        return [way for way in reversed(self._ways) if way.serial <= serial or len(self._ways) == 1]
 
-    def take_factor(self, solver: Any) -> None:
-        self.factor = solver.getFactorMatrix()
-        self._factors.callback(self.factor.destroy)
+    def _factor(self, shift: float, way: costs.FactorPrice) -> int | None:
+        solver = self._solvers.get(way.serial)
+        if solver is None or solver is not self._ready or shift != self.shift:
+            self._monitor.require_time_for(way.factor + way.setup * (solver is None), "a factorization")
+            for other in self._solvers.values():
+                if other is not solver:
+                    other.release()
+            with self._monitor.timing("prepare"):
+                self._ready, self.shift = self._solver(way.serial), shift
+                negative = self._ready.factor(self._sign * shift)
+            self._below = negative if negative is None or self._sign > 0 else self._rows.n - negative
+            self._refinements = 0
+        return self._below
 
-    def run_phase(self, function: str, *ordering: None) -> None:
-        settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
-        _library().MatFactorInfoInitialize(settings)
-        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self._matrix.handle)
-        if code := getattr(_library(), function)(*handles, *ordering, settings):
-            raise PETSc.Error(code)
+    def _shifted_product(self, x: Floats) -> Floats:
+        product = np.empty_like(x)
+        self._operator.recur(np.array([[self._sign, -self.shift, 0.0, 0.0]]), x, product)
+        return product
+
+    def _solve_once(self, x: Floats, out: Floats) -> None:
+        assert self._ready is not None
+        self._ready.solve(x, out)
+        if self._sign < 0:
+            np.negative(out, out=out)
+        self.solves += 1
 
     def solve(self, x: Floats, out: Floats) -> None:
-        self._right.array[:] = x
-        self.factor.solve(self._right, self._solution)
-        np.divide(self._solution.array_r, self._scale, out=out)
+        """out = (A − sI)⁻¹ x, at the latest shift. Collective."""
+        self._solve_once(x, out)
+        for _ in range(self._refinements):
+            correction = x - self._shifted_product(out)
+            self._solve_once(correction, correction)
+            out += correction
 
-    def close(self) -> None:
-        self._factors.close()
-        for item in (self._right, self._solution, self._matrix):
-            item.destroy()
+    def _length(self, x: Floats, power: float) -> float:
+        """In the norm in which all rows have the same size."""
+        scaled = x * (self._weights + abs(self.shift)) ** power
+        return self._rows.comm.bcast(math.sqrt(self._rows.dot(scaled, scaled)))
 
+    def _random(self, power: float) -> Floats:
+        return self._rows.random(0, 0, 0, 2) * (self._weights + abs(self.shift)) ** power
 
-class MumpsLdl:
-    """With pivoting, so its inertia holds at any shift."""
+    def _has_true_inertia(self) -> bool:
+        """Whether iterative refinement converges.
 
-    def __init__(self, matrix: Matrix, scale: float, *, keep_factors: bool) -> None:
-        """Runs the analysis only. Collective."""
-        self._shifted = _Shifted(matrix, scale)
-        self._controls = {**_MUMPS_CONTROLS, _DISCARD_FACTORS: int(not keep_factors), _SPARE_WORKSPACE: 35}
-        self._analyse()
-        factor = self._shifted.factor
-        entries = factor.getMumpsInfog(20)
-        self.entries = entries if entries >= 0 else -entries * 10**6  # MUMPS's way with large counts
-        self.flops, self.bytes_per_rank = factor.getMumpsRinfog(1), factor.getMumpsInfog(16) * 10**6
-        self.solve, self.close = self._shifted.solve, self._shifted.close
+        The factor is that of A − sI + E. If F⁻¹E shrinks every vector, no matrix between the two is singular,
+        so they have the same inertia. That holds however E arose, and whatever the scaling of the rows.
+        """
+        error, length = self._random(-0.5), 1.0
+        while length > _LEFT_OVER / math.sqrt(self._rows.n):
+            product = self._shifted_product(error)
+            self._solve_once(product, product)
+            error -= product
+            length, before = self._length(error, 0.5), length
+            # The first step may lengthen the vector, since F⁻¹E is far from symmetric in this norm.
+            if not length <= (_SLOWEST_CONTRACTION * before if before != 1 else 1e3):
+                return False
+        return True
 
-    def _analyse(self) -> None:
-        # Through options, since PETSc 3.18 overwrites some controls that are set by function.
-        with petsc_options({f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}):
-            solver = self._shifted.new_solver("mumps")
-            solver.setFactorSetUpSolverType()
-            self._shifted.take_factor(solver)
-            self._shifted.factor.setOptionsPrefix(PREFIX)
-            self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
-        if self._shifted.factor.getMumpsIcntl(13) < 1 or self._shifted.factor.getMumpsIcntl(24) != 1:
-            self._shifted.close()
-            raise OptionError("Counting needs MUMPS's ICNTL(13) and ICNTL(24) at 1. Drop the option that changes them.")
+    def _backward_error(self) -> float:
+        right = self._random(0.5)
+        solution = np.empty_like(right)
+        self.solve(right, solution)
+        return self._length(right - self._shifted_product(solution), -0.5) / self._length(solution, 0.5)
 
-    def inertia(self, shift: float) -> tuple[int, int] | None:
-        """Factorize; count the eigenvalues below `shift` and at it. None if MUMPS fails. Collective."""
-        self._shifted.shift_to(shift)
-        for _ in range(_ATTEMPTS):
-            self._shifted.run_phase("MatCholeskyFactorNumeric")
-            factor = self._shifted.factor
-            status = factor.getMumpsInfog(1)
-            if status >= 0:
-                return factor.getMumpsInfog(12), factor.getMumpsInfog(28)
-            self._controls[_SPARE_WORKSPACE] *= 5  # delayed pivots need room that the analysis cannot foresee
-            self._analyse()
-            if status not in _WORKSPACE_ERRORS:
-                break
+    def count_below(self, shift: float, serial: bool) -> int | None:
+        """None if no factorization at this shift can be trusted, as on an eigenvalue. Collective."""
+        for way in self._attempts(serial):
+            with np.errstate(all="ignore"):
+                if (below := self._factor(shift, way)) is not None and self._has_true_inertia():
+                    return below
+            self.failure = "the factorization failed" if below is None else "the factorization's errors are too large"
         return None
 
-    def factor_if_definite(self, shift: float) -> bool:
-        """Collective."""
-        return self.inertia(shift) == (0, 0)
+    def is_definite(self, shift: float, serial: bool) -> bool:
+        """Whether the shift lies below every eigenvalue. No pivoting is needed there. Collective."""
+        return any(self._factor(shift, way) == 0 for way in self._attempts(serial)[:1])
 
-
-class SerialLdl:
-    """Without pivoting, so for definite matrices only. On small factors it solves several times faster than MUMPS."""
-
-    def __init__(self, matrix: Matrix, scale: float) -> None:
-        """Collective."""
-        self._rows = rows = matrix.rows
-        whole = deliver(Entries.of_block(matrix.block, rows.start), Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
-        if rows.comm.rank == 0:
-            self._shifted = _Shifted(replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole), scale)
-
-    def _factor(self, shift: float) -> bool:
-        self._shifted.shift_to(shift)
-        solver = self._shifted.new_solver("petsc")
-        solver.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
-        solver.setFactorPivot(1e-300)
-        solver.setUp()
-        self._shifted.take_factor(solver)
-        failure = ctypes.c_int()
-        _library().PCGetFailedReason(ctypes.c_void_p(solver.handle), ctypes.byref(failure))
-        return not failure.value and self._shifted.factor.getInertia()[2] == self._rows.n
-
-    def factor_if_definite(self, shift: float) -> bool:
-        """Collective."""
-        return on_root(self._rows.comm, lambda: self._factor(shift))
-
-    def solve(self, x: Floats, out: Floats) -> None:
-        """Collective."""
-        rows = self._rows
-        whole = np.empty(rows.n if rows.comm.rank == 0 else 0)
-        parts = [whole, rows.counts] if rows.comm.rank == 0 else None
-        rows.comm.Gatherv(x, parts)
-        if rows.comm.rank == 0:
-            self._shifted.solve(whole, whole)
-        rows.comm.Scatterv(parts, out)
+    def invert_at(self, shift: float, serial: bool, backward_error: float, *, checked: bool) -> bool:
+        """Make `solve` this accurate, relative to the rows' sizes. False if nothing does. Collective."""
+        for way in self._attempts(serial):
+            with np.errstate(all="ignore"):
+                if self._factor(shift, way) is None or (checked and not self._has_true_inertia()):
+                    continue
+                for self._refinements in range(_MOST_REFINEMENTS + 1):
+                    if self._backward_error() <= backward_error:
+                        return True
+        return False
 
     def close(self) -> None:
-        if self._rows.comm.rank == 0:
-            self._shifted.close()
+        """Collective. Whatever is needed later is built again."""
+        while self._solvers:
+            self._solvers.popitem()[1].close()
+        self._ready = None

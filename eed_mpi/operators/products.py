@@ -20,7 +20,10 @@ class Operator(Protocol):
         """out = A x. Collective."""
 
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
-        """From y₀ = x, take yₖ₊₁ = a A yₖ + b yₖ + c yₖ₋₁ for each row (a, b, c) of `steps`. Collective."""
+        """From y₀ = x, take yₖ₊₁ = a A yₖ + b yₖ + c yₖ₋₁ + d x for each row (a, b, c, d) of `steps`.
+
+        In the first row, c and d are 0. Collective.
+        """
 
     def forget(self) -> None:
         """Drop whatever an overflow has left behind."""
@@ -44,10 +47,12 @@ class CallersOperator:
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
         """Collective."""
         previous, current = np.zeros_like(x), x.copy()
-        for product, diagonal, carried in steps:
+        for product, diagonal, carried, source in steps:
             self.multiply(current, out)
             previous *= carried
             previous += product * out + diagonal * current
+            if source:
+                previous += source * x
             previous, current = current, previous
         out[:] = current
 

@@ -1,33 +1,48 @@
-"""Cheap estimates from plain Lanczos: the ends of the spectrum, ‖A‖₂ and how many eigenvalues lie where.
+"""What a short Lanczos run tells of the spectrum: its ends, ‖A‖₂ and how many eigenvalues lie where.
 
 The counts are Gauss quadratures, as in Lin, Saad and Yang, SIAM Review 58(1), 2016.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import EPSILON
+from eed_mpi.planning.request import Request
 
-Product = Callable[[Floats, Floats], None]
+WHOLE_CLUSTER = 400  # up to this size, finding all of a tight cluster is faster than telling its members apart
 
-_FIRST_STEPS = 40
-_MOST_STEPS = 400
 _CROWD = 200
+_ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
+_GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
+
+
+@dataclass(frozen=True)
+class Cluster:
+    end: float  # a point well inside the gap above it
+    count: float  # of the eigenvalues up to there
 
 
 @dataclass(frozen=True)
 class Spectrum:
     nodes: Floats  # Ritz values, ascending
     counts: Floats  # the eigenvalues that each node stands for
+    errors: Floats  # how far from each node those eigenvalues may lie
     bottom_error: float  # how far below the first node λ₁ may plausibly lie
     top: float
     anorm: float
+    floor: float = -math.inf  # proven bounds
+    ceiling: float = math.inf
+    epsilon: float = EPSILON  # of the product
     resolved: bool = True  # whether the run saw into the interval
+    top_margin: float = 0.02  # of the spectrum's width; Lanczos falls short by more once in about 10⁴ runs
+    typical_row: float = 0.0  # the size of the entries in a row at the lower quartile
+    finest_row: float = 0.0
+    graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
+    through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
 
     @property
     def bottom(self) -> float:
@@ -40,19 +55,45 @@ class Spectrum:
 
     @property
     def rounding(self) -> float:
-        """The allowance for rounding in one residual."""
-        return 16 * EPSILON * self.scale
+        """The allowance for rounding in one residual; on a graded matrix, the least of each pair's own."""
+        return (16 if self.epsilon == EPSILON else 2) * self.epsilon * (self.finest_row if self.graded else self.scale)
+
+    @property
+    def above_all(self) -> float:
+        """A value above every eigenvalue, yet on their scale."""
+        return max(self.top, min(self.ceiling, self.top + self.scale)) + 1e-3 * self.scale
+
+    @property
+    def below_all(self) -> float:
+        return max(self.floor, -2 * self.scale) - 1e-3 * self.scale
+
+    @property
+    def enclosure(self) -> tuple[float, float]:
+        """An interval that very probably holds the whole spectrum, and little more."""
+        bottom = max(self.floor, self.bottom - self.bottom_error)
+        top = min(self.ceiling, self.top + self.top_margin * (self.top - self.bottom))
+        return bottom, max(top, bottom + 1e-3 * self.scale)
 
     @property
     def crowded(self) -> bool:
         """Whether the lowest node blurs more distinct eigenvalues together than one run could tell apart."""
         return bool(self.counts[0] > _CROWD and self.bottom_error > 1e3 * self.rounding)
 
+    @cached_property
     def _cumulative(self) -> Floats:
         return np.cumsum(self.counts) - self.counts / 2
 
     def count_below(self, limit: float) -> float:
-        return float(np.interp(limit, self.nodes, self._cumulative(), left=0, right=self.counts.sum()))
+        return float(np.interp(limit, self.nodes, self._cumulative, left=0, right=self.counts.sum()))
+
+    def count_between(self, lower: float, upper: float) -> float:
+        """Converged nodes count in full, since a cluster may lie in a very narrow interval."""
+        held = self.counts[(self.nodes - self.errors >= lower) & (self.nodes + self.errors <= upper)].sum()
+        return max(self.count_below(upper) - self.count_below(lower), float(held))
+
+    def value_at(self, count: float) -> float:
+        """A value with about `count` eigenvalues below it."""
+        return float(np.interp(count, self._cumulative, self.nodes))
 
     def node_reaching(self, count: float) -> float:
         """The first node at which the counts add up to `count`."""
@@ -63,64 +104,36 @@ class Spectrum:
         within = self.counts[self.nodes <= limit + self.bottom_error + self.rounding].sum()
         return max(limit, self.bottom + (self.node_reaching(1.1 * within + 3) - self.bottom) / 4)
 
-    def limit_for(self, count: float) -> float:
-        """A value that probably has a few more than `count` eigenvalues below it."""
-        return float(np.interp(1.1 * count + 2 * math.sqrt(count) + 2, self._cumulative(), self.nodes))
+    def cluster_at_end(self, request: Request) -> Cluster | None:
+        """The tight cluster, with a wide gap above it, in which a request from the bottom ends."""
+        if not request.from_the_bottom:
+            return None
+        real = self.counts > _GHOST_COUNT
+        nodes, gaps = self.nodes[real][:-1], np.diff(self.nodes[real])
+        end = self.node_reaching(request.count) if request.count else request.upper
+        widths = np.abs(nodes - end) + self.errors[real][:-1] + (0 if request.count else nodes - self.bottom)
+        isolated = np.flatnonzero((nodes + gaps > end) & (gaps > _ISOLATION * (widths + self.rounding)))
+        if not len(isolated):
+            return None
+        last = isolated[0]
+        return Cluster(float(nodes[last] + gaps[last] / 4), float(self.counts[real][: last + 1].sum()))
 
+    def reach_for(self, request: Request, count: float) -> float:
+        """A distance within which there are probably a few more than `count` eigenvalues."""
+        wanted = 1.1 * count + 2 * math.sqrt(count) + 2 if count < _CROWD else count + 3.5 * math.sqrt(count)
+        if request.from_the_bottom:
+            return self.value_at(wanted)
+        reaches = np.sort(request.distance(self.nodes))
+        held = [self.count_below(upper) - self.count_below(lower) for lower, upper in map(request.within, reaches)]
+        return float(np.interp(wanted, [0, *held], [0, *reaches]))
 
-class Lanczos:
-    """Without reorthogonalization: copies of converged values share their weight and do no harm."""
-
-    def __init__(self, rows: Rows, multiply: Product, start: Floats) -> None:
-        """Collective."""
-        self._rows, self._multiply = rows, multiply
-        self._previous, self._current = np.zeros_like(start), start / math.sqrt(rows.dot(start, start))
-        self._alphas: list[float] = []
-        self._betas = [0.0]
-        self.exhausted = False
-
-    @property
-    def steps(self) -> int:
-        return len(self._alphas)
-
-    def run_to(self, steps: int) -> tuple[Floats, Floats, Floats]:
-        """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
-        rows, product, size = self._rows, np.empty_like(self._current), 0.0
-        while self.steps < steps and not self.exhausted:
-            self._multiply(self._current, product)
-            self._previous *= -self._betas[-1]
-            self._previous += product
-            alpha = rows.dot(self._previous, self._current)
-            self._previous -= np.multiply(self._current, alpha, out=product)
-            beta = math.sqrt(rows.dot(self._previous, self._previous))
-            self._alphas.append(alpha)
-            self._betas.append(beta)
-            size = max(size, abs(alpha), beta)
-            self.exhausted = rows.comm.bcast(not beta > 64 * EPSILON * size)
-            if not self.exhausted:
-                self._previous *= 1 / beta
-                self._previous, self._current = self._current, self._previous
-        alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
-        values, vectors = (
-            eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev") if self.steps > 1 else (alphas, np.eye(1))
-        )
-        return rows.comm.bcast((values, rows.n * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))
-
-
-def estimate(rows: Rows, multiply: Product, limit_of: Callable[[Spectrum], float], seed: int) -> Spectrum:
-    """Run until the interval holds a few nodes and the lowest has settled, or for a bounded while. Collective."""
-    lanczos = Lanczos(rows, multiply, rows.random(seed, 0))
-    steps, last_bottom = _FIRST_STEPS, float(lanczos.run_to(_FIRST_STEPS // 2)[0][0])
-    while True:
-        nodes, counts, residuals = lanczos.run_to(steps)
-        bottom, top = float(nodes[0]), float(nodes[-1])
-        bottom_error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2)
-        spectrum = Spectrum(nodes, counts, bottom_error, top, max(abs(bottom), abs(top)))
-        width = max(abs(limit_of(spectrum) - bottom), spectrum.rounding)
-        needed = 7 * math.sqrt((top - bottom) / width)
-        settled = last_bottom - bottom <= width / 4
-        if lanczos.exhausted or (settled and steps >= needed):
-            return spectrum
-        if steps == _MOST_STEPS:
-            return replace(spectrum, resolved=settled and steps >= needed / 2)
-        steps, last_bottom = int(min(_MOST_STEPS, max(1.25 * steps, min(1.05 * needed, 3 * steps)))), bottom
+    def interval_for(self, request: Request) -> tuple[float, float]:
+        """The ends to aim at first: a guess, for a count."""
+        lower, upper = request.lower, request.upper
+        if request.count:
+            lower, upper = request.within(self.reach_for(request, request.count))
+        cluster = self.cluster_at_end(request)
+        if cluster and (request.count or cluster.count <= WHOLE_CLUSTER):
+            upper = max(upper, cluster.end)
+        upper = min(upper, self.above_all)
+        return (-math.inf if lower <= self.below_all else min(lower, upper)), upper

@@ -1,24 +1,24 @@
 """Converged vectors, appended as they come. A step counts once its line is in the log.
 
-Each line is a CRC-32, a space and a JSON object: first a header, then a step's row of history and the
-checksums of its vectors. A torn line or a wrong checksum ends the checkpoint at the step before.
+Each line is a CRC-32, a space and a JSON object: first a header, then either a step's row of history and the
+checksums of its vectors, or a finished window. A torn line or a wrong checksum ends the log at the line before.
+Each further group of ranks writes a log and a file of vectors of its own.
 """
 
 import json
 import time
 import uuid
 import zlib
-from collections.abc import Iterator
-from typing import Any
+from copy import copy
+from pathlib import Path
 
 import numpy as np
 
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.results import storage
-from eed_mpi.results.folder import CHECKPOINT_LOG, CHECKPOINT_VECTORS, Folder
+from eed_mpi.results.folder import CHECKPOINT_VECTORS
+from eed_mpi.results.saved import Block, Record, blocks_of
 from eed_mpi.runtime.agreement import on_root, together
-
-Record = dict[str, Any]
 
 # A killed process loses no written data, so syncing guards only against the loss of a node.
 _SECONDS_BETWEEN_SYNCS = 30.0
@@ -47,16 +47,32 @@ def checksums(rows: Rows, vectors: Floats) -> list[int]:
 
 
 class Checkpoint:
-    def __init__(self, folder: Folder, rows: Rows) -> None:
-        self._folder, self._rows, self._log = folder, rows, folder.path / CHECKPOINT_LOG
-        self.header: Record | None = None
-        self.steps: list[Record] = []
+    """One log and its vectors."""
+
+    def __init__(self, log: Path, rows: Rows) -> None:
+        self._log, self._rows = log, rows
+        self.header: Record = {}
+        self.records: list[Record] = []
         self.damaged = False
         self._synced = time.monotonic()
 
     @property
     def count(self) -> int:
-        return sum(len(step["checksums"]) for step in self.steps)
+        return sum(len(record.get("checksums", ())) for record in self.records)
+
+    @property
+    def windows(self) -> list[Record]:
+        return [record["window"] for record in self.records if "window" in record]
+
+    @property
+    def vectors_path(self) -> Path:
+        return self._log.with_name(CHECKPOINT_VECTORS.format(self.header["generation"]))
+
+    def on(self, rows: Rows) -> "Checkpoint":
+        """The same checkpoint, to be continued by a group of the ranks."""
+        twin = copy(self)
+        twin._rows = rows
+        return twin
 
     def read_log(self) -> None:
         """Collective."""
@@ -65,74 +81,62 @@ class Checkpoint:
         )
         self.damaged = not whole
         if records:
-            self.header, *self.steps = records
-            storage.check_version(records[0], self._log)
+            self.header, *self.records = records
+            storage.check_version(self.header, self._log)
 
-    def _read_vectors(self, first: int, count: int) -> Floats:
-        assert self.header is not None
-        rows, path = self._rows, self._folder.path / CHECKPOINT_VECTORS.format(self.header["generation"])
-        vectors = np.zeros((count, rows.size), storage.FLOAT)
+    def _read_vectors(self, rows: Rows, numbers: Indices) -> Floats:
+        vectors = np.zeros((len(numbers), rows.size), storage.FLOAT)
         with together(rows.comm):
-            if path.exists():
-                with path.open("rb") as file:
-                    for number, vector in enumerate(vectors, first):
-                        file.seek(storage.FLOAT.itemsize * (number * rows.n + rows.start))
+            if self.vectors_path.exists():
+                with self.vectors_path.open("rb") as file:
+                    for number, vector in zip(numbers.tolist(), vectors, strict=True):
+                        file.seek(vector.itemsize * (number * rows.n + rows.start))
                         file.readinto(vector.data)
         return vectors
 
-    def blocks(self) -> Iterator[Floats]:
-        """Each step's vectors, as far as they are sound; later steps are dropped. Collective."""
-        first = 0
-        for number, step in enumerate(self.steps):
-            vectors = self._read_vectors(first, len(step["checksums"]))
-            if checksums(self._rows, vectors) != step["checksums"]:
-                self.steps, self.damaged = self.steps[:number], True
-                return
-            first += len(vectors)
-            yield vectors
+    def sound_blocks(self) -> list[Block]:
+        """Each step's vectors, as far as their checksums hold; later records are dropped. Collective."""
+        blocks, first = [], 0
+        for place, record in enumerate(self.records):
+            numbers = first + np.arange(len(record.get("checksums", ())))
+            if checksums(self._rows, self._read_vectors(self._rows, numbers)) != record.get("checksums", []):
+                self.records, self.damaged = self.records[:place], True
+                break
+            blocks += blocks_of(self._read_vectors, numbers, record.get("history", []))
+            first += len(numbers)
+        return blocks
 
-    def rewrite(self, fingerprint: Record, vectors: Floats, history: list[Record]) -> None:
-        """Start over from these vectors; the old checkpoint stands until the new one is whole. Collective."""
-        generation = on_root(self._rows.comm, lambda: uuid.uuid4().hex[:8])
-        self.header = {"format_version": storage.FORMAT_VERSION, "fingerprint": fingerprint, "generation": generation}
-        self.steps = []
-        if len(vectors):
-            self.steps = [self._write_vectors(vectors, history)]
-        self.trim()
-
-    def trim(self) -> None:
-        """Make the files hold the known steps and no others. Collective."""
-        assert self.header is not None
-        current, text = (
-            CHECKPOINT_VECTORS.format(self.header["generation"]),
-            "".join(map(_line, [self.header, *self.steps])),
+    def begin(self, fingerprint: Record) -> None:
+        """Make the log hold the sound records and no others, in today's format. Collective."""
+        generation = self.header.get("generation") or new_generation(self._rows)
+        self.header = {"format_version": storage.LATEST_FORMAT, "fingerprint": fingerprint, "generation": generation}
+        on_root(
+            self._rows.comm, lambda: storage.write_text(self._log, "".join(map(_line, [self.header, *self.records])))
         )
 
-        def replace_log() -> None:
-            storage.write_text(self._log, text)
-            for file in self._folder.path.glob(CHECKPOINT_VECTORS.format("*")):
-                if file.name != current:
-                    file.unlink()
+    def _commit(self, record: Record) -> None:
+        def write() -> None:
+            with storage.writing(self._log), self._log.open("a") as log:
+                log.write(_line(record))
 
-        on_root(self._rows.comm, replace_log)
+        on_root(self._rows.comm, write)
+        self.records.append(record)
 
-    def _write_vectors(self, vectors: Floats, history: list[Record]) -> Record:
-        assert self.header is not None
-        rows, path = self._rows, self._folder.path / CHECKPOINT_VECTORS.format(self.header["generation"])
+    def add_step(self, vectors: Floats, row: Record) -> None:
+        """Collective."""
+        rows = self._rows
         sync = on_root(rows.comm, lambda: time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS)
-        offset = storage.FLOAT.itemsize * rows.n * self.count
-        storage.write_pieces(path, rows.comm, storage.vector_pieces(rows, vectors, offset), sync=sync)
+        pieces = storage.vector_pieces(rows, vectors, vectors.itemsize * rows.n * self.count)
+        storage.write_pieces(self.vectors_path, rows.comm, pieces, sync=sync)
         if sync:
             self._synced = time.monotonic()
-        return {"history": history, "checksums": checksums(rows, vectors)}
+        self._commit({"history": [row], "checksums": checksums(rows, vectors)})
 
-    def append(self, vectors: Floats, row: Record) -> None:
+    def add_window(self, window: Record) -> None:
         """Collective."""
-        step = self._write_vectors(vectors, [row])
+        self._commit({"window": window})
 
-        def commit() -> None:
-            with storage.writing(self._log), self._log.open("a") as log:
-                log.write(_line(step))
 
-        on_root(self._rows.comm, commit)
-        self.steps.append(step)
+def new_generation(rows: Rows) -> str:
+    """A name that no other job's files have. Collective."""
+    return rows.agreed(uuid.uuid4().hex[:8])

@@ -16,6 +16,7 @@ from eed_mpi.runtime.agreement import on_root
 
 SUMMARY, EIGENVALUES, HISTORY, EIGENVECTORS = "summary.json", "eigenvalues.csv", "history.csv", "eigenvectors.npy"
 CHECKPOINT_LOG, CHECKPOINT_VECTORS = "checkpoint.log", "checkpoint-{}.f64"
+GROUP_LOG = "checkpoint-{}.log"
 _FILES = (EIGENVECTORS, EIGENVALUES, HISTORY, SUMMARY)  # the summary comes last and makes them a result
 _LOCK, _STAGING = ".eed-mpi.lock", ".eed-mpi.staging"
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -94,7 +95,8 @@ class Folder:
 
     def remove_checkpoint(self) -> None:
         if self.comm.rank == 0:
-            for file in (self.path / CHECKPOINT_LOG, *self.path.glob(CHECKPOINT_VECTORS.format("*"))):
+            others = (file for name in (GROUP_LOG, CHECKPOINT_VECTORS) for file in self.path.glob(name.format("*")))
+            for file in (self.path / CHECKPOINT_LOG, *others):
                 file.unlink(missing_ok=True)
 
     def close(self) -> None:

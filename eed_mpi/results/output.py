@@ -1,38 +1,27 @@
 """Everything a solve does with `--out`: restore what is there, commit each step, and store the result."""
 
-from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Rows
 from eed_mpi.options import Options
-from eed_mpi.results.checkpoint import Checkpoint, Record
+from eed_mpi.planning.request import Request
+from eed_mpi.results.checkpoint import Checkpoint, new_generation
 from eed_mpi.results.fingerprint import same_matrix
-from eed_mpi.results.folder import Folder
+from eed_mpi.results.folder import CHECKPOINT_LOG, GROUP_LOG, Folder
 from eed_mpi.results.result import Result, load, write
-from eed_mpi.runtime.agreement import together
-
-_BLOCK = 48  # stored vectors offered at once; those that fail the test become one start vector
-
-
-def stored_blocks(result: Result, rows: Rows) -> Iterator[Floats]:
-    """A loaded result's vectors on this layout, in the order in which they were found."""
-    assert result._stored is not None
-    order = np.argsort(result.found_order, kind="stable")
-    for first in range(0, len(order), _BLOCK):
-        yield result._stored[order[first : first + _BLOCK], rows.start : rows.stop]
+from eed_mpi.results.saved import Saved, stored_blocks
+from eed_mpi.runtime.agreement import on_root, together
 
 
 class OutputWriter:
     def __init__(self, folder: Folder, rows: Rows, fingerprint: dict[str, Any], options: Options) -> None:
         """Refuses to resume what belongs to another problem. Collective."""
         self._folder, self._rows, self._fingerprint = folder, rows, fingerprint
-        self._checkpoint = Checkpoint(folder, rows)
+        self._checkpoint = Checkpoint(folder.path / CHECKPOINT_LOG, rows)
         self._stored: Result | None = None
-        self._overwrite = options.overwrite
+        self._overwrite, self._resume = options.overwrite, options.resume
         self.notices = list(folder.notices)
         if options.resume:
             self._checkpoint.read_log()
@@ -46,7 +35,7 @@ class OutputWriter:
             with together(self._rows.comm):
                 self._stored = load(self._folder.path, comm=self._rows.comm)
         except DamagedResultError:
-            if self._checkpoint.header is None and not self._overwrite:
+            if not self._checkpoint.header and not self._overwrite:
                 raise
             self.notices.append(f"The result in {self._folder.path} is damaged, and will be replaced.")
 
@@ -65,45 +54,44 @@ class OutputWriter:
         stored = self._stored
         if stored is None or options.overwrite:
             return
-        if len(ends.select(stored.eigenvalues, stored.error_radii, options).order) < stored.count:
+        if len(ends.select(stored.eigenvalues, stored.error_radii, Request.of(options)).order) < stored.count:
             raise FolderError(
                 f"The result in {self._folder.path} has pairs that this request leaves out, and they would be lost. "
                 "Ask for at least as much, or add --overwrite."
             )
 
-    def saved_blocks(self) -> Iterator[Floats]:
-        """Collective."""
-        yield from self._checkpoint.blocks()
-        if self._checkpoint.damaged:
+    def _group_checkpoints(self) -> list[Checkpoint]:
+        """Those that further groups of ranks wrote beside the main one. Collective."""
+        logs = on_root(self._rows.comm, lambda: sorted(self._folder.path.glob(GROUP_LOG.format("*"))))
+        checkpoints = [Checkpoint(log, self._rows) for log in logs]
+        for checkpoint in checkpoints:
+            checkpoint.read_log()
+        return [c for c in checkpoints if not c.header or same_matrix(c.header["fingerprint"], self._fingerprint)]
+
+    def restore(self) -> Saved:
+        """What an earlier job left, as far as it is sound. Collective."""
+        checkpoints = [self._checkpoint, *(self._group_checkpoints() if self._resume else [])]
+        blocks = [block for checkpoint in checkpoints for block in checkpoint.sound_blocks()]
+        count, stored = sum(checkpoint.count for checkpoint in checkpoints), self._stored
+        if any(checkpoint.damaged for checkpoint in checkpoints):
             self.notices.append(
-                f"The checkpoint in {self._folder.path} is damaged; falling back to its last good step "
-                f"({self._checkpoint.count} pairs)."
+                f"The checkpoint in {self._folder.path} is damaged; falling back to its last good step ({count} pairs)."
             )
-        if self._stored is not None and self._stored.count > self._checkpoint.count:
-            yield from stored_blocks(self._stored, self._rows)
+        if stored is not None and (stored.complete or stored.count > count):
+            blocks = [*stored_blocks(stored), *blocks]
+        return Saved(blocks, [window for checkpoint in checkpoints for window in checkpoint.windows])
 
-    def saved_history(self, adopted: int) -> list[Record] | None:
-        """The history that led to exactly this many pairs, if there is one."""
-        logged = [row for step in self._checkpoint.steps for row in step["history"]]
-        for history in (logged, self._stored.history if self._stored else []):
-            if history and history[-1]["count"] == adopted:
-                return history
-        return None
+    def clear(self) -> None:
+        """Remove a checkpoint that is not being resumed, once the new solve is sure to start. Collective."""
+        if not self._resume:
+            on_root(self._rows.comm, self._folder.remove_checkpoint)
 
-    def begin(self, vectors: Floats, history: list[Record], only_from_checkpoint: bool) -> None:
-        """Make the checkpoint hold the adopted vectors. Collective."""
-        if self._checkpoint.header is not None and only_from_checkpoint and len(vectors) == self._checkpoint.count:
-            self._checkpoint.trim()
-        else:
-            self._checkpoint.rewrite(self._fingerprint, vectors, history)
-
-    @property
-    def checkpointed(self) -> int:
-        return self._checkpoint.count
-
-    def commit(self, vectors: Floats, row: Record) -> None:
-        """Collective."""
-        self._checkpoint.append(vectors, row)
+    def checkpoint_for(self, group: int, rows: Rows) -> Checkpoint:
+        """Collective over the group."""
+        log = self._folder.path / GROUP_LOG.format(new_generation(rows))
+        checkpoint = Checkpoint(log, rows) if group else self._checkpoint.on(rows)
+        checkpoint.begin(self._fingerprint)
+        return checkpoint
 
     def would_lose(self, result: Result) -> bool:
         """Whether storing this unfinished result would replace a fuller one."""

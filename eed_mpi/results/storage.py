@@ -17,7 +17,8 @@ from eed_mpi.errors import FolderError, StorageError
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.runtime.agreement import on_root, together
 
-FORMAT_VERSION = 1
+# A file gets the lowest version whose readers understand it. docs/results.md says what needs version 2.
+FIRST_FORMAT, LATEST_FORMAT = 1, 2
 FLOAT = np.dtype("<f8")
 
 _LONGEST_MPI_PATH = 190
@@ -26,9 +27,9 @@ _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
 
 def check_version(record: Mapping[str, Any], path: Path) -> None:
     version = record.get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(FIRST_FORMAT, LATEST_FORMAT + 1):
         raise FolderError(
-            f"{path} has format version {version!r}, and this release reads {FORMAT_VERSION}. Upgrade eed-mpi."
+            f"{path} has format version {version!r}, and this release reads up to {LATEST_FORMAT}. Upgrade eed-mpi."
         )
 
 

@@ -23,7 +23,9 @@ def table(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
 def _request(summary: Mapping[str, Any]) -> str:
     lower, upper = summary["lower"], summary["upper"]
     if summary["requested_count"] is not None:
-        return f"of the lowest {summary['requested_count']}"
+        near, count = summary.get("near"), summary["requested_count"]
+        side = "highest" if summary.get("largest") else "lowest"
+        return f"of the {side} {count}" if near is None else f"of the {count} nearest to {near:g}"
     if upper is None:
         return "in the whole spectrum" if lower is None else f"from {lower:g} up"
     return f"up to {upper:g}" if lower is None else f"in [{lower:g}, {upper:g}]"
@@ -46,7 +48,9 @@ def _bound(value: float | None) -> str:
 
 
 def describe(summary: Mapping[str, Any]) -> list[str]:
-    lines = _verdict(summary)
+    lines, windows = _verdict(summary), len(summary.get("windows", ()))
+    if (radius := max(summary["error_radii"], default=0)) < summary["backward_error"] / 100:
+        lines.append(f"Each value is within {radius:.2g} of an eigenvalue.")
     if summary["count"]:
         lines += [
             f"Backward error {summary['backward_error']:.2g} ({_bound(summary['backward_error_bound'])}): "
@@ -59,5 +63,5 @@ def describe(summary: Mapping[str, Any]) -> list[str]:
         *lines,
         f"{summary['matrix']} (n = {summary['n']:,}) took {summary['seconds']['solve']:.2f} s on "
         f"{plural(summary['ranks'], 'rank')}: {plural(summary['steps'], 'step')}, {summary['matvecs']:,} products, "
-        f"transform {summary['transform']}.",
+        f"transform {summary['transform']}{f', {windows} windows' if windows > 1 else ''}.",
     ]

@@ -1,7 +1,8 @@
 """Reports progress, and decides for all ranks when a solve must stop early."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,8 @@ from mpi4py import MPI
 
 from eed_mpi.runtime.agreement import callers_code
 from eed_mpi.runtime.startup import signals_received
+
+_MOMENT_SECONDS = 0.25
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,12 @@ class Progress:
     matvecs: int = 0
     seconds: float = 0.0
     message: str = ""  # a decision, in words; empty for a plain update
+    window: int = 1  # the one under way, counted from 1
+    windows: int = 1
+
+
+class OutOfTime(Exception):
+    """Raised on every rank in place of work that could not end in time. The search catches it."""
 
 
 class Monitor:
@@ -29,17 +38,45 @@ class Monitor:
         self, comm: MPI.Comm, max_seconds: float | None, callback: Callable[[Progress], object] | None
     ) -> None:
         self._comm, self._max_seconds, self._callback = comm, max_seconds, callback
+        self._may_refuse = True
         self._started = time.perf_counter()
         self.reason = ""
+        self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
+
+    @contextmanager
+    def timing(self, phase: str) -> Iterator[None]:
+        """Adds to a phase the time not claimed by phases inside it."""
+        started, claimed = time.perf_counter(), sum(self.phases.values())
+        try:
+            yield
+        finally:
+            self.phases[phase] += time.perf_counter() - started - (sum(self.phases.values()) - claimed)
+
+    @contextmanager
+    def uninterrupted(self) -> Iterator[None]:
+        """For work without which nothing could be saved."""
+        self._may_refuse = False
+        try:
+            yield
+        finally:
+            self._may_refuse = True
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
 
-    def muted(self) -> "Monitor":
-        """The same clock and limit, with no reports."""
+    @contextmanager
+    def muted(self) -> Iterator[None]:
+        callback, self._callback = self._callback, None
+        try:
+            yield
+        finally:
+            self._callback = callback
+
+    def on(self, comm: MPI.Comm) -> "Monitor":
+        """The same clock, limit and callback, for a group of the ranks."""
         twin = copy(self)
-        twin._callback = None
+        twin._comm = comm
         return twin
 
     def report(self, progress: Progress) -> None:
@@ -50,10 +87,23 @@ class Monitor:
             if self._callback is not None:
                 self._callback(replace(progress, seconds=self.seconds))
 
+    def _objection(self, seconds_ahead: float) -> str:
+        reason = f"the signal {signals_received[0]}" if signals_received else ""
+        if self._max_seconds is not None and self.seconds + seconds_ahead >= self._max_seconds:
+            reason = reason or f"the time limit of {self._max_seconds:g} s"
+        return self.reason or self._comm.allreduce(reason, MPI.MAX)
+
     def must_stop(self) -> bool:
         """Collective."""
-        reason = f"the signal {signals_received[0]}" if signals_received else ""
-        if self._max_seconds is not None and self.seconds >= self._max_seconds:
-            reason = reason or f"the time limit of {self._max_seconds:g} s"
-        self.reason = self.reason or self._comm.allreduce(reason, MPI.MAX)
+        self.reason = self._objection(0.0)
         return bool(self.reason)
+
+    def has_time_for(self, seconds: float) -> bool:
+        """A moment's work may always begin, so that even a limit of 0 gets somewhere. Collective."""
+        return seconds < _MOMENT_SECONDS or not self._may_refuse or not self._objection(seconds)
+
+    def require_time_for(self, seconds: float, work: str) -> None:
+        """Collective."""
+        if not self.has_time_for(seconds):
+            self.reason = self._objection(0.0) or f"{self._objection(seconds)}, in which {work} could not end"
+            raise OutOfTime

@@ -9,8 +9,10 @@ from typing import Any
 from mpi4py import MPI
 
 import eed_mpi
+from eed_mpi.options import check_groups
 from eed_mpi.results.fingerprint import fingerprint
-from eed_mpi.runtime.agreement import on_root
+from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
+from eed_mpi.runtime.agreement import on_root, split_into
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
@@ -18,6 +20,7 @@ from eed_mpi.studies.sweep_folder import Point
 AXES = ("upper", "mu", "tol")
 _OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds")
 _DEFINING = ("lower", "count", "transform", "ncv", "batch", "seed", "warm_start", "completeness")
+_DEFINING_SINCE_FORMAT_2 = ("near", "largest")
 
 
 def points_of(settings: Mapping[str, Any]) -> list[Point]:
@@ -60,13 +63,18 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     shared = {name: value for name, value in settings.items() if name not in (*AXES, *_OF_THE_SWEEP)}
     groups, overwrite, limit = settings.get("groups", 1), bool(settings.get("overwrite")), settings.get("max_seconds")
     options = _check_some_point_is_valid(points, {**shared, "max_seconds": limit})
-    if not isinstance(groups, int) or not 1 <= groups <= world.size:
-        raise eed_mpi.OptionError(f"--groups is {groups}, but it must be from 1 to the number of ranks, {world.size}.")
+    check_groups(groups, world.size)
     if index is not None and not 0 <= index < len(points):
         raise eed_mpi.OptionError(f"--index is {index}, but the points are numbered from 0 to {len(points) - 1}.")
     matrix = eed_mpi.read_matrix(source, laplacian=options.laplacian, symmetrize=options.symmetrize)
-    plan = {"matrix": matrix.name, "fingerprint": fingerprint(matrix), "points": points}
+    plan: dict[str, Any] = {"matrix": matrix.name, "fingerprint": fingerprint(matrix), "points": points}
     plan["settings"] = {name: getattr(options, name) for name in _DEFINING}
+    later = {
+        name: value
+        for name in _DEFINING_SINCE_FORMAT_2
+        if (value := getattr(options, name)) is not None and value is not False
+    }
+    plan = {"format_version": LATEST_FORMAT if later else FIRST_FORMAT, **plan, "settings": plan["settings"] | later}
     on_root(world, lambda: sweep_folder.register(folder, plan, overwrite))
 
     chosen = range(len(points)) if index is None else [index]
@@ -74,8 +82,7 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     pending = on_root(world, lambda: [n for n in chosen if overwrite or not sweep_folder.is_finished(places[n])])
     say(f"Points to run: {len(pending)}; already finished and skipped: {len(chosen) - len(pending)}.")
     groups = max(1, min(groups, len(pending)))
-    colour = world.rank * groups // world.size
-    group = world.Split(colour, world.rank)
+    colour, group = split_into(world, groups)
     matrix = matrix.copy_to_groups(group) if groups > 1 else matrix
     for number in pending[colour::groups]:
         left = None if limit is None else group.bcast(max(0.0, limit - (time.monotonic() - started)))

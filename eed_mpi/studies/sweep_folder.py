@@ -60,7 +60,7 @@ def register(folder: Path, plan: Mapping[str, Any], overwrite: bool) -> None:
                 file.unlink(missing_ok=True)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        storage.write_text(folder / PLAN, json.dumps({"format_version": storage.FORMAT_VERSION, **plan}, indent=1))
+        storage.write_text(folder / PLAN, json.dumps(plan, indent=1))
     except OSError as error:
         raise eed_mpi.FolderError(
             f"Cannot write in {folder}: {error.strerror or error}. Choose another --out."

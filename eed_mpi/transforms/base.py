@@ -1,32 +1,43 @@
 """What a transform offers the deflated operator."""
 
-from typing import Any, Protocol
+import math
+from abc import ABC, abstractmethod
+from typing import Any
 
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.costs import Rate
 
 
-class Transform(Protocol):
+class Transform(ABC):
+    """A function f that makes a window's eigenvalues stand out. Krylov-Schur sees f(A)."""
+
     name: str
-    reach: float  # f is increasing up to here, and no eigenvalue beyond maps below f(reach)
-    overflowed: bool  # on this rank, since the transform was built on a wrong estimate
-    ratio: float  # of f(λ₁) to f(limit), where that magnifies errors
-    growth: float  # as in costs.py; 0 if f separates nothing
+    rate: Rate | None = None  # None if f separates nothing
     patience: int  # Lanczos steps without progress that count as a stall
+    degree: int | None = None
+    two_sided = False  # whether the window maps to both ends of f(A)'s spectrum, rather than to its low end
+    overflowed = False  # on this rank, since the transform was built on a wrong estimate
 
+    @abstractmethod
     def apply(self, x: Floats, out: Floats) -> None:
         """out = f(A) x. Collective."""
 
+    @abstractmethod
     def value(self, eigenvalues: Any) -> Any:
         """f(λ)."""
 
-    def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
-        """Σ′, the shift rule on the scale of f(A)."""
+    @abstractmethod
+    def tolerance(self, residual: float, lower: float, upper: float) -> float:
+        """A residual with f(A) that should give `residual` with A, for the eigenvalues between these ends."""
 
-    def tolerance(self, residual: float, limit: float) -> float:
-        """A residual with f(A) that should give `residual` with A, for eigenvalues up to `limit`."""
+    def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
+        """The eigenvalues between these ends map below the first, or above the second."""
+        return float(self.value(upper)), math.inf
+
+    def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
+        """Σ′. On the scale of f(A), the paper's μ = f(λ₁) + ‖f(A)‖ is 0, among the damped values."""
+        return -self.value(eigenvalues)
 
     def fits(self, eigenvalues: Floats) -> bool:
         """Whether these Rayleigh quotients agree with the estimates that f was built on."""
-
-    def close(self) -> None:
-        """Collective."""
+        return True

@@ -1,106 +1,116 @@
-"""f = −T_d on an interval above the wanted one, scaled so that f(limit) = −1.
-
-The degree is even, so an eigenvalue above the assumed top of the spectrum comes out lowest of all,
-is found at once, and gives the underestimate away.
-"""
+"""Polynomial filters: one Chebyshev polynomial at the low end, and a sum of them for a band inside."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import i0
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.products import Operator
-from eed_mpi.options import EPSILON
-from eed_mpi.planning import costs
+from eed_mpi.operators.problem import Problem
+from eed_mpi.planning.filters import BandFilter, EdgeFilter, angle_of
+from eed_mpi.transforms.base import Transform
 
-_LEAST_GROWTH = 4.0
-_HIGHEST_DEGREE = 600
-
-
-@dataclass(frozen=True)
-class Design:
-    degree: int
-    growth: float
-    bottom: float
-    limit: float
-    cut: float  # the damped interval runs from here to `top`
-    top: float
-    cost: float  # modelled seconds for the whole solve
+_OVERFLOW = 1e3  # times the filter's largest value on the estimated spectrum
+_BISECTIONS = 12
+_OFF_CENTRE = 0.0043  # of the band's width, or a symmetric spectrum would map in pairs to equal values
+_SIDE_LOBES = 0.3  # of the band filter's value at the ends of its band
 
 
-def safe_ratio(tol: float) -> float:
-    """The largest f(λ₁)/f(limit) whose rounding errors leave the top of the interval within `tol`."""
-    return min(1e6, max(3.0, tol / (100 * EPSILON)))
-
-
-def design(bottom: float, limit: float, top: float, count: float, ratio: float, operator: Operator) -> Design:
-    """Balance the products, which grow with the degree, against the dense work, which shrinks with it.
-
-    T_d grows like cosh(d·angle), so `growth` below is d·angle at λ₁ and `lead` is the same at the limit.
-    """
-    top = max(top, limit + (limit - bottom) / 2)
-    width = max(limit - bottom, (top - limit) * (_LEAST_GROWTH / (2 * _HIGHEST_DEGREE)) ** 2)
-    angle = 2 * math.asinh(math.sqrt(width / (top - limit)))
-    least = _LEAST_GROWTH * (1 + min(1.0, count / 150))  # many pairs must not outgrow the basis
-    dense = costs.dense_step(int(operator.rows.counts.max()), count, 2 * least)
-    best = math.sqrt(5.4 * dense * angle / operator.cost)
-    # With the lead below, f(λ₁)/f(limit) is about e^(0.82·growth).
-    growth = min(max(best, least), math.log(ratio) / 0.82, _HIGHEST_DEGREE * angle)
-    degree = 2 * max(1, int(growth / angle / 2))
-    lead = max(1.2, 0.2 * degree * angle)
-    cut = limit + (top - limit) * math.tanh(lead / degree / 2) ** 2
-    growth = min(degree * angle, 20.0)
-    cost = costs.steps(count, growth) * (degree * operator.cost + dense)
-    return Design(degree, growth, limit - width, limit, cut, top, cost)
-
-
-class Chebyshev:
+class _Polynomial(Transform):
     name = "chebyshev"
     patience = 5_000
 
-    def __init__(self, operator: Operator, plan: Design) -> None:
-        self._operator, self.plan, self.degree, self.growth = operator, plan, plan.degree, plan.growth
-        self._centre, self._radius = (plan.top + plan.cut) / 2, (plan.top - plan.cut) / 2
-        self._height = float(self._polynomial(plan.limit))
-        self._steps = np.tile([2 / self._radius, -2 * self._centre / self._radius, -1.0], (plan.degree, 1))
-        self._steps[0] *= [0.5, 0.5, 0.0]
-        self._steps[-1] /= -self._height
-        self.ratio = -float(self.value(plan.bottom))
-        self._largest = 1e3 * self.ratio
-        self.reach = plan.limit + (plan.cut - plan.limit) / 2
-        self.overflowed = False
+    def __init__(self, problem: Problem, steps: Floats, largest: float) -> None:
+        self._problem, self._steps, self._largest, self.degree = problem, steps, _OVERFLOW * largest, len(steps)
+
+    def apply(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._problem.recur(self._steps, x, out)
+            if not out @ out <= self._largest**2 * max(1.0, float(x @ x)):
+                self.overflowed = True
+                self._problem.operator.forget()
+                out[:] = x
+
+
+class EdgeChebyshev(_Polynomial):
+    """f = −T_d on an interval above the wanted one, scaled so that f(limit) = −1.
+
+    The degree is even, so an eigenvalue above the assumed top of the spectrum comes out lowest of all,
+    is found at once, and gives the underestimate away.
+    """
+
+    def __init__(self, problem: Problem, design: EdgeFilter) -> None:
+        self._design, self.rate = design, design.rate
+        self._centre, self._radius = (design.top + design.cut) / 2, (design.top - design.cut) / 2
+        self._height = float(self._polynomial(design.limit))
+        steps = np.tile([2 / self._radius, -2 * self._centre / self._radius, -1.0, 0.0], (design.degree, 1))
+        steps[0] *= [0.5, 0.5, 0.0, 0.0]
+        steps[-1] /= -self._height
+        super().__init__(problem, steps, -float(self.value(design.bottom)))
 
     def _polynomial(self, eigenvalues: Any) -> Any:
         with np.errstate(over="ignore"):
             distance = np.abs(self._centre - eigenvalues) / self._radius
             inside, outside = np.arccos(np.minimum(distance, 1)), np.arccosh(np.maximum(distance, 1))
-            return np.cos(self.degree * inside) * np.cosh(self.degree * outside)
-
-    def apply(self, x: Floats, out: Floats) -> None:
-        """Collective."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._operator.recur(self._steps, x, out)
-            if not out @ out < self._largest**2:
-                self.overflowed = True
-                self._operator.forget()
-                out[:] = x
+            return np.cos(self._design.degree * inside) * np.cosh(self._design.degree * outside)
 
     def value(self, eigenvalues: Any) -> Any:
         return -self._polynomial(eigenvalues) / self._height
 
-    def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
-        """The paper's μ = f(λ₁) + ‖f(A)‖ is 0, in the middle of the damped values."""
-        return -self.value(eigenvalues)
-
-    def tolerance(self, residual: float, limit: float) -> float:
-        gap = -float(self.value(limit)) - 1 / self._height
-        return gap * min(1e-5, 0.25 * residual / (self.plan.top - self.plan.bottom))
+    def tolerance(self, residual: float, lower: float, upper: float) -> float:
+        gap = -float(self.value(upper)) - 1 / self._height
+        return gap * min(1e-5, 0.25 * residual / (self._design.top - self._design.bottom))
 
     def fits(self, eigenvalues: Floats) -> bool:
-        too_high = eigenvalues > self.plan.top
+        too_high = eigenvalues > self._design.top
         return not (too_high.any() or (self.value(eigenvalues) < -self._largest / 30).any())
 
-    def close(self) -> None:
-        """Nothing is held."""
+
+class BandChebyshev(_Polynomial):
+    """f = −Σ gₖ Tₖ(centre) Tₖ, a smoothed spike that is −1 at the ends of its band.
+
+    As in Li, Xi, Vecharynski, Yang and Saad, SIAM J. Sci. Comput. 38(4), 2016, but damped by Kaiser's window,
+    whose β trades the degree against the Lanczos steps. Clenshaw's recurrence sums the series.
+    """
+
+    def __init__(self, problem: Problem, design: BandFilter) -> None:
+        self._design, self.rate, self._orders = design, design.rate, np.arange(design.degree + 1)
+        self._coefficients = series = self._balanced()
+        series /= -min(self.value(np.array([design.lower, design.upper])))
+        centre, radius = (design.top + design.bottom) / 2, (design.top - design.bottom) / 2
+        steps = np.tile([-2 / radius, 2 * centre / radius, -1.0, 0.0], (design.degree, 1))
+        steps[:, 3] = series[-2::-1]
+        steps[-1, :2] /= 2
+        steps[0] = [series[-1] * steps[0, 0], series[-1] * steps[0, 1] + series[-2], 0.0, 0.0]
+        steps[1, 2] *= series[-1]
+        super().__init__(problem, steps, float(np.abs(series).sum()))
+
+    def _balanced(self) -> Floats:
+        """Coefficients whose spike is about equally high at both ends of the band."""
+        design, orders = self._design, self._orders
+        damping = i0(design.beta * np.sqrt(1 - (orders / (design.degree + 0.5)) ** 2))
+        damping[0] /= 2
+        first, last = (angle_of(end, design.bottom, design.top) for end in (design.lower, design.upper))
+        tilt, left, right = damping * (np.cos(orders * last) - np.cos(orders * first)), first, last
+        for _ in range(_BISECTIONS):
+            middle = (left + right) / 2
+            left, right = (left, middle) if tilt @ np.cos(orders * middle) > 0 else (middle, right)
+        return damping * np.cos(orders * (middle + _OFF_CENTRE * (last - first)))
+
+    def value(self, eigenvalues: Any) -> Any:
+        angles = [angle_of(value, self._design.bottom, self._design.top) for value in np.ravel(eigenvalues)]
+        sums = [self._coefficients @ np.cos(self._orders * angle) for angle in angles]
+        return np.reshape(sums, np.shape(eigenvalues))
+
+    def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
+        return float(self.value(np.linspace(lower, upper, 9)).max()), math.inf
+
+    def tolerance(self, residual: float, lower: float, upper: float) -> float:
+        gap = -self.thresholds(lower, upper)[0] - _SIDE_LOBES
+        return max(gap, _SIDE_LOBES) * min(1e-5, 0.25 * residual / (self._design.top - self._design.bottom))
+
+    def fits(self, eigenvalues: Floats) -> bool:
+        slack = 1e3 * self._problem.epsilon * max(-self._design.bottom, self._design.top)
+        return bool(((eigenvalues >= self._design.bottom - slack) & (eigenvalues <= self._design.top + slack)).all())

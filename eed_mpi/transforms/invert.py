@@ -1,105 +1,105 @@
-"""f(A) = −(A − sI)⁻¹, with s below λ₁ by a fair part of the interval's width."""
+"""f(A) = −(A − sI)⁻¹. The shift s lies below λ₁, or inside the window, where both sides converge at once."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.errors import SetupError
-from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.operators.factorization import MumpsLdl, SerialLdl
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.survey import CLEARANCE, factor_below
 from eed_mpi.planning import costs
-from eed_mpi.planning.spectrum import Lanczos, Spectrum
+from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.transforms.base import Transform
 
-_CLEARANCE = 0.15  # of the width, between s and λ₁
-_LANCZOS_STEPS = 24
-_MOST_PLACEMENTS = 6
-_CROWD = 60  # the lowest eigenvalues, which the first run must tell apart
+# Of the window's width, from its middle. The middle itself is often an eigenvalue.
+_PLACES = (0.0113, -0.0271, 0.0547, -0.0919, 0.137, -0.191)
+_STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
+_POWER_STEPS = 3
+_ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
+_ACCURATE_SOLVE = 4e-15
 
 
-class Invert:
+class Invert(Transform):
     name = "invert"
-    reach = math.inf
-    overflowed = False
-    growth = costs.INVERT_GROWTH
     patience = 3_000
 
-    def __init__(
-        self, ldl: MumpsLdl | SerialLdl, rows: Rows, spectrum: Spectrum, limit_of: Callable[[Spectrum], float]
-    ) -> None:
-        """Places the shift, and sharpens `spectrum`: on a stiff matrix only the inverse shows λ₁. Collective."""
-        self._ldl, self._rows, self.spectrum = ldl, rows, spectrum
-        self.solves, self.ratio = 0, 1.0
-        least = 32 * spectrum.rounding
-        limit = limit_of(spectrum)
-        anchor = min(limit, spectrum.bottom)
-        if spectrum.resolved:
-            distance = _CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
-        else:  # most stiff matrices are positive semidefinite, so try just below zero
-            distance = (1 + _CLEARANCE) * abs(anchor)
-        for _ in range(_MOST_PLACEMENTS):
-            self._factor_below(anchor, max(distance, least))
-            if self.spectrum.resolved and spectrum.resolved:
-                break
-            self.spectrum = self._seen_through_inverse()
-            anchor = self.spectrum.bottom
-            distance = max(_CLEARANCE * abs(limit_of(self.spectrum) - anchor), least)
-            if distance / 8 <= anchor - self.shift <= 8 * distance:
-                break
-
-    def _factor_below(self, anchor: float, distance: float) -> None:
-        while not self._ldl.factor_if_definite(anchor - distance):
-            if distance > 4 * self.spectrum.scale:
-                raise SetupError("The factorization failed, probably for lack of memory. Use --transform chebyshev.")
-            distance *= 8
-        self.shift = anchor - distance
-
-    def _seen_through_inverse(self) -> Spectrum:
-        values, counts, _ = Lanczos(self._rows, self.apply, self._rows.random(0)).run_to(_LANCZOS_STEPS)
-        real = values < 0
-        nodes = np.minimum(self.shift - 1 / values[real], self.spectrum.top)
-        return replace(self.spectrum, nodes=nodes, counts=counts[real], bottom_error=0.0, resolved=True)
-
-    def spread_low_end(self, limit: float, ratio: float) -> None:
-        """Move the shift closer if the eigenvalues crowd towards λ₁ over several decades. Collective.
-
-        f(λ₁)/f(limit) stays below `ratio`, and below what the errors of the solves allow.
-        """
-        view, width = self.spectrum, max(0.0, limit - self.spectrum.bottom)
-        crowd = min(_CROWD, view.count_below(limit) / 2)
-        nearest = max(width / ratio, 30 * math.sqrt(width * view.rounding), 32 * view.rounding)
-        for _ in range(_MOST_PLACEMENTS if crowd >= _CROWD / 4 else 0):
-            present = view.bottom - self.shift
-            # If the first node stands for the whole crowd, all that is known is that the crowd is narrow.
-            distance = max(nearest, 2 * _CLEARANCE * (view.node_reaching(crowd) - view.bottom) or present / 30)
-            if distance > present / 8:
-                break
-            self._factor_below(view.bottom, distance)
-            view = self._seen_through_inverse()
-        self.ratio = 1 + width / (view.bottom - self.shift)
+    def __init__(self, problem: Problem, spectrum: Spectrum, reach: float, *, inside: bool) -> None:
+        """Uses the factorization as it stands. `reach` is the distance from its shift to the window's far end."""
+        self._problem, self._spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
+        self.two_sided, self.rate = inside, costs.INVERT_INSIDE if inside else costs.INVERT_BELOW
 
     def apply(self, x: Floats, out: Floats) -> None:
         """Collective."""
-        self._ldl.solve(x, out)
+        self._problem.factorization.solve(x, out)
         np.negative(out, out=out)
-        self.solves += 1
 
     def value(self, eigenvalues: Any) -> Any:
-        return -1 / np.maximum(eigenvalues - self.shift, self.spectrum.rounding)
+        distances = eigenvalues - self.shift
+        return -1 / np.copysign(np.maximum(np.abs(distances), 1e-16 * self.reach), distances if self.two_sided else 1)
 
-    def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
-        """The paper's μ = f(λ₁) + ‖f(A)‖ is 0."""
-        return -self.value(eigenvalues)
+    def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
+        return float(self.value(upper)), float(self.value(lower)) if self.two_sided else math.inf
 
-    def tolerance(self, residual: float, limit: float) -> float:
-        relative = min(1e-5, 0.5 * residual / (max(self.spectrum.top, limit) - self.shift))
-        return -float(self.value(max(limit, self.spectrum.bottom))) * max(relative, 1e-14)
+    def tolerance(self, residual: float, lower: float, upper: float) -> float:
+        spectrum = self._spectrum
+        farthest = max(
+            self.reach, 0 if spectrum.graded else max(spectrum.top - self.shift, self.shift - spectrum.bottom)
+        )
+        relative = min(1e-5, (0.1 if spectrum.graded else 0.5) * residual / farthest)
+        return max(relative, 1e-14) / self.reach
 
-    def fits(self, eigenvalues: Floats) -> bool:
-        return True
+    def steepness(self) -> float:
+        """About the largest |f| beside that at the window's far end. Collective."""
+        vector, length = self._problem.random(0, 0, 0, 4), 0.0
+        for _ in range(_POWER_STEPS):
+            self.apply(vector.copy(), vector)
+            vector /= (length := math.sqrt(self._problem.dot(vector, vector)))
+        return self._problem.rows.agreed(length * self.reach)
 
-    def close(self) -> None:
-        """Collective."""
-        self._ldl.close()
+
+def _factor(problem: Problem, shift: float, accuracy: Accuracy, serial: bool) -> bool:
+    error = max(_ACCURATE_SOLVE, _ERROR_SHARE * accuracy.tol * (1e-3 if accuracy.graded else 1))
+    return problem.factorization.invert_at(shift, serial, error, checked=accuracy.graded)
+
+
+def invert_below(problem: Problem, spectrum: Spectrum, accuracy: Accuracy, upper: float, serial: bool) -> Invert | None:
+    """None if the factorization fails. Collective."""
+    anchor, factorization = min(upper, spectrum.bottom), problem.factorization
+    distance = CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error
+    shift = factorization.shift
+    still_serves = distance / 8 <= anchor - shift <= 8 * distance and factorization.is_definite(shift, serial)
+    if not (still_serves or factor_below(problem, spectrum, anchor, distance, serial)):
+        return None
+    if not _factor(problem, factorization.shift, accuracy, serial):
+        return None
+    return Invert(problem, spectrum, max(upper, spectrum.bottom) - factorization.shift, inside=False)
+
+
+def invert_inside(
+    problem: Problem,
+    spectrum: Spectrum,
+    accuracy: Accuracy,
+    span: tuple[float, float],
+    known: Floats,
+    ratio: float,
+    serial: bool,
+) -> Invert | None:
+    """Place the shift near the middle, clear of the `known` eigenvalues and then of the others. Collective."""
+    lower, upper = span
+    shifts = [(lower + upper) / 2 + place * (upper - lower) for place in _PLACES]
+    if len(known):
+        shifts.sort(key=lambda shift: -min(np.abs(known - shift).min(), (upper - lower) / 50))
+    steepness: dict[float, float] = {}
+
+    def at(shift: float) -> Invert | None:
+        found = _factor(problem, shift, accuracy, serial)
+        return Invert(problem, spectrum, max(upper - shift, shift - lower), inside=True) if found else None
+
+    for shift in shifts:
+        if (inverse := at(shift)) is not None:
+            steepness[shift] = inverse.steepness()
+            if steepness[shift] <= min(_STEEPEST, max(ratio, 200 * len(steepness))):
+                return inverse
+    return at(min(steepness, key=steepness.__getitem__)) if steepness else None

@@ -1,22 +1,22 @@
 """f(A) = A: the paper to the letter."""
 
-import math
 from typing import Any
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.products import Operator
+from eed_mpi.operators.problem import Problem
+from eed_mpi.transforms.base import Transform
 
 
-class Identity:
+class Identity(Transform):
     name = "none"
-    reach = math.inf
-    overflowed = False
-    ratio = 1.0
-    growth = 0.0
     patience = 50_000
 
-    def __init__(self, operator: Operator) -> None:
-        self.apply = operator.multiply
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+
+    def apply(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        self._problem.multiply(x, out)
 
     def value(self, eigenvalues: Any) -> Any:
         return eigenvalues
@@ -24,11 +24,5 @@ class Identity:
     def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
         return mu - eigenvalues
 
-    def tolerance(self, residual: float, limit: float) -> float:
+    def tolerance(self, residual: float, lower: float, upper: float) -> float:
         return 0.9 * residual  # the rest is for what locking and rounding add
-
-    def fits(self, eigenvalues: Floats) -> bool:
-        return True
-
-    def close(self) -> None:
-        """Nothing is held."""

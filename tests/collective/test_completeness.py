@@ -18,7 +18,9 @@ from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS, needs_mumps
 
 import eed_mpi
 from eed_mpi.certificate import inertia
-from eed_mpi.planning import choice, costs
+from eed_mpi.operators import survey
+from eed_mpi.planning import costs
+from eed_mpi.search import driver
 
 PATHS = sp.block_diag([path_laplacian(n) for n in range(30, 36)])
 PATH_VALUES = sorted([0] * 6 + [2 - 2 * np.cos(np.pi / n) for n in range(30, 36)])
@@ -113,7 +115,7 @@ def test_a_tolerance_coarser_than_the_interval_still_finds_all(transform):
 
 @needs_mumps
 def test_invert_through_mumps(monkeypatch):
-    monkeypatch.setattr(costs, "serial_factor", lambda n, flops: 1e9)
+    monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 1e9, 1e9, 1e9))
     assert_right(eed_mpi.solve(PATHS, upper=0.02, transform="invert"), PATHS, PATH_VALUES)
 
 
@@ -137,8 +139,8 @@ def test_unreachable_tolerance_is_refused_or_incomplete(completeness):
 @needs_mumps
 @pytest.mark.parametrize("error", [1, -1])
 def test_a_count_that_disagrees_is_never_complete(error, monkeypatch):
-    honest = inertia.count_below
-    monkeypatch.setattr(inertia, "count_below", lambda *given: (given[1], honest(*given)[1] + error))
+    honest = inertia.Counter.below
+    monkeypatch.setattr(inertia.Counter, "below", lambda *given: (given[1], honest(*given)[1] + error * (given[1] > 0)))
     with pytest.warns(eed_mpi.IncompleteWarning, match="disagree"):
         result = eed_mpi.solve("laplace:59", upper=1.01, transform="none")
     assert not result.complete and not result.proven and result.count == 20
@@ -146,13 +148,13 @@ def test_a_count_that_disagrees_is_never_complete(error, monkeypatch):
 
 @pytest.mark.parametrize("share", [0.5, 0.97])
 def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
-    honest = choice.estimate
+    honest = survey.estimate
 
     def underestimate(*arguments):
         spectrum = honest(*arguments)
         return replace(spectrum, top=share * spectrum.top)
 
-    monkeypatch.setattr(choice, "estimate", underestimate)
+    monkeypatch.setattr(survey, "estimate", underestimate)
     messages = []
     result = eed_mpi.solve(
         "laplace:24x24", upper=0.3, transform="chebyshev", progress=lambda p: messages.append(p.message)
@@ -163,18 +165,18 @@ def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
 
 def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     """The low end is far more crowded than the estimates say."""
-    honest = choice.estimate
-    monkeypatch.setattr(choice, "estimate", lambda *arguments: replace(honest(*arguments), resolved=True))
+    honest = survey.estimate
+    monkeypatch.setattr(survey, "estimate", lambda *arguments: replace(honest(*arguments), resolved=True))
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
-    monkeypatch.setattr(costs, "serial_factor", lambda n, flops: 0.5)
-    monkeypatch.setattr(costs, "steps", lambda count, growth: 2.0)
+    monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
+    monkeypatch.setattr(costs.Rate, "steps", lambda rate, count: 2.0)
     result = eed_mpi.solve(sp.diags(values), upper=2e-7, ncv=24, tol=1e-12)
     assert_right(result, sp.diags(values), values[values <= 2e-7])
     assert (result.summary["transform"], result.summary["transform_reason"]) == ("invert", "chebyshev stalled")
 
 
 def test_a_request_beyond_memory_is_refused_before_any_factorization(monkeypatch):
-    monkeypatch.setattr(choice.Planner, "choose", lambda _: pytest.fail("a transform was chosen first"))
+    monkeypatch.setattr(driver, "make_plan", lambda _: pytest.fail("a transform was chosen first"))
     with pytest.raises(eed_mpi.OptionError, match="memory"):
         eed_mpi.solve("laplace:1000x1000", upper=4)
 

@@ -191,6 +191,6 @@ def test_format_version_1_opens(folder):
 
 def test_a_later_format_is_refused(folder):
     eed_mpi.solve(GRID, upper=0.1, out=folder)
-    once(lambda: edit(folder, format_version=2))
+    once(lambda: edit(folder, format_version=99))
     with pytest.raises(eed_mpi.FolderError, match="Upgrade"):
         eed_mpi.solve(GRID, upper=0.1, out=folder, resume=True)

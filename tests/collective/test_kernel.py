@@ -6,7 +6,13 @@ from spectra import random_symmetric
 
 import eed_mpi
 from eed_mpi.operators.kernel.sliced import SlicedOperator, instruction_sets
-from eed_mpi.transforms import chebyshev
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.survey import estimate, prices_of
+from eed_mpi.planning import filters
+from eed_mpi.planning.request import Request
+from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.transforms.chebyshev import BandChebyshev, EdgeChebyshev
 
 
 def arrow(n):
@@ -41,32 +47,40 @@ def test_recurrence_matches_petsc(shape, instructions, monkeypatch):
     operator, reference = SlicedOperator(matrix), matrix.to_petsc()
     assert operator.name == instructions
     x, product = reference.createVecs()
-    steps = np.random.default_rng(3).uniform(-1, 1, (5, 3))
-    steps[0, 2] = 0
+    steps = np.random.default_rng(3).uniform(-1, 1, (5, 4))
+    steps[0, 2:] = 0
     previous, current = np.zeros(matrix.rows.size), matrix.rows.random(7)
     start, out = current.copy(), np.empty(matrix.rows.size)
-    for degree, (a, b, c) in enumerate(steps, 1):
+    for degree, (a, b, c, d) in enumerate(steps, 1):
         x.array[:] = current
         reference.mult(x, product)
-        previous, current = current, a * product.array_r + b * current + c * previous
+        previous, current = current, a * product.array_r + b * current + c * previous + d * start
         operator.recur(steps[:degree], start, out)
         whole = matrix.rows.gather(current)
         assert np.abs(matrix.rows.gather(out) - whole).max() <= 1e-13 * np.abs(whole).max()
     operator.close()
 
 
-def test_filter_applies_the_polynomial_that_it_reports():
-    values = np.linspace(-1, 9, 101)
-    matrix = eed_mpi.read_matrix(sp.diags(values))
-    operator = SlicedOperator(matrix)
-    filtered = chebyshev.Chebyshev(operator, chebyshev.design(-1, -0.5, 9, 5, 1e4, operator))
-    out = np.empty(matrix.rows.size)
-    filtered.apply(np.ones(matrix.rows.size), out)
-    np.testing.assert_allclose(matrix.rows.gather(out), filtered.value(values), rtol=1e-10, atol=1e-10)
-    assert filtered.value(-0.5) == pytest.approx(-1)
-    assert (filtered.value(values[values > -0.49]) > -1).all()
-    assert -1e4 <= filtered.value(-1) < -3
-    operator.close()
+@pytest.mark.parametrize("mirrored", [False, True])
+@pytest.mark.parametrize(("lower", "upper"), [(-np.inf, -4.5), (-4.9, -4.4), (-0.5, 0.5), (2.0, 2.6), (4.3, 5)])
+def test_filter_applies_the_polynomial_that_it_reports(lower, upper, mirrored):
+    values = np.linspace(-5, 5, 401)
+    with start_job(MPI.COMM_WORLD) as job:
+        matrix = eed_mpi.read_matrix(sp.diags(-values if mirrored else values), comm=job.comm)
+        problem = Problem(job, matrix, Monitor(job.comm, None, None))
+        problem = problem.mirrored() if mirrored else problem
+        estimates = estimate(problem, Request(lower, upper), 0), prices_of(problem)
+        if lower == -np.inf:
+            filtered = EdgeChebyshev(problem, filters.edge_filter(*estimates, upper, 20, 1e4))
+        else:
+            filtered = BandChebyshev(problem, filters.band_filter(*estimates, lower, upper, 20, 1e4))
+        out = np.empty(matrix.rows.size)
+        filtered.apply(np.ones(matrix.rows.size), out)
+        mapped = filtered.value(values)
+        np.testing.assert_allclose(matrix.rows.gather(out), mapped, rtol=1e-10, atol=1e-10)
+    threshold = filtered.thresholds(lower, upper)[0]
+    assert (mapped[(values >= lower) & (values <= upper)] <= threshold + 1e-12).all() and -1e4 <= mapped.min() < -1.5
+    assert threshold <= -1 + 1e-12 and (mapped[(values < lower - 0.15) | (values > upper + 0.15)] > threshold).all()
 
 
 def test_rows_are_balanced_by_entries():

@@ -8,6 +8,8 @@ from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
 from eed_mpi.deflation import factor, shell
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.search import driver
 
 GRID = sp.kronsum(second_difference(16), second_difference(16))
 GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
@@ -37,8 +39,8 @@ def test_si2_by_the_letter(layout, expected_spectra):
 
 def test_auto_layout_turns_distributed_as_the_factor_grows(monkeypatch):
     monkeypatch.setattr(factor, "REPLICATED_BYTES", 8 * 256 * 15)
-    monkeypatch.setattr(eed_mpi.api.search, "check_solve_fits", lambda *_: 2)
-    monkeypatch.setattr(eed_mpi.api.search.Planner, "count", 3.0)
+    monkeypatch.setattr(driver, "check_solve_fits", lambda *_: 2)
+    monkeypatch.setattr(Spectrum, "count_between", lambda *_: 3.0)
     result = eed_mpi.solve(GRID, upper=1.2, completeness="probe", batch=4)
     assert_right(result, GRID, GRID_VALUES)
     assert result.summary["factor"] == "distributed"
@@ -68,8 +70,8 @@ def test_certificate_and_history_match_dense_arithmetic(mu):
     assert certificate.stable == (mu is None) != any("Anorm/γ" in warning for warning in result.warnings)
 
 
-def test_lower_only_selects():
-    result = eed_mpi.solve(GRID, lower=0.5, upper=1.2)
+def test_the_paper_starts_at_the_low_end_whatever_the_lower_end():
+    result = eed_mpi.solve(GRID, lower=0.5, upper=1.2, transform="none")
     assert_right(result, GRID, GRID_VALUES[GRID_VALUES >= 0.5])
     assert result.history[-1]["count"] == len(GRID_VALUES)
 

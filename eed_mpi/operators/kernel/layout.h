@@ -17,7 +17,7 @@
 #include <stddef.h>
 #include <stdint.h>
 
-enum { LANES = 8, GATHER_WORDS = LANES + 1, MOST_COPIES = 6 };
+enum { LANES = 8, STEP_COEFFICIENTS = 4, GATHER_WORDS = LANES + 1, MOST_COPIES = 6 };
 
 typedef struct {
     uint32_t first_word;
@@ -38,9 +38,10 @@ typedef struct {
     size_t load_terms, gather_terms;
 } Layout;
 
-/* out = product * (A x) + diagonal * x + previous * out */
+/* out = product * (A x) + diagonal * x + previous * out + source * (the recurrence's first vector) */
 typedef struct {
-    double product, diagonal, previous;
+    double product, diagonal, previous, source;
+    ptrdiff_t to_source; /* from x */
 } Recurrence;
 
 typedef void Sweep(const Layout *, size_t first, size_t end, Recurrence, const double *x, double *out);

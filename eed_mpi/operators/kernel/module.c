@@ -35,7 +35,7 @@ typedef struct {
     Py_buffer indices, outbox;
 } Halo;
 
-static int run(const Layout *layout, Sweep *sweep, const Recurrence *steps, size_t degree, double *work,
+static int run(const Layout *layout, Sweep *sweep, const double *steps, size_t degree, double *work,
                size_t stride, const Halo *halo) {
     size_t requests = halo->requests.len / sizeof(void *) / 2, sent = halo->indices.len / sizeof(int32_t);
     const int32_t *indices = halo->indices.buf;
@@ -44,12 +44,14 @@ static int run(const Layout *layout, Sweep *sweep, const Recurrence *steps, size
     int failed = 0;
     for (size_t k = 0; k < degree && !failed; k++) {
         double *x = work + k % 2 * stride + LANES, *out = work + (k + 1) % 2 * stride + LANES;
+        const double *given = steps + k * STEP_COEFFICIENTS;
+        Recurrence step = {given[0], given[1], given[2], given[3], (ptrdiff_t)((2 - k % 2) * stride)};
         void **request = (void **)halo->requests.buf + k % 2 * requests;
         for (size_t i = 0; i < sent; i++) outbox[i] = x[indices[i]];
         for (size_t i = 0; i < requests; i++) failed |= ((MpiStart *)halo->start)(request[i]);
-        sweep(layout, 0, layout->interior_count, steps[k], x, out);
+        sweep(layout, 0, layout->interior_count, step, x, out);
         for (size_t i = 0; i < requests; i++) failed |= ((MpiWait *)halo->wait)(request[i], status);
-        sweep(layout, layout->interior_count, layout->slice_count, steps[k], x, out);
+        sweep(layout, layout->interior_count, layout->slice_count, step, x, out);
     }
     return failed;
 }
@@ -64,10 +66,10 @@ static PyObject *recur(PyObject *self, PyObject *args) {
         return NULL;
     const Layout *layout = PyCapsule_GetPointer(capsule, CAPSULE);
     Sweep *sweep = sweep_named(name);
-    size_t stride = work.len / sizeof(double) / 2;
+    size_t stride = work.len / sizeof(double) / 3;
     if (!layout || !sweep || stride < layout->width + 2 * LANES)
         PyErr_SetString(PyExc_ValueError, "the layout, instruction set and work vectors do not fit together");
-    else if (run(layout, sweep, steps.buf, steps.len / sizeof(Recurrence), work.buf, stride, &halo))
+    else if (run(layout, sweep, steps.buf, steps.len / sizeof(double) / STEP_COEFFICIENTS, work.buf, stride, &halo))
         PyErr_SetString(PyExc_RuntimeError, "MPI failed in the halo exchange");
     Py_buffer *buffers[] = {&steps, &work, &halo.requests, &halo.indices, &halo.outbox};
     for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++) PyBuffer_Release(buffers[i]);
@@ -81,7 +83,7 @@ static PyObject *supports(PyObject *self, PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
-    {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors. Collective."},
+    {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

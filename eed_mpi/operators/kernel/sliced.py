@@ -17,7 +17,7 @@ from eed_mpi.runtime.agreement import together
 
 LANES = 8
 _WORTH_ORDERING = 6000  # rows; below that x fits the first-level cache
-_PLAIN_PRODUCT = np.array([[1.0, 0.0, 0.0]])
+_PLAIN_PRODUCT = np.array([[1.0, 0.0, 0.0, 0.0]])
 
 
 def instruction_sets() -> list[str]:
@@ -60,9 +60,9 @@ class SlicedOperator:
         own_width = _whole_slices(rows.size)
         width = own_width + _whole_slices(len(ghosts))
         # A slice of padding at each end lets a run hang over the edge, where its coefficients are zero.
-        self._work = _aligned_zeros(2 * (width + 2 * LANES)).reshape(2, -1)
+        self._work = _aligned_zeros(3 * (width + 2 * LANES)).reshape(3, -1)
         self._own = self._work[:, LANES : LANES + rows.size]
-        self.halo = Halo(rows, ghosts.astype(np.int64), self._places, self._work[:, LANES + own_width :])
+        self.halo = Halo(rows, ghosts.astype(np.int64), self._places, self._work[:2, LANES + own_width :])
         local_cost = costs.sliced_product(self.loads, self.gathers, self.halo.neighbours)
         self.cost: float = rows.comm.allreduce(local_cost, MPI.MAX)
 
@@ -84,6 +84,8 @@ class SlicedOperator:
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
         """Collective."""
         self._own[0] = x if self._order is None else x[self._order]
+        if len(steps) > 1 and steps[:, 3].any():
+            self._own[2] = self._own[0]
         _native.recur(self._layout, self.name, steps, self._work, *self.halo.arguments)
         last = self._own[len(steps) % 2]
         out[:] = last if self._order is None else last[self._places]

@@ -8,6 +8,7 @@
 INLINE void NAMED(finish)(VECTOR sum, Recurrence step, const double *here, double *out) {
     VECTOR result = NAMED(fma)(NAMED(splat)(step.previous), NAMED(load)(out), NAMED(splat)(-0.0));
     result = NAMED(fma)(NAMED(splat)(step.diagonal), NAMED(load)(here), result);
+    if (step.source != 0.0) result = NAMED(fma)(NAMED(splat)(step.source), NAMED(load)(here + step.to_source), result);
     NAMED(store)(out, NAMED(fma)(NAMED(splat)(step.product), sum, result));
 }
 

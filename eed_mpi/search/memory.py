@@ -6,7 +6,7 @@ from eed_mpi.matrices.limits import describe_bytes, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 
 _WORK_VECTORS = 48
-_SMALL_MATRICES = 8  # of count × count, at the peak of the certificate
+_SMALL_MATRICES = 4  # of count × count, at the peak of the certificate
 _BYTES_PER_ENTRY = 36
 
 
@@ -21,6 +21,11 @@ def solve_bytes(matrix: Matrix | MatrixFree, count: float, basis: int, factor: s
     working = 8 * int(rows.counts.max()) * (min(basis, rows.n) + _WORK_VECTORS)
     shared = _BYTES_PER_ENTRY * (matrix.nnz or 0) / rows.comm.size
     return int(count * _vector_bytes(matrix, count, factor) + working + 8 * _SMALL_MATRICES * count**2 + shared)
+
+
+def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
+    """Collective."""
+    return rank_memory(matrix.rows.comm) / _vector_bytes(matrix, 0, "distributed") - _WORK_VECTORS
 
 
 def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str) -> int:

@@ -1,0 +1,71 @@
+"""Measures vectors against A itself, whatever transform found them."""
+
+import numpy as np
+
+from eed_mpi.deflation.factor import Factor
+from eed_mpi.deflation.pairs import Ledger, Pairs
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.problem import Problem
+from eed_mpi.options import EPSILON
+from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.transforms.base import Transform
+from eed_mpi.transforms.invert import Invert
+
+_CHUNK = 32  # residual vectors held at once
+_ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
+
+
+def _graded_errors(
+    problem: Problem, inverse: Invert, vectors: Floats, values: Floats, residuals: Floats
+) -> tuple[Floats, Floats]:
+    """The tighter of two radii for each pair, as an error and an allowance for rounding. Collective.
+
+    One is ‖r‖₂. The other comes from z = (A − sI)⁻¹r: some eigenvalue λ′ has |λ′ − λ| ≤ ‖z‖·|λ′ − s|. The inverse
+    damps the rounding noise that huge rows put into r, which then moves λ′ only by about ε|v|ᵀ|A||v|.
+    """
+    direct, sizes = problem.norms(residuals), np.array([problem.magnitudes(vector) for vector in vectors])
+    for residual in residuals:
+        inverse.apply(residual.copy(), residual)
+    shrunk = problem.norms(residuals)
+    damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
+    errors, rounding = np.c_[direct, damped], _ROUNDINGS * (sizes + np.abs(values)[:, None])
+    tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
+    return errors[tighter], rounding[tighter]
+
+
+def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, transform: Transform | None) -> Pairs:
+    """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
+    staged, known = factor.stage(count), factor.with_staged(count)
+    problem.normalize(staged)
+    values, norms, errors, rounding = np.full((4, count), accuracy.rounding)
+    projected, room = np.empty((len(known), count)), np.empty((min(count, _CHUNK), problem.rows.size))
+    for first in range(0, count, _CHUNK):
+        part = slice(first, first + _CHUNK)
+        residuals = room[: len(values[part])]
+        values[part] = problem.fill_residuals(staged[part], residuals)
+        errors[part] = norms[part] = problem.norms(residuals)
+        projected[:, part] = problem.inner(known, residuals)
+        if accuracy.graded:
+            assert isinstance(transform, Invert)
+            errors[part], rounding[part] = _graded_errors(problem, transform, staged[part], values[part], residuals)
+    gram = np.vstack([problem.inner(factor.vectors, staged), problem.inner(staged, staged)])
+    values, norms, errors, rounding = problem.rows.agreed((values, norms, errors, rounding))
+    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding)
+
+
+def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:
+    """VᵀR. Collective."""
+    projected, room = np.empty((len(values),) * 2), np.empty((min(len(values), 4 * _CHUNK), problem.rows.size))
+    for first in range(0, len(values), 4 * _CHUNK):
+        part = slice(first, first + 4 * _CHUNK)
+        residuals = room[: len(values[part])]
+        problem.fill_residuals(vectors[part], residuals, values[part])
+        projected[:, part] = problem.inner(vectors, residuals)
+    return projected
+
+
+def ledger_of(problem: Problem, factor: Factor, *, with_projection: bool = True) -> Ledger:
+    """Of the factor's active pairs. Collective."""
+    vectors, values = factor.vectors, factor.records["value"].copy()
+    projected = projected_residuals(problem, vectors, values) if with_projection else None
+    return Ledger(values, factor.records["residual"].copy(), problem.inner(vectors, vectors), projected)

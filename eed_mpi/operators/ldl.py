@@ -1,0 +1,212 @@
+"""LDLᵀ of A − sI through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
+
+import ctypes
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from eed_mpi.errors import OptionError
+from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.job import PREFIX, petsc_options
+
+_MUMPS_CONTROLS = {
+    6: 0,  # no permutation by values, so one analysis serves every shift
+    7: 2,  # approximate minimum fill: a tenth of the time of nested dissection, and deterministic
+    12: 1,
+    13: 1,  # ScaLAPACK would not count the pivots of the last front
+    24: 1,  # count null pivots rather than fail on them
+    31: 0,  # keep the factor: every count is checked by solving with it
+}
+_SPARE_WORKSPACE = 14
+_ATTEMPTS = 5
+_OUT_OF_MEMORY = 55  # PETSc's error code
+_WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
+
+
+def has_mumps() -> bool:
+    return bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+@cache
+def _library() -> Any:
+    """For what petsc4py lacks: MUMPS's analysis alone, which prices a factorization, and PCGetFailedReason."""
+    return ctypes.CDLL(PETSc.__file__)
+
+
+class _Shifted:
+    """D(A − sI)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
+
+    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+        self._matrix, self._diagonal = matrix.to_petsc(), matrix.diagonal()
+        self._right, self._solution = self._matrix.createVecs()
+        self._right.array[:] = self._scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))
+        self._matrix.diagonalScale(self._right, self._right)
+        self._factors = ExitStack()
+        self.factor: Any = None
+
+    def shift_to(self, shift: float) -> None:
+        self._right.array[:] = (self._diagonal - shift) * self._scaling**2
+        self._matrix.setDiagonal(self._right)
+
+    def drop_factor(self) -> None:
+        self._factors.close()
+
+    def new_solver(self, package: str) -> Any:
+        self.drop_factor()
+        solver = PETSc.PC().create(self._matrix.comm)
+        self._factors.callback(solver.destroy)
+        solver.setOptionsPrefix(PREFIX)
+        solver.setOperators(self._matrix)
+        solver.setType("cholesky")
+        solver.setFactorSolverType(package)
+        return solver
+
+    def take_factor(self, solver: Any) -> None:
+        self.factor = solver.getFactorMatrix()
+        self._factors.callback(self.factor.destroy)
+
+    def run_phase(self, function: str, *ordering: None) -> None:
+        settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
+        _library().MatFactorInfoInitialize(settings)
+        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self._matrix.handle)
+        if code := getattr(_library(), function)(*handles, *ordering, settings):
+            raise PETSc.Error(code)
+
+    def solve(self, x: Floats, out: Floats) -> None:
+        np.multiply(x, self._scaling, out=self._right.array)
+        self.factor.solve(self._right, self._solution)
+        np.multiply(self._solution.array_r, self._scaling, out=out)
+
+    def close(self) -> None:
+        self._factors.close()
+        for item in (self._right, self._solution, self._matrix):
+            item.destroy()
+
+
+class MumpsLdl:
+    """With pivoting, so it serves at any shift."""
+
+    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+        """Runs the analysis only. Collective."""
+        self._shifted = _Shifted(matrix, weights)
+        self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
+        self._analyse()
+        factor = self._shifted.factor
+        entries = factor.getMumpsInfog(20)
+        self.entries = entries if entries >= 0 else -entries * 10**6  # MUMPS's way with large counts
+        self.flops, self.bytes_per_rank = factor.getMumpsRinfog(1), factor.getMumpsInfog(16) * 10**6
+        self.solve, self.close = self._shifted.solve, self._shifted.close
+
+    def _analyse(self) -> None:
+        # Through options, since PETSc 3.18 overwrites some controls that are set by function.
+        with petsc_options({f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}):
+            solver = self._shifted.new_solver("mumps")
+            solver.setFactorSetUpSolverType()
+            self._shifted.take_factor(solver)
+            self._shifted.factor.setOptionsPrefix(PREFIX)
+            self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
+        factor, self._holds_factor = self._shifted.factor, False
+        self.status: int = factor.getMumpsInfog(1)  # PETSc reports success whatever this says
+        if factor.getMumpsIcntl(13) < 1 or factor.getMumpsIcntl(24) != 1 or factor.getMumpsIcntl(31):
+            self._shifted.close()
+            raise OptionError(
+                "Counting needs MUMPS's ICNTL(13) and ICNTL(24) at 1, and ICNTL(31) at 0. Drop the option that "
+                "changes them."
+            )
+
+    def factor(self, shift: float) -> int | None:
+        """The negative pivots; None if one is null or MUMPS fails. Collective."""
+        self._shifted.shift_to(shift)
+        for _ in range(_ATTEMPTS if self.status >= 0 else 0):
+            self._shifted.run_phase("MatCholeskyFactorNumeric")
+            factor, self._holds_factor = self._shifted.factor, True
+            if (status := factor.getMumpsInfog(1)) >= 0:
+                return None if factor.getMumpsInfog(28) else factor.getMumpsInfog(12)
+            if status in _WORKSPACE_ERRORS:  # delayed pivots need room that the analysis cannot foresee
+                self._controls[_SPARE_WORKSPACE] *= 5
+            self._analyse()
+            if status not in _WORKSPACE_ERRORS or self.status < 0:
+                break
+        return None
+
+    def release(self) -> None:
+        """Free the factor's memory. Collective."""
+        if self._holds_factor:
+            self._analyse()
+
+
+class SerialLdl:
+    """Without pivoting, so its errors must be measured. On small factors it solves several times faster than MUMPS."""
+
+    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+        """Collective."""
+        self._rows = rows = matrix.rows
+        self._solver: Any = None
+        if rows.comm.size > 1:
+            on_one = Rows(rows.comm, [0] + [rows.n] * rows.comm.size)
+            whole, weights = deliver(Entries.of_block(matrix.block, rows.start), on_one), self._collect(weights)
+            matrix = replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
+        if rows.comm.rank == 0:
+            self._shifted = _Shifted(matrix, weights)
+
+    def _collect(self, x: Floats) -> Floats:
+        rows = self._rows
+        whole = np.empty(rows.n if rows.comm.rank == 0 else 0)
+        rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
+        return whole
+
+    def _factor(self, shift: float) -> int | None:
+        self._shifted.shift_to(shift)
+        if first := self._solver is None:
+            self._solver = self._shifted.new_solver("petsc")
+            self._solver.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
+            self._solver.setFactorPivot(1e-300)
+        try:
+            self._solver.setUp()
+        except PETSc.Error as error:
+            if error.ierr != _OUT_OF_MEMORY:
+                raise
+            self.release()
+            return None
+        if first:
+            self._shifted.take_factor(self._solver)
+        failure = ctypes.c_int()
+        _library().PCGetFailedReason(ctypes.c_void_p(self._solver.handle), ctypes.byref(failure))
+        negative, _, positive = (0, 0, 0) if failure.value else self._shifted.factor.getInertia()
+        if negative + positive == self._rows.n:
+            return negative
+        self.release()
+        return None
+
+    def factor(self, shift: float) -> int | None:
+        """The negative pivots; None if one is null or memory runs out. Collective."""
+        return on_root(self._rows.comm, lambda: self._factor(shift))
+
+    def release(self) -> None:
+        """Free the factor's memory."""
+        if self._solver is not None:
+            self._solver = None
+            self._shifted.drop_factor()
+
+    def solve(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        rows = self._rows
+        if rows.comm.size == 1:
+            self._shifted.solve(x, out)
+            return
+        whole = self._collect(x)
+        if rows.comm.rank == 0:
+            self._shifted.solve(whole, whole)
+        rows.comm.Scatterv([whole, rows.counts] if rows.comm.rank == 0 else None, out)
+
+    def close(self) -> None:
+        if self._rows.comm.rank == 0:
+            self._shifted.close()

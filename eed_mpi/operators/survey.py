@@ -1,0 +1,201 @@
+"""Cheap looks at the spectrum by plain Lanczos: with A, and where that cannot see the interval, with its inverse."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.ldl import has_mumps
+from eed_mpi.operators.problem import Problem
+from eed_mpi.planning.accuracy import is_graded
+from eed_mpi.planning.costs import Prices
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
+
+CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
+
+_FIRST_STEPS = 40
+_MOST_STEPS = 400
+_STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
+_STEPS_WITH_INVERSE = 24
+_MOST_PLACEMENTS = 8
+_OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
+
+
+class Lanczos:
+    """Without reorthogonalization: copies of converged values share their weight and do no harm."""
+
+    def __init__(self, problem: Problem, multiply: Callable[[Floats, Floats], None], start: Floats) -> None:
+        """Collective."""
+        self._problem, self._multiply = problem, multiply
+        self._previous, self._current = np.zeros_like(start), start / math.sqrt(problem.dot(start, start))
+        self._alphas: list[float] = []
+        self._betas = [0.0]
+        self.exhausted = False
+
+    @property
+    def steps(self) -> int:
+        return len(self._alphas)
+
+    def run_to(self, steps: int) -> tuple[Floats, Floats, Floats]:
+        """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
+        problem, product, size = self._problem, np.empty_like(self._current), 0.0
+        while self.steps < steps and not self.exhausted:
+            self._multiply(self._current, product)
+            self._previous *= -self._betas[-1]
+            self._previous += product
+            alpha = problem.dot(self._previous, self._current)
+            self._previous -= np.multiply(self._current, alpha, out=product)
+            beta = math.sqrt(max(0.0, problem.dot(self._previous, self._previous)))
+            self._alphas.append(alpha)
+            self._betas.append(beta)
+            size = max(size, abs(alpha), beta)
+            self.exhausted = problem.rows.agreed(not beta > 64 * problem.epsilon * size)
+            if not self.exhausted:
+                self._previous *= 1 / beta
+                self._previous, self._current = self._current, self._previous
+        alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
+        values, vectors = (
+            eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev") if self.steps > 1 else (alphas, np.eye(1))
+        )
+        return problem.rows.agreed((values, problem.rows.n * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))
+
+
+def _width_to_see(spectrum: Spectrum, request: Request) -> float:
+    """From the nearer end of the spectrum to the far end of the interval."""
+    lower, upper = spectrum.interval_for(request)
+    width = abs(upper - spectrum.bottom)
+    return max(min(width, abs(spectrum.top - lower)), spectrum.rounding)
+
+
+def estimate(problem: Problem, request: Request, seed: int) -> Spectrum:
+    """Run until the interval holds a few nodes and the lowest has settled, or for a bounded while. Collective."""
+    lanczos = Lanczos(problem, problem.multiply, problem.random(seed, 0))
+    (floor, ceiling), (finest, typical) = problem.bounds(), problem.finest_and_typical_row()
+    facts = {
+        "floor": floor,
+        "ceiling": ceiling,
+        "epsilon": problem.epsilon,
+        "finest_row": finest,
+        "typical_row": typical,
+    }
+    steps, last_bottom = _FIRST_STEPS, float(lanczos.run_to(_FIRST_STEPS // 2)[0][0])
+    while True:
+        nodes, counts, residuals = lanczos.run_to(steps)
+        bottom, top = float(nodes[0]), float(nodes[-1])
+        bottom_error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2)
+        spectrum = Spectrum(nodes, counts, residuals, bottom_error, top, max(abs(bottom), abs(top)), **facts)  # type: ignore[arg-type]
+        width = _width_to_see(spectrum, request)
+        needed = _STEPS_PER_ANGLE * math.sqrt((top - bottom) / width)
+        settled = last_bottom - bottom <= width / 4
+        if lanczos.exhausted or (settled and steps >= needed):
+            return spectrum
+        more = int(min(_MOST_STEPS, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
+        if steps == _MOST_STEPS or not problem.monitor.has_time_for((more - steps) * problem.operator.cost):
+            return replace(spectrum, resolved=settled and steps >= needed / 2)
+        steps, last_bottom = more, bottom
+
+
+def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
+    """To ten digits of ‖A‖₂, if Lanczos gets there in these modelled seconds. Collective."""
+    lanczos = Lanczos(problem, problem.multiply, problem.random(0, 0, 0, 3))
+    most = min(_MOST_STEPS, int(seconds / (problem.operator.cost + 3e-9 * problem.rows.size + 1e-5)))
+    most, steps = problem.rows.agreed(most), _FIRST_STEPS
+    while steps <= most:
+        nodes, _, residuals = lanczos.run_to(steps)
+        gap = np.min(nodes[nodes > nodes[0] + residuals[0]] - nodes[0], initial=math.inf)
+        if residuals[0] * min(1.0, residuals[0] / gap) <= 1e-10 * min(np.abs(nodes).max(), 1e4 * gap):
+            return float(nodes[0])
+        steps *= 2
+    return None
+
+
+def _through_inverse(problem: Problem, spectrum: Spectrum) -> Spectrum:
+    """The eigenvalues around the factorization's shift. Collective."""
+    factorization = problem.factorization
+    lanczos = Lanczos(problem, factorization.solve, problem.random(0))
+    values, counts, residuals = lanczos.run_to(_STEPS_WITH_INVERSE)
+    seen = np.abs(values) > 1e3 * problem.epsilon * np.abs(values).max()
+    values, counts, residuals = values[seen], counts[seen], residuals[seen]
+    nodes = np.clip(factorization.shift + 1 / values, spectrum.below_all, spectrum.top)
+    order = np.argsort(nodes, kind="stable")
+    errors = (residuals / values**2)[order]
+    return replace(spectrum, nodes=nodes[order], counts=counts[order], errors=errors, bottom_error=0.0, resolved=True)
+
+
+def factor_below(problem: Problem, spectrum: Spectrum, anchor: float, distance: float, serial: bool) -> bool:
+    """Factorize at `anchor` − `distance`, or as much lower as it takes to get below λ₁. Collective."""
+    factorization, growth = problem.factorization, 8.0
+    distance = max(distance, 32 * spectrum.rounding, 1e3 * problem.epsilon * abs(anchor))
+    # On a graded matrix rounding may pass for definiteness, so the inertia is checked.
+    while not (
+        factorization.count_below(anchor - distance, serial) == 0
+        if spectrum.graded
+        else factorization.is_definite(anchor - distance, serial)
+    ):
+        if distance > 4 * spectrum.scale:
+            return False
+        distance, growth = min(growth * distance, 5 * spectrum.scale), growth * (2 if spectrum.graded else 1)
+    return True
+
+
+def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial: bool) -> Spectrum:
+    """Move a shift towards a fair part of the interval's width below λ₁, looking from each place. Collective."""
+    limit, view, nearest = spectrum.interval_for(request)[1], spectrum, (math.inf, math.nan)
+    anchor = min(limit, spectrum.bottom)
+    if spectrum.graded:
+        anchor, extent = min(request.upper, 0.0), min(abs(request.upper), 10 * spectrum.finest_row)
+        distance = CLEARANCE * extent if request.count is None and extent else 1e-4 * spectrum.finest_row
+    elif spectrum.resolved:
+        distance = CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
+    else:  # most stiff matrices are positive semidefinite, so try just below zero
+        distance = (1 + CLEARANCE) * abs(anchor)
+    for _ in range(_MOST_PLACEMENTS):
+        if not factor_below(problem, spectrum, anchor, distance, serial):
+            break
+        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum)
+        if view.bottom - shift == nearest[0]:  # no nearer shift is definite
+            break
+        nearest = min(nearest, (view.bottom - shift, view.bottom))
+        if view.bottom - shift > 1e3 * nearest[0]:  # from so far away, λ₁ is blurred
+            view = replace(view, nodes=np.r_[nearest[1], np.maximum(view.nodes[1:], nearest[1])])
+        anchor, distance = view.bottom, CLEARANCE * abs(view.interval_for(request)[1] - view.bottom)
+        if distance / 8 <= anchor - shift <= 8 * max(distance, 32 * spectrum.rounding):
+            break
+    return replace(view, through_inverse=True)
+
+
+def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: bool) -> Spectrum:
+    """Sharpen the estimate near a target, where the plain one is blind. Collective."""
+    size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
+    for attempt in range(3):
+        if problem.factorization.count_below(target - _OFF_TARGET * 100**attempt * size, serial) is not None:
+            return replace(_through_inverse(problem, spectrum), through_inverse=True)
+    return replace(spectrum, through_inverse=True)
+
+
+def prices_of(problem: Problem, groups: int = 1) -> Prices:
+    """For one of this many groups of the ranks."""
+    rows, product = groups * int(problem.rows.counts.max()), groups * problem.operator.cost
+    if not problem.stored:
+        return Prices(problem.rows.n, rows, product)
+    return Prices(problem.rows.n, rows, product, problem.matrix.nnz, problem.factorization.prices, has_mumps())
+
+
+def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> tuple[Problem, Request, Spectrum]:
+    """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
+    if request.from_the_top:
+        problem, request = problem.mirrored(), request.mirrored()
+    spectrum = estimate(problem, request, seed)
+    if request.count and not request.from_the_bottom:  # far outside the spectrum, distances would all round alike
+        request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
+    lower, upper = spectrum.interval_for(request)
+    if may_invert and is_graded(spectrum, lower, upper) and problem.factorization.prices(math.inf):
+        return problem, request, replace(spectrum, graded=True, resolved=False)
+    if upper >= spectrum.top and lower > spectrum.bottom and request.mu is None:
+        problem, request = problem.mirrored(), request.mirrored()
+        spectrum = estimate(problem, request, seed)
+    return problem, request, spectrum

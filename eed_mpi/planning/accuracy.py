@@ -1,0 +1,82 @@
+"""How accurately the pairs must be found to resolve the interval, and how accurately they can be."""
+
+import math
+from dataclasses import dataclass, replace
+
+from eed_mpi.options import EPSILON
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
+
+USUAL_TOL = 1e-8
+
+_RESOLUTION = 1e-5  # of the interval's width, for a tolerance that the user left to us
+_TIGHTEST_IN_CLUSTER = 1e-10  # exact copies cannot be resolved, and each costs steps for every digit
+_BADLY_GRADED = 1e6  # ‖A‖₂ over the size of a row
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    tol: float
+    scale: float  # that `tol` is relative to: ‖A‖₂, or the size of the eigenvalues on a graded matrix
+    rounding: float
+    detail: float  # the length to resolve
+    graded: bool = False
+    loosest: float = 0.0  # that `tol` may become, if rounding keeps the residuals above it
+
+    @property
+    def residual(self) -> float:
+        return self.tol * self.scale
+
+    @property
+    def margin(self) -> float:
+        """How far past an end to look, so that eigenvalues on the end itself lie clearly inside."""
+        return min(8 * self.residual, 1e-3 * self.detail) + 16 * self.rounding
+
+    def near(self, lower: float, upper: float) -> "Accuracy":
+        """For the eigenvalues between these ends."""
+        if not self.graded:
+            return self
+        scale = max(abs(end) for end in (lower, upper) if math.isfinite(end)) or self.scale
+        return replace(self, scale=scale, rounding=min(self.rounding, 1e-3 * scale))
+
+
+def detail_of(spectrum: Spectrum, lower: float, upper: float) -> float:
+    """The interval's width, or less where a far outlier makes it wide, or more where it holds next to nothing."""
+    detail = abs(upper - spectrum.bottom)
+    above = spectrum.nodes[spectrum.nodes > upper + 1e3 * spectrum.rounding]
+    if not spectrum.resolved:  # λ₁ may lie far below its estimate, most likely near zero
+        detail = min(detail, max(abs(upper), abs(lower) if math.isfinite(lower) else 0))
+    elif len(above) > 3:
+        detail = min(detail, 10 * float(above[3] - upper))
+    if lower <= spectrum.bottom:
+        return detail
+    ten_more = spectrum.value_at(spectrum.count_below(upper) + 10) - upper
+    return min(detail, max(upper - lower, ten_more))
+
+
+def is_graded(spectrum: Spectrum, lower: float, upper: float) -> bool:
+    """Whether rounding on the scale of ‖A‖₂ would drown eigenvalues that the smaller rows determine well."""
+    small = spectrum.scale / _BADLY_GRADED
+    if not 0 < spectrum.finest_row < small or lower > small or upper < -small:
+        return False
+    return spectrum.typical_row < small or detail_of(spectrum, lower, upper) < USUAL_TOL * spectrum.scale
+
+
+def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, inverts: bool) -> Accuracy:
+    """The user's tolerance, or the power of ten that resolves the interval as far as rounding allows."""
+    lower, upper = spectrum.interval_for(request)
+    scale, rounding, detail = spectrum.scale, spectrum.rounding, detail_of(spectrum, lower, upper)
+    if spectrum.graded:
+        lowest = lower if math.isfinite(lower) else min(upper, spectrum.bottom if spectrum.through_inverse else 0.0)
+        scale = max(abs(lowest), abs(upper)) or spectrum.finest_row
+        rounding, detail = 64 * EPSILON * min(spectrum.typical_row, 1e10 * scale), max(upper - lowest, 1e-3 * scale)
+    if tol is not None:
+        return Accuracy(tol, scale, rounding, detail, spectrum.graded)
+    tightest = 1e-14 if inverts else 1e-13
+    resolving = max(_RESOLUTION * detail / scale, tightest)
+    if (cluster := spectrum.cluster_at_end(request)) and upper >= cluster.end:
+        end = spectrum.node_reaching(request.count) if request.count else request.upper
+        resolving = min(resolving, max(_RESOLUTION * abs(end - spectrum.bottom) / scale, _TIGHTEST_IN_CLUSTER))
+    reachable = 10 ** math.ceil(math.log10(4 * spectrum.epsilon))
+    tol = max(reachable, min(USUAL_TOL, float(f"1e{round(math.log10(resolving))}")))
+    return Accuracy(float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, max(USUAL_TOL, 100 * reachable))

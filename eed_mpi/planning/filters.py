@@ -1,0 +1,104 @@
+"""The degree and shape of a polynomial filter, from the cost of products beside that of dense work."""
+
+import math
+from dataclasses import dataclass
+
+from eed_mpi.planning.costs import Prices, Rate
+from eed_mpi.planning.spectrum import Spectrum
+
+_LEAST_GROWTH = 4.0
+_HIGHEST_EDGE_DEGREE = 600
+_HIGHEST_BAND_DEGREE = 20_000
+# Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
+_STEPS_SAVED_BY_GROWTH = 5.4
+_RATIO_PER_GROWTH = 0.82  # with the lead below, f(λ₁)/f(limit) is about e^(0.82·growth)
+_SERIES_OVERHEAD = 1.1  # a sum of Chebyshev terms reads one more vector at each degree
+# Kaiser's β, the degree times the window's half-angle, and the Lanczos steps that a pair then takes.
+_BAND_SHAPES = ((0.0, 2.0, 2.2), (2.0, 2.6, 1.8), (4.0, 4.0, 1.42), (6.0, 6.0, 1.22), (9.0, 8.8, 1.13))
+_BAND_OVERHEAD_STEPS = 200  # divided by the shape's second figure; mostly for late copies of repeated eigenvalues
+
+
+@dataclass(frozen=True)
+class EdgeFilter:
+    """Damps everything from `cut` to `top`."""
+
+    degree: int
+    rate: Rate
+    bottom: float
+    limit: float
+    cut: float
+    top: float
+    cost: float  # modelled seconds for the whole window
+
+
+@dataclass(frozen=True)
+class BandFilter:
+    """Passes `lower` to `upper`, and damps the rest from `bottom` to `top`."""
+
+    degree: int
+    rate: Rate
+    beta: float
+    lower: float
+    upper: float
+    bottom: float
+    top: float
+    cost: float
+
+
+def safe_ratio(tol: float, epsilon: float) -> float:
+    """The largest ratio of f within a window whose rounding errors leave all its pairs within `tol`."""
+    return min(1e6, max(3.0, tol / (100 * epsilon)))
+
+
+def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, ratio: float) -> EdgeFilter:
+    """Balance the products, which grow with the degree, against the dense work, which shrinks with it.
+
+    T_d grows like cosh(d·angle), so `growth` below is d·angle at λ₁ and `lead` is the same at the limit.
+    """
+    bottom, top = spectrum.enclosure
+    top = max(top, limit + 1e-3 * spectrum.scale)
+    limit = spectrum.into_gap(limit)
+    top = max(top, limit + (limit - bottom) / 2)
+    width = max(limit - bottom, (top - limit) * (_LEAST_GROWTH / (2 * _HIGHEST_EDGE_DEGREE)) ** 2)
+    angle = 2 * math.asinh(math.sqrt(width / (top - limit)))
+    least = _LEAST_GROWTH * (1 + min(1.0, count / 150))  # many pairs must not outgrow the basis
+    dense = prices.dense_step(count, Rate.of_growth(2 * least))
+    best = math.sqrt(_STEPS_SAVED_BY_GROWTH * dense * angle / prices.product)
+    growth = min(max(best, least), math.log(ratio) / _RATIO_PER_GROWTH, _HIGHEST_EDGE_DEGREE * angle)
+    degree = 2 * max(1, int(growth / angle / 2))
+    lead = max(1.2, 0.2 * degree * angle)
+    cut = limit + (top - limit) * math.tanh(lead / degree / 2) ** 2
+    rate = Rate.of_growth(min(degree * angle, 20.0))
+    return EdgeFilter(degree, rate, limit - width, limit, cut, top, prices.window(count, rate, degree * prices.product))
+
+
+def angle_of(value: float, bottom: float, top: float) -> float:
+    """From 0 at `bottom` to π at `top`."""
+    return 2 * math.asin(math.sqrt(min(1.0, max(0.0, (value - bottom) / (top - bottom)))))
+
+
+def band_filter(
+    spectrum: Spectrum, prices: Prices, lower: float, upper: float, count: float, ratio: float
+) -> BandFilter:
+    """The cheapest shape and pass band. A narrow window gets a wider band, which lowers the degree."""
+    bottom, top = spectrum.enclosure
+    bottom = max(spectrum.floor, bottom - spectrum.bottom_error)
+    bottom, top = min(bottom, lower), max(top, upper)
+    first, last = angle_of(lower, bottom, top), angle_of(upper, bottom, top)
+    middle, half = (first + last) / 2, max((last - first) / 2, _BAND_SHAPES[0][1] / _HIGHEST_BAND_DEGREE)
+    designs: list[BandFilter] = []
+    while not designs or half < 1:
+        ends = [
+            bottom + (top - bottom) * math.sin(min(math.pi, max(0, middle + way * half)) / 2) ** 2 for way in (-1, 1)
+        ]
+        held = max(count, count + spectrum.count_between(*ends) - spectrum.count_between(lower, upper))
+        for beta, sharpness, per_pair in _BAND_SHAPES:
+            degree = max(4, math.ceil(sharpness / half))
+            if not beta or (math.sinh(beta) / beta <= ratio and degree <= _HIGHEST_BAND_DEGREE):
+                rate = Rate(per_pair, 10 + _BAND_OVERHEAD_STEPS / sharpness, 0.85 / per_pair)
+                cost = prices.window(held, rate, _SERIES_OVERHEAD * degree * prices.product)
+                designs.append(BandFilter(degree, rate, beta, ends[0], ends[1], bottom, top, cost))
+        if held > 2 * count + 30:
+            break
+        half *= 2
+    return min(designs, key=lambda design: design.cost)

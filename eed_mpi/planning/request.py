@@ -1,0 +1,54 @@
+"""Which eigenvalues are wanted."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.options import Options
+
+
+@dataclass(frozen=True)
+class Request:
+    """Those in an interval, or the `count` nearest to `near`, which is −∞ for the lowest and ∞ for the highest."""
+
+    lower: float = -math.inf
+    upper: float = math.inf
+    count: int | None = None
+    near: float = -math.inf
+    mu: float | None = None  # as forced by the user
+
+    @classmethod
+    def of(cls, options: Options) -> "Request":
+        near = math.inf if options.largest else options.near
+        given = {"lower": options.lower, "upper": options.upper, "near": near}
+        ends = {name: value for name, value in given.items() if value is not None}
+        return cls(**ends, count=options.count, mu=options.mu)
+
+    def mirrored(self) -> "Request":
+        """The same eigenvalues, as those of −A."""
+        near = -self.near if self.count else self.near
+        return replace(self, lower=-self.upper, upper=-self.lower, near=near, mu=None if self.mu is None else -self.mu)
+
+    @property
+    def from_the_bottom(self) -> bool:
+        return (self.near if self.count else self.lower) == -math.inf
+
+    @property
+    def from_the_top(self) -> bool:
+        return (self.near if self.count else self.upper) == math.inf and not self.from_the_bottom
+
+    def distance(self, values: Any) -> Any:
+        """What a count takes the least of."""
+        if math.isinf(self.near):
+            return values if self.near < 0 else -values
+        return np.abs(values - self.near)
+
+    def within(self, reach: float) -> tuple[float, float]:
+        """The ends of the interval that lies within this distance."""
+        return (-math.inf, reach) if math.isinf(self.near) else (self.near - reach, self.near + reach)
+
+    def nearest_in(self, lower: float, upper: float) -> float:
+        """The least distance of any point between these ends."""
+        return float(self.distance(min(max(self.near, lower), upper)))

@@ -1,0 +1,283 @@
+"""Revises a plan by what came of a window: done, split, narrowed, widened, or tried another way."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.errors import OptionError
+from eed_mpi.planning.choice import INVERT_PATIENCE, Choice
+from eed_mpi.planning.leak import LARGEST_LEAK, leak
+from eed_mpi.planning.plan import SETTLED, Ending, Outcome, Plan, Window
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.planning.splitting import can_split, halves
+from eed_mpi.planning.windows import copies_to_seek, cover, highest_end, make_plan, narrowed, with_enough
+
+_MOST_MOVES = 3
+_MOST_MISFITS = 6
+_WIDEST_BASIS = 512
+_GENTLEST_RATIO = 3.0
+_HUGE_CLUSTER = 32  # spare copies of the last eigenvalue of a count
+
+
+def _again(plan: Plan, *windows: Window, **changes: Any) -> Plan:
+    """With these windows in place of the next one."""
+    return replace(plan, pending=(*windows, *plan.pending[1:]), **changes)
+
+
+def _without_counts(plan: Plan, window: Window, reason: str) -> Plan:
+    pending = tuple(replace(w, counted=False, capacity=math.inf) for w in (window, *plan.pending[1:]))
+    warning = f"Completeness rests on a probe and is not proven: {reason}."
+    return replace(plan, pending=pending, no_count_reason=reason, total=None, warnings=(*plan.warnings, warning))
+
+
+def _moved(window: Window, lower: float, upper: float, **changes: Any) -> Window:
+    """At the low end the transform stays as it is, since the pairs found under it suit it best."""
+    span = (lower, max(upper, window.span[1])) if math.isinf(lower) else (lower, upper)
+    return replace(window, lower=lower, upper=max(lower, upper), span=span, probed=None, **changes)
+
+
+def _settled(plan: Plan, outcome: Outcome) -> Plan:
+    """Finish the window, unless a pair straddles an end: then move that end and count again."""
+    window, values, radii = outcome.window, outcome.values, outcome.radii
+    leaks = leak(values, radii, window.lower, window.upper)
+    if math.hypot(*leaks) <= LARGEST_LEAK:
+        if outcome.expected not in (None, len(outcome.inside)):
+            return replace(plan, failed=replace(outcome, ending=Ending.MISMATCH))
+    elif window.moves < _MOST_MOVES:
+        step = (-5 if window.inward else 5) * math.hypot(*radii)
+        down, up = (step * (part > LARGEST_LEAK / 2) for part in leaks)
+        upper = min(window.upper + up, highest_end(plan.setting))
+        return _again(plan, _moved(window, window.lower - down, upper, moves=window.moves + 1))
+    elif window.counted:
+        return _without_counts(plan, window, "at this --tol the eigenvalues near an end cannot be told apart")
+    if plan.counting and not window.counted:  # a first pass for a count, which found all that it holds
+        if _last_wanted(plan, values) <= _covered(plan, window.lower, window.upper):
+            return _narrow(plan, outcome)
+        return _widen_alone(plan, outcome)
+    plan = replace(plan, pending=plan.pending[1:], finished=(*plan.finished, outcome))
+    if plan.setting.request.count is None or window.inward:
+        return plan
+    return with_enough(_trim(plan, _last_wanted(plan, np.empty(0))))
+
+
+def _distances(plan: Plan, more: Any) -> Any:
+    """Of all known pairs, ascending. `more` may repeat some of the finished windows' own."""
+    for outcome in plan.finished:
+        more = more[(more <= outcome.window.lower) | (more > outcome.window.upper)]
+    return np.sort(plan.setting.request.distance(np.r_[plan.known_values, more]))
+
+
+def _last_wanted(plan: Plan, more: Any) -> float:
+    distances, count = _distances(plan, more), plan.setting.request.count or 0
+    return min(plan.bound, float(distances[count - 1]) if len(distances) >= count else math.inf)
+
+
+def _clipped(plan: Plan, window: Window, reach: float) -> Window:
+    lower, upper = plan.setting.request.within(reach)
+    lower = window.lower if math.isinf(window.lower) else max(window.lower, lower)
+    upper = min(window.upper, upper)
+    return window if (lower, upper) == (window.lower, window.upper) else _moved(window, lower, upper)
+
+
+def _margin_at(plan: Plan, reach: float) -> float:
+    return plan.accuracy.near(*plan.setting.request.within(reach)).margin
+
+
+def _trim(plan: Plan, bound: float) -> Plan:
+    """Drop what lies beyond a distance that is known to hold the count."""
+    if math.isinf(bound):
+        return plan
+    windows = (_clipped(plan, window, bound + _margin_at(plan, bound)) for window in plan.pending)
+    return replace(plan, bound=bound, pending=tuple(window for window in windows if window.lower < window.upper))
+
+
+def _narrow(plan: Plan, outcome: Outcome) -> Plan:
+    """The count has been reached. Make sure of everything up to its last pair."""
+    count, distances = plan.setting.request.count or 0, _distances(plan, outcome.values)
+    window = replace(outcome.window, counted=plan.counting, enough=copies_to_seek(len(outcome.values)), inward=False)
+    if math.isinf(bound := _last_wanted(plan, outcome.values)):
+        return _again(plan, window)
+    margin = _margin_at(plan, bound)
+    blur = min(margin, 5 * math.hypot(*outcome.radii) + 16 * plan.accuracy.rounding) if plan.counting else margin
+    if len(distances) >= count + _HUGE_CLUSTER and distances[count + _HUGE_CLUSTER - 1] <= bound + blur:
+        later = (_clipped(plan, other, bound - blur) for other in plan.pending[1:])
+        pending = (_clipped(plan, window, bound - blur), *(other for other in later if other.lower < other.upper))
+        return replace(plan, bound=bound, pending=tuple(replace(other, inward=True) for other in pending))
+    if outcome.window.inward or not plan.finished:  # the last pair may lie just beyond the present ends
+        lower, upper = plan.setting.request.within(bound + margin)
+        alone = len(plan.pending) == 1 and not plan.finished
+        if alone and plan.setting.options.groups == 1:
+            lower = -math.inf if math.isinf(window.lower) else lower
+            window = _moved(window, lower, min(upper, highest_end(plan.setting)))
+    rest = _trim(replace(plan, pending=plan.pending[1:]), bound)
+    return replace(rest, pending=(_clipped(plan, window, bound + margin), *rest.pending))
+
+
+def _covered(plan: Plan, lower: float, upper: float) -> float:
+    """The distance up to which an interval holds every eigenvalue."""
+    request, spectrum = plan.setting.request, plan.setting.spectrum
+    above = math.inf if upper >= spectrum.above_all else upper - (0 if request.from_the_bottom else request.near)
+    return min(above, math.inf if lower <= spectrum.below_all else request.near - lower)
+
+
+def _wider_ends(plan: Plan, lower: float, upper: float, values: Any) -> tuple[float, float] | None:
+    """Ends that probably hold the count; None if there is nowhere left to look."""
+    request, spectrum = plan.setting.request, plan.setting.spectrum
+    count, reach, bound = request.count or 0, _covered(plan, lower, upper), _last_wanted(plan, values)
+    if math.isinf(reach):
+        return None
+    if math.isinf(bound):
+        origin = min(spectrum.bottom, upper) if request.from_the_bottom else 0.0
+        found = len(_distances(plan, values))
+        believed = spectrum.count_between(*request.within(reach))
+        guess = spectrum.reach_for(request, believed + (count - found) * max(1.0, believed / max(1, found)))
+        bound = max(guess, reach + (reach - origin) * min(1.0, (count - found + 3) / max(1, found)))
+        if spectrum.graded and plan.finished and not len(plan.finished[-1].inside):  # the next may be decades away
+            bound = spectrum.above_all - spectrum.below_all
+    first, last = request.within(bound + _margin_at(plan, bound))
+    last = min(last, spectrum.above_all, highest_end(plan.setting))
+    if last <= upper and first >= lower:
+        raise OptionError(f"--mu must lie above all {count} eigenvalues asked for. Raise it, or drop it.")
+    return min(lower, first if first > spectrum.below_all else -math.inf), max(upper, last)
+
+
+def _widen_alone(plan: Plan, outcome: Outcome) -> Plan:
+    """The only window holds too few: plan anew for a wider interval, whose windows take over its pairs."""
+    if (ends := _wider_ends(plan, outcome.window.lower, outcome.window.upper, outcome.values)) is None:
+        return replace(plan, failed=replace(outcome, ending=Ending.MISMATCH))
+    return _replanned(replace(plan, finished=()), plan.setting.spectrum, ends)
+
+
+def widen(plan: Plan) -> Plan:
+    """Once every window is finished: add more, if they hold fewer pairs than the count asks for."""
+    if plan.setting.request.count is None or not plan.complete or any(o.window.inward for o in plan.finished):
+        return plan
+    (lower, upper), nothing = plan.ends, np.empty(0)
+    bound = _last_wanted(plan, nothing)
+    if math.isfinite(bound) and bound <= _covered(plan, lower, upper):
+        return plan
+    if len(plan.finished) == 1 and not plan.setting.spectrum.graded:
+        return _widen_alone(plan, plan.finished[0])
+    if (ends := _wider_ends(plan, lower, upper, nothing)) is None:
+        return replace(plan, failed=replace(plan.finished[-1], ending=Ending.MISMATCH))
+    sides = [side for side in ((ends[0], lower), (upper, ends[1])) if side[0] < side[1]]
+    return with_enough(replace(plan, pending=tuple(window for side in sides for window in cover(plan, *side))))
+
+
+def _replanned(
+    plan: Plan, spectrum: Spectrum, ends: tuple[float, float] | None, wish: tuple[str, str] | None = None
+) -> Plan:
+    if wish is None and plan.transform == "invert":
+        wish = ("invert", plan.reason.partition(";")[0])
+    fresh = make_plan(
+        replace(plan.setting, spectrum=spectrum), ends, plan.total, wish, plan if plan.total is not None else None
+    )
+    accuracy = replace(fresh.accuracy, tol=max(fresh.accuracy.tol, plan.accuracy.tol)) if ends else fresh.accuracy
+    fresh = replace(fresh, accuracy=accuracy, misfits=plan.misfits, message="")
+    return _without_counts(fresh, fresh.pending[0], plan.no_count_reason) if plan.warnings else fresh
+
+
+def with_spectrum(plan: Plan, spectrum: Spectrum, may_replan: bool) -> Plan:
+    """Take in the sharper view of the low end that the inverse gives."""
+    if not may_replan or plan.finished:
+        return replace(plan, setting=replace(plan.setting, spectrum=spectrum))
+    return _replanned(plan, spectrum, None if plan.setting.request.count else plan.ends)
+
+
+def _refit(plan: Plan, outcome: Outcome) -> Plan:
+    """Stretch the ends of the spectrum, which proved wrong."""
+    spectrum, seen = plan.setting.spectrum, outcome.rejected
+    if plan.misfits >= _MOST_MISFITS:
+        return replace(plan, failed=outcome)
+    width = max(abs(outcome.window.upper - spectrum.bottom), spectrum.bottom_error)
+    lowest = float(seen.min(initial=spectrum.bottom)) if len(seen) else spectrum.bottom - width
+    stretched = replace(
+        spectrum,
+        top=float(seen.max(initial=spectrum.top)),
+        top_margin=3 * spectrum.top_margin,
+        bottom_error=spectrum.bottom_error + spectrum.bottom - lowest,
+    )
+    message = "Changing course: the spectrum is wider than estimated, so the filter is rebuilt."
+    return replace(plan, setting=replace(plan.setting, spectrum=stretched), misfits=plan.misfits + 1, message=message)
+
+
+def _inverted(plan: Plan, window: Window) -> Plan | None:
+    """With `invert` for all windows that are left, if the user allows it and a factorization fits."""
+    setting = plan.setting
+    if setting.options.transform != "auto" or window.transform == "invert":
+        return None
+    layout = Choice(setting, plan.accuracy, window.lower, window.upper, window.estimate, True).inverse(math.inf)
+    if layout is None:
+        return None
+    reason = f"{window.transform} stalled"
+    pending = tuple(replace(w, transform="invert", patience=INVERT_PATIENCE) for w in (window, *plan.pending[1:]))
+    changes = {"serial_factor": layout.serial_factor, "message": f"Changing course. Transform: invert ({reason})."}
+    return replace(plan, transform="invert", reason=reason, pending=pending, **changes)  # type: ignore[arg-type]
+
+
+def _unstall(plan: Plan, outcome: Outcome) -> Plan:
+    """Try the remedies in turn, the likeliest first."""
+    window, accuracy, setting = outcome.window, plan.accuracy, plan.setting
+    if inverted := _inverted(plan, window):
+        return inverted
+    if window.transform == "invert" and not len(outcome.rejected) and can_split(plan, window, stalled=True):
+        return with_enough(_again(plan, *halves(plan, outcome), message="Splitting a window that stalled."))
+    if math.isfinite(window.patience):
+        return _again(plan, replace(window, patience=math.inf))
+    if window.transform != "none" and window.ratio > _GENTLEST_RATIO:
+        window = narrowed(window, window.lower, window.upper)
+        return _again(plan, replace(window, ratio=_GENTLEST_RATIO))
+    if accuracy.tol < accuracy.loosest and len(outcome.rejected):
+        tol = float(f"{10 * accuracy.tol:.0e}")
+        message = f"Rounding keeps the residuals above the chosen tolerance; going on at {tol:g}."
+        return _again(plan, window, accuracy=replace(accuracy, tol=tol), message=message)
+    wider = min(2 * outcome.basis, setting.prices.n, _WIDEST_BASIS)  # a cluster larger than the basis is very slow
+    if not setting.options.ncv and outcome.basis < wider <= setting.room - window.estimate:
+        return _again(plan, replace(window, least_basis=wider), message=f"Widening the basis to {wider} vectors.")
+    return replace(plan, failed=outcome)
+
+
+def revise(plan: Plan, outcome: Outcome) -> Plan:
+    """The plan after its next window ended like this."""
+    plan = replace(plan, message="")
+    if outcome.ending in SETTLED:
+        return _settled(plan, outcome)
+    match outcome.ending:
+        case Ending.ENOUGH:
+            return _narrow(plan, outcome)
+        case Ending.CROWDED:
+            return with_enough(_again(plan, *halves(plan, outcome)))
+        case Ending.UNCOUNTABLE if not plan.accuracy.graded:
+            return _without_counts(plan, outcome.window, outcome.cause)
+        case Ending.UNINVERTIBLE if plan.setting.options.transform == "auto" and not plan.accuracy.graded:
+            pending = tuple(replace(window, transform="chebyshev", patience=math.inf) for window in plan.pending)
+            message = f"Changing course. Transform: chebyshev ({outcome.cause})."
+            setting = replace(plan.setting, options=replace(plan.setting.options, transform="chebyshev"))
+            return replace(
+                plan, setting=setting, transform="chebyshev", reason=outcome.cause, pending=pending, message=message
+            )
+        case Ending.MISFIT:
+            return _refit(plan, outcome)
+        case Ending.STALLED:
+            return _unstall(plan, outcome)
+    return replace(plan, failed=outcome)
+
+
+def joined(plan: Plan, parts: Sequence[Plan]) -> Plan:
+    """One plan from those that the groups of ranks worked through."""
+    probing = next((part for part in parts if not part.counting), plan)
+    return replace(
+        plan,
+        transform=parts[0].transform,
+        reason=parts[0].reason,
+        accuracy=replace(plan.accuracy, tol=max(part.accuracy.tol for part in parts)),
+        no_count_reason=probing.no_count_reason,
+        pending=tuple(window for part in parts for window in part.pending),
+        finished=(*plan.finished, *(outcome for part in parts for outcome in part.finished[len(plan.finished) :])),
+        failed=next((part.failed for part in parts if part.failed), None),
+        bound=min(part.bound for part in parts),
+        warnings=probing.warnings,
+    )

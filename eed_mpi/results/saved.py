@@ -1,0 +1,75 @@
+"""Vectors from an earlier job. They stay on disk until the window that holds them asks, on whatever ranks."""
+
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.operators.problem import Problem
+from eed_mpi.results.result import Result
+
+Record = dict[str, Any]
+Reader = Callable[[Rows, Indices], Floats]  # this rank's rows of the vectors with these numbers; collective
+
+_BLOCK = 48  # vectors offered at once where no history says how they came; those that fail become one start vector
+
+
+@dataclass(frozen=True)
+class Block:
+    read: Reader
+    numbers: Indices
+    row: Record  # of the history
+
+
+def blocks_of(read: Reader, numbers: Indices, history: Sequence[Record]) -> list[Block]:
+    """One for each step of the history, if it accounts for exactly these vectors."""
+    sizes = [row.get("pairs") or 0 for row in history]
+    if sum(sizes) != len(numbers):
+        return [Block(read, numbers[first : first + _BLOCK], {}) for first in range(0, len(numbers), _BLOCK)]
+    return [
+        Block(read, numbers[end - size : end], row)
+        for row, size, end in zip(history, sizes, accumulate(sizes), strict=True)
+    ]
+
+
+def stored_blocks(result: Result) -> list[Block]:
+    """A loaded result's vectors, in the order in which they were found."""
+    stored = result._stored
+    assert stored is not None
+    order = np.argsort(result.found_order, kind="stable")
+    return blocks_of(lambda rows, numbers: stored[numbers, rows.start : rows.stop], order, result.history)
+
+
+class Saved:
+    def __init__(self, blocks: Sequence[Block] = (), windows: Sequence[Record] = ()) -> None:
+        self._blocks, self.windows = blocks, windows
+        self._values: list[Floats] = []  # NaN once taken
+        self.digest = 0
+
+    @property
+    def count(self) -> int:
+        return sum(len(block.numbers) for block in self._blocks)
+
+    @staticmethod
+    def _read(block: Block, rows: Rows, numbers: Indices) -> Floats:
+        vectors = np.array(block.read(rows, numbers), dtype=float)
+        return np.where(np.abs(vectors) <= 2, vectors, 0)  # a damaged file may hold anything
+
+    def locate(self, problem: Problem) -> None:
+        """Find out where in the spectrum each vector lies. Collective."""
+        for block in self._blocks:
+            vectors = self._read(block, problem.rows, block.numbers)
+            problem.normalize(vectors)
+            self._values.append(problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors))))
+            self.digest = zlib.crc32(self._values[-1].tobytes(), self.digest) or 1
+
+    def take(self, rows: Rows, lower: float, upper: float) -> Iterator[tuple[Floats, Record]]:
+        """The vectors between these ends that have not been taken yet, a block at a time. Collective."""
+        for block, values in zip(self._blocks, self._values, strict=True):
+            if (wanted := (values >= lower) & (values <= upper)).any():
+                values[wanted] = np.nan
+                yield self._read(block, rows, block.numbers[wanted]), block.row

@@ -1,0 +1,202 @@
+"""From a problem and a request to all the pairs: survey, plan, work through the windows, and join them."""
+
+from collections import Counter as Tally
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from eed_mpi.certificate import inertia
+from eed_mpi.certificate.stitching import stitch
+from eed_mpi.deflation.factor import Factor
+from eed_mpi.deflation.pairs import Ledger
+from eed_mpi.errors import OptionError
+from eed_mpi.matrices.matrix import MatrixFree
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.survey import prices_of, survey
+from eed_mpi.options import Options, check_groups
+from eed_mpi.planning import costs
+from eed_mpi.planning.plan import Ending, Outcome, Plan, Setting, Window
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.revision import joined, widen
+from eed_mpi.planning.windows import after_earlier_job, make_plan
+from eed_mpi.results.output import OutputWriter
+from eed_mpi.results.saved import Record, Saved
+from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.monitor import OutOfTime
+from eed_mpi.search.crew import Crew, finished_earlier, with_inverse_view
+from eed_mpi.search.groups import Group
+from eed_mpi.search.memory import check_solve_fits, vectors_that_fit
+from eed_mpi.search.workshop import counted
+
+
+@dataclass(frozen=True)
+class Findings:
+    problem: Problem  # mirrored, if the search was
+    plan: Plan
+    factor: Factor
+    ledger: Ledger  # in the factor's order
+    steps: list[Record]
+    work: dict[str, int]
+    warnings: list[str]
+
+
+def _check(problem: Problem, options: Options) -> None:
+    matrix, n = problem.matrix, problem.rows.n
+    check_groups(options.groups, problem.rows.comm.size)
+    if options.groups > 1 and isinstance(matrix, MatrixFree) and matrix.on_ranks is None:
+        raise OptionError(
+            "--groups gives each group a copy of the matrix, and a PETSc shell cannot be copied. Drop it."
+        )
+    if options.count is not None and options.count > n:
+        raise OptionError(f"--count is {options.count}, but the matrix has {n} rows. Ask for fewer.")
+    if options.tol is not None and options.tol < problem.epsilon:
+        raise OptionError(
+            f"--tol is {options.tol:g}, below the rounding of the operator's product, {problem.epsilon:.1e}. "
+            "Drop it, or compute the product in double precision."
+        )
+    if options.transform == "invert" and not problem.stored:
+        raise OptionError("--transform invert needs the entries, and this matrix has only a product. Use auto.")
+    if options.completeness == "inertia":
+        inertia.require_counter(problem)
+
+
+def _survey(problem: Problem, options: Options) -> tuple[Problem, Setting]:
+    """Collective."""
+    may_invert = problem.stored and options.transform in ("auto", "invert")
+    problem, request, spectrum = survey(problem, Request.of(options), options.seed, may_invert)
+    # Before any factorization is paid for; with half the estimate, since that is rough.
+    if spectrum.resolved or request.count:
+        least = request.count or spectrum.count_between(*spectrum.interval_for(request)) / 2
+        check_solve_fits(problem.matrix, least, options.ncv or 0, "distributed")
+    prices = prices_of(problem, options.groups)
+    return problem, Setting(request, options, spectrum, prices, vectors_that_fit(problem.matrix))
+
+
+def _first_plan(problem: Problem, setting: Setting, counter: inertia.Counter) -> Plan:
+    """With the exact count of an interval, where that is to be had. Collective."""
+    plan = make_plan(setting)
+    try:
+        if plan.counting and plan.next_window and setting.request.count is None:
+            whole = counted(
+                counter, plan, replace(plan.pending[0], lower=plan.ends[0], upper=plan.ends[1], span=plan.ends)
+            )
+            if whole is not None:
+                plan = make_plan(setting, (whole.window.lower, whole.window.upper), whole.expected, paid=plan)
+        if plan.needs_inverse_view and plan.total != 0:
+            plan = replace(with_inverse_view(problem, plan, may_replan=True), message=plan.message)
+    except OutOfTime:
+        return replace(plan, failed=Outcome(plan.pending[0], Ending.INTERRUPTED))
+    return plan
+
+
+def _new_factor(problem: Problem, plan: Plan, layout: str, share: float = 1.0) -> Factor:
+    """Refuses what cannot fit. Collective."""
+    options, count = plan.setting.options, plan.setting.request.count or sum(w.estimate for w in plan.pending)
+    basis = options.ncv or min(costs.LARGEST_BASIS, round(3 * count + 60))
+    room = check_solve_fits(problem.matrix, share * count, basis, layout)
+    return Factor(problem.rows, layout, share * count, room)
+
+
+def _work_of(crew: Crew) -> dict[str, int]:
+    shop = crew.workshop
+    return {
+        "matvecs": shop.problem.work_done,
+        "resumed": shop.resumed,
+        "applications": shop.operator.applications,
+        "restarts": shop.krylov.restarts,
+        "factor_vectors_read": shop.operator.vectors_read,
+        "basis_vectors_read": shop.krylov.vectors_read,
+    }
+
+
+def _join(problem: Problem, plan: Plan, factor: Factor, windows: list[Window], steps: list[Record]) -> Ledger:
+    """Collective."""
+    monitor = problem.monitor
+    with monitor.timing("certify"), monitor.uninterrupted():
+        return stitch(
+            problem,
+            plan,
+            factor,
+            windows,
+            lambda: steps.append({"matvecs": steps[-1]["matvecs"], "seconds": monitor.seconds}),
+        )
+
+
+def _alone(
+    problem: Problem, plan: Plan, counter: inertia.Counter, saved: Saved, writer: OutputWriter | None
+) -> Findings:
+    """All ranks work on each window. Collective."""
+    options = replace(plan.setting.options, groups=1)
+    plan = replace(plan, setting=replace(plan.setting, options=options))
+    factor = _new_factor(problem, plan, options.factor)
+    crew = Crew(
+        problem,
+        factor,
+        counter,
+        saved,
+        (options.seed,),
+        partial(writer.checkpoint_for, 0, problem.rows) if writer else None,
+    )
+    while plan.next_window:
+        plan = widen(crew.work_through(plan))
+    shop, work = crew.workshop, _work_of(crew)
+    ledger = shop.ledger if factor.count == factor.total else _join(problem, plan, factor, shop.windows, crew.steps)
+    return Findings(problem, plan, factor, ledger, crew.steps, work, crew.warnings)
+
+
+def _in_groups(
+    problem: Problem, plan: Plan, counter: inertia.Counter, saved: Saved, writer: OutputWriter | None
+) -> Findings:
+    """Collective."""
+    options, world = plan.setting.options, problem.rows.comm
+    factor = _new_factor(problem, plan, options.factor)
+    if "factorization" in vars(problem):
+        problem.factorization.close()
+    group = Group(problem, options.groups, counter)
+    part = group.problem
+    with together(world), part.job.team.guard():
+        own = _new_factor(part, plan, "distributed", 2 / options.groups)  # its pairs, and as much for their copy
+        opener = partial(writer.checkpoint_for, group.number, part.rows) if writer else None
+        crew = Crew(part, own, group.counter, saved, (options.seed, group.number), opener)
+    while plan.next_window:
+        share = replace(group.share_of(plan), message=plan.message)
+        with together(world), part.job.team.guard():
+            share = crew.work_through(share)
+        plan = widen(joined(replace(plan, message=""), group.from_each(replace(share, setting=None))))  # type: ignore[arg-type]
+    records: list[Any] = []
+    windows: list[Window] = []
+    steps: list[Record] = []
+    warnings: list[str] = []
+    work = Tally(matvecs=problem.work_done)
+    report = (own.all_records, crew.workshop.windows, crew.steps, _work_of(crew), crew.warnings, part.monitor.reason)
+    for own_records, own_windows, own_steps, own_work, own_warnings, reason in group.from_each(report):
+        records.append(own_records.copy())
+        records[-1]["serial"] += sum(map(len, records[:-1]))
+        records[-1]["step"] += len(steps)
+        records[-1]["window"] += len(windows)
+        windows, steps, warnings = windows + own_windows, steps + own_steps, warnings + own_warnings
+        work.update(own_work)
+        problem.monitor.reason = problem.monitor.reason or reason
+    group.hand_in(own.all_vectors, records, factor, problem.rows)
+    own.clear()
+    factor.steps = len(steps)
+    return Findings(problem, plan, factor, _join(problem, plan, factor, windows, steps), steps, dict(work), warnings)
+
+
+def search(problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None) -> Findings:
+    """Collective."""
+    _check(problem, options)
+    with problem.monitor.timing("prepare"):
+        problem, setting = _survey(problem, options)
+        counter = inertia.Counter(problem)
+        earlier = finished_earlier(saved, counter, problem.sign)
+        plan = after_earlier_job(_first_plan(problem, setting, counter), earlier)
+    with problem.monitor.timing("checkpoint"):
+        saved.locate(problem)
+        if writer is not None:
+            writer.clear()
+    if saved.count:
+        plan = replace(plan, message=f"{plan.message} Resuming from {saved.count} saved vectors.")
+    with problem.monitor.timing("deflate"):
+        side_by_side = options.groups > 1 and len(plan.pending) > 1
+        return (_in_groups if side_by_side else _alone)(problem, plan, counter, saved, writer)
