@@ -28,6 +28,7 @@ def _graded_errors(
         inverse.apply(residual.copy(), residual)
     shrunk = problem.norms(residuals)
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
+    damped = np.maximum(damped, direct - _ROUNDINGS / 2 * inverse.anorm)  # so that no residual is visibly above it
     errors, rounding = np.c_[direct, damped], _ROUNDINGS * (sizes + np.abs(values)[:, None])
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
     return errors[tighter], rounding[tighter]

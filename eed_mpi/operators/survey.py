@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
-from eed_mpi.planning.accuracy import is_graded
+from eed_mpi.planning.accuracy import worth_of_grading
 from eed_mpi.planning.costs import Prices
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
@@ -193,7 +193,8 @@ def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> t
     if request.count and not request.from_the_bottom:  # far outside the spectrum, distances would all round alike
         request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
     lower, upper = spectrum.interval_for(request)
-    if may_invert and is_graded(spectrum, lower, upper) and problem.factorization.prices(math.inf):
+    worth = worth_of_grading(spectrum, lower, upper) if may_invert else 0.0
+    if worth and any(way.total(1, 0) <= worth for way in problem.factorization.prices(worth)):
         return problem, request, replace(spectrum, graded=True, resolved=False)
     if upper >= spectrum.top and lower > spectrum.bottom and request.mu is None:
         problem, request = problem.mirrored(), request.mirrored()

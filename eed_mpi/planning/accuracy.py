@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from eed_mpi.options import EPSILON
+from eed_mpi.planning.costs import TRIFLING_SECONDS
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 
@@ -54,12 +55,16 @@ def detail_of(spectrum: Spectrum, lower: float, upper: float) -> float:
     return min(detail, max(upper - lower, ten_more))
 
 
-def is_graded(spectrum: Spectrum, lower: float, upper: float) -> bool:
-    """Whether rounding on the scale of ‖A‖₂ would drown eigenvalues that the smaller rows determine well."""
+def worth_of_grading(spectrum: Spectrum, lower: float, upper: float) -> float:
+    """The modelled seconds that a factorization is worth, for eigenvalues that rounding beside ‖A‖₂ would drown.
+
+    It is 0 if no rows are small enough to hold such eigenvalues, and little if those are a few stray rows.
+    """
     small = spectrum.scale / _BADLY_GRADED
     if not 0 < spectrum.finest_row < small or lower > small or upper < -small:
-        return False
-    return spectrum.typical_row < small or detail_of(spectrum, lower, upper) < USUAL_TOL * spectrum.scale
+        return 0.0
+    vital = spectrum.typical_row < small or detail_of(spectrum, lower, upper) < USUAL_TOL * spectrum.scale
+    return math.inf if vital else TRIFLING_SECONDS
 
 
 def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, inverts: bool) -> Accuracy:

@@ -93,11 +93,12 @@ def band_filter(
         ]
         held = max(count, count + spectrum.count_between(*ends) - spectrum.count_between(lower, upper))
         for beta, sharpness, per_pair in _BAND_SHAPES:
-            degree = max(4, math.ceil(sharpness / half))
+            degree = max(3, round(sharpness / half - 0.5))
+            rounded_beta = math.sqrt(max(0.0, beta**2 + ((degree + 0.5) * half) ** 2 - sharpness**2))
             if not beta or (math.sinh(beta) / beta <= ratio and degree <= _HIGHEST_BAND_DEGREE):
                 rate = Rate(per_pair, 10 + _BAND_OVERHEAD_STEPS / sharpness, 0.85 / per_pair)
                 cost = prices.window(held, rate, _SERIES_OVERHEAD * degree * prices.product)
-                designs.append(BandFilter(degree, rate, beta, ends[0], ends[1], bottom, top, cost))
+                designs.append(BandFilter(degree, rate, rounded_beta, ends[0], ends[1], bottom, top, cost))
         if held > 2 * count + 30:
             break
         half *= 2

@@ -19,6 +19,7 @@ _MOST_MOVES = 3
 _MOST_MISFITS = 6
 _WIDEST_BASIS = 512
 _GENTLEST_RATIO = 3.0
+_COARSENING = 1e4
 _HUGE_CLUSTER = 32  # spare copies of the last eigenvalue of a count
 
 
@@ -141,7 +142,7 @@ def _wider_ends(plan: Plan, lower: float, upper: float, values: Any) -> tuple[fl
     last = min(last, spectrum.above_all, highest_end(plan.setting))
     if last <= upper and first >= lower:
         raise OptionError(f"--mu must lie above all {count} eigenvalues asked for. Raise it, or drop it.")
-    return min(lower, first if first > spectrum.below_all else -math.inf), max(upper, last)
+    return min(lower, -math.inf if spectrum.nothing_below(first) else first), max(upper, last)
 
 
 def _widen_alone(plan: Plan, outcome: Outcome) -> Plan:
@@ -242,7 +243,7 @@ def _unstall(plan: Plan, outcome: Outcome) -> Plan:
 
 def revise(plan: Plan, outcome: Outcome) -> Plan:
     """The plan after its next window ended like this."""
-    plan = replace(plan, message="")
+    plan, spectrum = replace(plan, message=""), plan.setting.spectrum
     if outcome.ending in SETTLED:
         return _settled(plan, outcome)
     match outcome.ending:
@@ -252,6 +253,13 @@ def revise(plan: Plan, outcome: Outcome) -> Plan:
             return with_enough(_again(plan, *halves(plan, outcome)))
         case Ending.UNCOUNTABLE if not plan.accuracy.graded:
             return _without_counts(plan, outcome.window, outcome.cause)
+        case Ending.UNCOUNTABLE | Ending.UNINVERTIBLE if spectrum.graded and spectrum.finest_row < spectrum.typical_row:
+            # The smallest rows promised more than they hold, as beside a graph's zero mode.
+            finest = min(
+                _COARSENING * max(spectrum.finest_row, 1e-3 * min(map(abs, outcome.window.span))), spectrum.typical_row
+            )
+            coarser = replace(spectrum, finest_row=finest)
+            return _replanned(replace(plan, total=None), coarser, None)
         case Ending.UNINVERTIBLE if plan.setting.options.transform == "auto" and not plan.accuracy.graded:
             pending = tuple(replace(window, transform="chebyshev", patience=math.inf) for window in plan.pending)
             message = f"Changing course. Transform: chebyshev ({outcome.cause})."
@@ -276,7 +284,7 @@ def joined(plan: Plan, parts: Sequence[Plan]) -> Plan:
         accuracy=replace(plan.accuracy, tol=max(part.accuracy.tol for part in parts)),
         no_count_reason=probing.no_count_reason,
         pending=tuple(window for part in parts for window in part.pending),
-        finished=(*plan.finished, *(outcome for part in parts for outcome in part.finished[len(plan.finished) :])),
+        finished=tuple({outcome.window: outcome for part in (plan, *parts) for outcome in part.finished}.values()),
         failed=next((part.failed for part in parts if part.failed), None),
         bound=min(part.bound for part in parts),
         warnings=probing.warnings,

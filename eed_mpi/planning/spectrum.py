@@ -136,4 +136,9 @@ class Spectrum:
         if cluster and (request.count or cluster.count <= WHOLE_CLUSTER):
             upper = max(upper, cluster.end)
         upper = min(upper, self.above_all)
-        return (-math.inf if lower <= self.below_all else min(lower, upper)), upper
+        return (-math.inf if self.nothing_below(lower) else min(lower, upper)), upper
+
+    def nothing_below(self, lower: float) -> bool:
+        """Whether a window might as well start at the very bottom."""
+        seen = self.resolved and not self.through_inverse
+        return lower <= (self.bottom + self.rounding if seen else self.below_all)

@@ -30,7 +30,7 @@ def can_split(plan: Plan, window: Window, *, stalled: bool = False) -> bool:
 def must_split(plan: Plan, window: Window, count: int | None) -> bool:
     """`count` is None for a window that is probed."""
     crowded = count is not None and count > window.capacity and can_split(plan, window)
-    return count != 0 and (crowded or spans_many_sizes(plan, window))
+    return count != 0 and not window.moves and (crowded or spans_many_sizes(plan, window))
 
 
 def halves(plan: Plan, outcome: Outcome) -> tuple[Window, Window]:

@@ -1,5 +1,6 @@
 """Polynomial filters: one Chebyshev polynomial at the low end, and a sum of them for a band inside."""
 
+import itertools
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from eed_mpi.transforms.base import Transform
 
 _OVERFLOW = 1e3  # times the filter's largest value on the estimated spectrum
 _BISECTIONS = 12
+_SAMPLES = 17
+_LEAST_EDGE = 0.25  # of the spike's height, times I₀(β); the designs reach about 0.45 to 2
 _OFF_CENTRE = 0.0043  # of the band's width, or a symmetric spectrum would map in pairs to equal values
 _SIDE_LOBES = 0.3  # of the band filter's value at the ends of its band
 
@@ -77,8 +80,13 @@ class BandChebyshev(_Polynomial):
 
     def __init__(self, problem: Problem, design: BandFilter) -> None:
         self._design, self.rate, self._orders = design, design.rate, np.arange(design.degree + 1)
-        self._coefficients = series = self._balanced()
-        series /= -min(self.value(np.array([design.lower, design.upper])))
+        band = np.linspace(design.lower, design.upper, _SAMPLES)
+        # Near an end of the spectrum the spike meets its own mirror image, and may need to be blunter.
+        for beta in itertools.count(design.beta):
+            self._coefficients = series = self._balanced(beta)
+            if (heights := self.value(band)).min() > _LEAST_EDGE * heights.max() / i0(beta):
+                break
+        series /= -heights.min()
         centre, radius = (design.top + design.bottom) / 2, (design.top - design.bottom) / 2
         steps = np.tile([-2 / radius, 2 * centre / radius, -1.0, 0.0], (design.degree, 1))
         steps[:, 3] = series[-2::-1]
@@ -87,10 +95,10 @@ class BandChebyshev(_Polynomial):
         steps[1, 2] *= series[-1]
         super().__init__(problem, steps, float(np.abs(series).sum()))
 
-    def _balanced(self) -> Floats:
+    def _balanced(self, beta: float) -> Floats:
         """Coefficients whose spike is about equally high at both ends of the band."""
         design, orders = self._design, self._orders
-        damping = i0(design.beta * np.sqrt(1 - (orders / (design.degree + 0.5)) ** 2))
+        damping = i0(beta * np.sqrt(1 - (orders / (design.degree + 0.5)) ** 2))
         damping[0] /= 2
         first, last = (angle_of(end, design.bottom, design.top) for end in (design.lower, design.upper))
         tilt, left, right = damping * (np.cos(orders * last) - np.cos(orders * first)), first, last
@@ -101,11 +109,10 @@ class BandChebyshev(_Polynomial):
 
     def value(self, eigenvalues: Any) -> Any:
         angles = [angle_of(value, self._design.bottom, self._design.top) for value in np.ravel(eigenvalues)]
-        sums = [self._coefficients @ np.cos(self._orders * angle) for angle in angles]
-        return np.reshape(sums, np.shape(eigenvalues))
+        return np.reshape(np.cos(np.outer(angles, self._orders)) @ self._coefficients, np.shape(eigenvalues))
 
     def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
-        return float(self.value(np.linspace(lower, upper, 9)).max()), math.inf
+        return float(self.value(np.linspace(lower, upper, _SAMPLES)).max()), math.inf
 
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
         gap = -self.thresholds(lower, upper)[0] - _SIDE_LOBES

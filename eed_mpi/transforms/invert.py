@@ -28,6 +28,7 @@ class Invert(Transform):
     def __init__(self, problem: Problem, spectrum: Spectrum, reach: float, *, inside: bool) -> None:
         """Uses the factorization as it stands. `reach` is the distance from its shift to the window's far end."""
         self._problem, self._spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
+        self.anorm = spectrum.scale
         self.two_sided, self.rate = inside, costs.INVERT_INSIDE if inside else costs.INVERT_BELOW
 
     def apply(self, x: Floats, out: Floats) -> None:
@@ -44,8 +45,10 @@ class Invert(Transform):
 
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
         spectrum = self._spectrum
-        farthest = max(
-            self.reach, 0 if spectrum.graded else max(spectrum.top - self.shift, self.shift - spectrum.bottom)
+        farthest = (
+            self.reach
+            if spectrum.graded
+            else max(self.reach, abs(spectrum.top - self.shift), spectrum.scale + self.shift * self.two_sided)
         )
         relative = min(1e-5, (0.1 if spectrum.graded else 0.5) * residual / farthest)
         return max(relative, 1e-14) / self.reach
