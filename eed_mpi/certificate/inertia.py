@@ -14,7 +14,7 @@ from eed_mpi.planning.plan import Outcome
 
 Counted = tuple[float, int]  # a limit, and the eigenvalues below it
 
-_NUDGES = (0, 1, 10, 1e2, 1e4, 1e6)
+_NUDGES = (0, 1, 10, 1e2, 1e4, 1e6, 1e8)
 
 
 def require_counter(problem: Problem) -> None:

@@ -28,8 +28,13 @@ def _graded_errors(
         inverse.apply(residual.copy(), residual)
     shrunk = problem.norms(residuals)
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
-    damped = np.maximum(damped, direct - _ROUNDINGS / 2 * inverse.anorm)  # so that no residual is visibly above it
-    errors, rounding = np.c_[direct, damped], _ROUNDINGS * (sizes + np.abs(values)[:, None])
+    damped = np.maximum(
+        damped, direct - _ROUNDINGS / 2 * inverse.spectrum.scale
+    )  # so that no residual is visibly above it
+    errors, rounding = (
+        np.c_[direct, damped],
+        np.maximum(_ROUNDINGS * (sizes + np.abs(values)[:, None]), inverse.spectrum.rounding),
+    )
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
     return errors[tighter], rounding[tighter]
 

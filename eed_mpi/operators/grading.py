@@ -30,11 +30,12 @@ def row_sizes(matrix: Matrix) -> Floats:
     return np.maximum(diagonal, row_maxima(ghosts.block, entries * ratios))
 
 
-def finest_and_typical(rows: Rows, sizes: Floats) -> tuple[float, float]:
-    """The least nonzero size, and the lower quartile of those to a factor of two. Collective."""
+def quantiles(rows: Rows, sizes: Floats) -> tuple[float, float, float]:
+    """Of the nonzero sizes: the least, and to a factor of two the first percentile and quartile. Collective."""
     sizes = sizes[sizes > 0]
     counts = np.cumsum(rows.sum(np.bincount(np.frexp(sizes)[1] + _EXPONENTS // 2, minlength=_EXPONENTS)))
     if not counts[-1]:
-        return 0.0, 0.0
+        return 0.0, 0.0, 0.0
     finest = rows.comm.allreduce(float(sizes.min(initial=np.inf)), MPI.MIN)
-    return finest, 2.0 ** int(np.searchsorted(counts, counts[-1] / 4) - _EXPONENTS // 2)
+    small, typical = np.ldexp(1.0, np.searchsorted(counts, counts[-1] * np.array([0.01, 0.25])) - _EXPONENTS // 2)
+    return finest, float(small), float(typical)

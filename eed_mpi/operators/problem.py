@@ -114,18 +114,18 @@ class Problem:
             self.operator.multiply(self.rows.random(0, 0, 0, 1), product)
             return np.abs(product) * math.sqrt(self.rows.n)
         largest = grading.row_maxima(self.matrix.block, np.abs(self.matrix.block.data))
-        finest, _ = grading.finest_and_typical(self.rows, largest)
-        even = self.rows.maximum(largest) <= _EVEN_ROWS * finest
+        even = self.rows.maximum(largest) <= _EVEN_ROWS * grading.quantiles(self.rows, largest)[0]
         return largest if even else grading.row_sizes(self.matrix)
 
-    def finest_and_typical_row(self) -> tuple[float, float]:
-        """The finest is 0 unless the entries are known. Collective."""
-        finest, typical = grading.finest_and_typical(self.rows, self._row_sizes)
-        return finest * self.stored, typical
+    @cached_property
+    def row_quantiles(self) -> dict[str, float]:
+        """As `Spectrum` holds them. Collective."""
+        finest, small, typical = grading.quantiles(self.rows, self._row_sizes)
+        return {"finest_row": finest * self.stored, "small_row": small, "typical_row": typical}
 
     def _weights(self) -> Floats:
         """Positive sizes of the rows, by which a factorization scales them. Collective."""
-        finest, _ = self.finest_and_typical_row()
+        finest = self.row_quantiles["finest_row"]
         largest = self.rows.maximum(self._row_sizes) or 1.0
         return (
             np.full(self.rows.size, largest)

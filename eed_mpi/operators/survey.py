@@ -10,7 +10,7 @@ from scipy.linalg import eigh_tridiagonal
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
-from eed_mpi.planning.accuracy import worth_of_grading
+from eed_mpi.planning.accuracy import BADLY_GRADED, worth_of_grading
 from eed_mpi.planning.costs import Prices
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
@@ -71,17 +71,11 @@ def _width_to_see(spectrum: Spectrum, request: Request) -> float:
     return max(min(width, abs(spectrum.top - lower)), spectrum.rounding)
 
 
-def estimate(problem: Problem, request: Request, seed: int) -> Spectrum:
+def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = False) -> Spectrum:
     """Run until the interval holds a few nodes and the lowest has settled, or for a bounded while. Collective."""
     lanczos = Lanczos(problem, problem.multiply, problem.random(seed, 0))
-    (floor, ceiling), (finest, typical) = problem.bounds(), problem.finest_and_typical_row()
-    facts = {
-        "floor": floor,
-        "ceiling": ceiling,
-        "epsilon": problem.epsilon,
-        "finest_row": finest,
-        "typical_row": typical,
-    }
+    floor, ceiling = problem.bounds()
+    facts = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon, **problem.row_quantiles}
     steps, last_bottom = _FIRST_STEPS, float(lanczos.run_to(_FIRST_STEPS // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
@@ -94,7 +88,10 @@ def estimate(problem: Problem, request: Request, seed: int) -> Spectrum:
         if lanczos.exhausted or (settled and steps >= needed):
             return spectrum
         more = int(min(_MOST_STEPS, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
-        if steps == _MOST_STEPS or not problem.monitor.has_time_for((more - steps) * problem.operator.cost):
+        graded = (
+            may_invert and spectrum.small_row * BADLY_GRADED < spectrum.scale and worth_of_grading(spectrum, request)
+        )
+        if steps == _MOST_STEPS or graded or not problem.monitor.has_time_for((more - steps) * problem.operator.cost):
             return replace(spectrum, resolved=settled and steps >= needed / 2)
         steps, last_bottom = more, bottom
 
@@ -189,13 +186,13 @@ def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> t
     """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
     if request.from_the_top:
         problem, request = problem.mirrored(), request.mirrored()
-    spectrum = estimate(problem, request, seed)
+    spectrum = estimate(problem, request, seed, may_invert)
     if request.count and not request.from_the_bottom:  # far outside the spectrum, distances would all round alike
         request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
-    lower, upper = spectrum.interval_for(request)
-    worth = worth_of_grading(spectrum, lower, upper) if may_invert else 0.0
+    worth = worth_of_grading(spectrum, request) if may_invert else 0.0
     if worth and any(way.total(1, 0) <= worth for way in problem.factorization.prices(worth)):
         return problem, request, replace(spectrum, graded=True, resolved=False)
+    lower, upper = spectrum.interval_for(request)
     if upper >= spectrum.top and lower > spectrum.bottom and request.mu is None:
         problem, request = problem.mirrored(), request.mirrored()
         spectrum = estimate(problem, request, seed)

@@ -12,7 +12,7 @@ USUAL_TOL = 1e-8
 
 _RESOLUTION = 1e-5  # of the interval's width, for a tolerance that the user left to us
 _TIGHTEST_IN_CLUSTER = 1e-10  # exact copies cannot be resolved, and each costs steps for every digit
-_BADLY_GRADED = 1e6  # ‖A‖₂ over the size of a row
+BADLY_GRADED = 1e6  # ‖A‖₂ over the size of a row
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Accuracy:
     rounding: float
     detail: float  # the length to resolve
     graded: bool = False
+    least_scale: float = 0.0  # of a window, on a graded matrix
     loosest: float = 0.0  # that `tol` may become, if rounding keeps the residuals above it
 
     @property
@@ -37,7 +38,7 @@ class Accuracy:
         """For the eigenvalues between these ends."""
         if not self.graded:
             return self
-        scale = max(abs(end) for end in (lower, upper) if math.isfinite(end)) or self.scale
+        scale = max(self.least_scale, *(abs(end) for end in (lower, upper) if math.isfinite(end)))
         return replace(self, scale=scale, rounding=min(self.rounding, 1e-3 * scale))
 
 
@@ -55,15 +56,16 @@ def detail_of(spectrum: Spectrum, lower: float, upper: float) -> float:
     return min(detail, max(upper - lower, ten_more))
 
 
-def worth_of_grading(spectrum: Spectrum, lower: float, upper: float) -> float:
+def worth_of_grading(spectrum: Spectrum, request: Request) -> float:
     """The modelled seconds that a factorization is worth, for eigenvalues that rounding beside ‖A‖₂ would drown.
 
     It is 0 if no rows are small enough to hold such eigenvalues, and little if those are a few stray rows.
     """
-    small = spectrum.scale / _BADLY_GRADED
+    small, (lower, upper) = spectrum.scale / BADLY_GRADED, spectrum.interval_for(request)
+    upper = min(upper, request.upper or upper)  # an end of 0 asks for the null space, however it is blurred
     if not 0 < spectrum.finest_row < small or lower > small or upper < -small:
         return 0.0
-    vital = spectrum.typical_row < small or detail_of(spectrum, lower, upper) < USUAL_TOL * spectrum.scale
+    vital = spectrum.small_row < small or detail_of(spectrum, lower, upper) < USUAL_TOL * spectrum.scale
     return math.inf if vital else TRIFLING_SECONDS
 
 
@@ -71,12 +73,13 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
     """The user's tolerance, or the power of ten that resolves the interval as far as rounding allows."""
     lower, upper = spectrum.interval_for(request)
     scale, rounding, detail = spectrum.scale, spectrum.rounding, detail_of(spectrum, lower, upper)
+    least = spectrum.finest_row * USUAL_TOL
     if spectrum.graded:
         lowest = lower if math.isfinite(lower) else min(upper, spectrum.bottom if spectrum.through_inverse else 0.0)
         scale = max(abs(lowest), abs(upper)) or spectrum.finest_row
         rounding, detail = 64 * EPSILON * min(spectrum.typical_row, 1e10 * scale), max(upper - lowest, 1e-3 * scale)
     if tol is not None:
-        return Accuracy(tol, scale, rounding, detail, spectrum.graded)
+        return Accuracy(tol, scale, rounding, detail, spectrum.graded, least)
     tightest = 1e-14 if inverts else 1e-13
     resolving = max(_RESOLUTION * detail / scale, tightest)
     if (cluster := spectrum.cluster_at_end(request)) and upper >= cluster.end:
@@ -84,4 +87,6 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
         resolving = min(resolving, max(_RESOLUTION * abs(end - spectrum.bottom) / scale, _TIGHTEST_IN_CLUSTER))
     reachable = 10 ** math.ceil(math.log10(4 * spectrum.epsilon))
     tol = max(reachable, min(USUAL_TOL, float(f"1e{round(math.log10(resolving))}")))
-    return Accuracy(float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, max(USUAL_TOL, 100 * reachable))
+    return Accuracy(
+        float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable)
+    )

@@ -51,6 +51,7 @@ class Window:
     least_basis: int = 0
     probed: int | None = None  # the pairs that an earlier job found here, before a clear probe
     inward: bool = False  # whether an end that meets a pair moves towards the middle, to leave out a huge cluster
+    whole_cluster: bool = False  # whether it ends in the gap above a cluster, which a count must not cut through
     moves: int = 0  # of its ends, so far
     parent_count: float = math.inf  # of the window that it was split from
     side: int = 0  # −1 for the lower part of that window, 1 for the upper

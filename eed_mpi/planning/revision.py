@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.errors import OptionError
+from eed_mpi.planning.accuracy import BADLY_GRADED
 from eed_mpi.planning.choice import INVERT_PATIENCE, Choice
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
 from eed_mpi.planning.plan import SETTLED, Ending, Outcome, Plan, Window
-from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 from eed_mpi.planning.splitting import can_split, halves
-from eed_mpi.planning.windows import copies_to_seek, cover, highest_end, make_plan, narrowed, with_enough
+from eed_mpi.planning.windows import SPARE_COPIES, copies_to_seek, cover, highest_end, make_plan, narrowed, with_enough
 
 _MOST_MOVES = 3
 _MOST_MISFITS = 6
 _WIDEST_BASIS = 512
 _GENTLEST_RATIO = 3.0
-_COARSENING = 1e4
-_HUGE_CLUSTER = 32  # spare copies of the last eigenvalue of a count
 
 
 def _again(plan: Plan, *windows: Window, **changes: Any) -> Plan:
@@ -103,16 +102,17 @@ def _narrow(plan: Plan, outcome: Outcome) -> Plan:
         return _again(plan, window)
     margin = _margin_at(plan, bound)
     blur = min(margin, 5 * math.hypot(*outcome.radii) + 16 * plan.accuracy.rounding) if plan.counting else margin
-    if len(distances) >= count + _HUGE_CLUSTER and distances[count + _HUGE_CLUSTER - 1] <= bound + blur:
+    if len(distances) >= count + SPARE_COPIES and distances[count + SPARE_COPIES - 1] <= bound + blur:
         later = (_clipped(plan, other, bound - blur) for other in plan.pending[1:])
         pending = (_clipped(plan, window, bound - blur), *(other for other in later if other.lower < other.upper))
         return replace(plan, bound=bound, pending=tuple(replace(other, inward=True) for other in pending))
-    if outcome.window.inward or not plan.finished:  # the last pair may lie just beyond the present ends
-        lower, upper = plan.setting.request.within(bound + margin)
-        alone = len(plan.pending) == 1 and not plan.finished
-        if alone and plan.setting.options.groups == 1:
-            lower = -math.inf if math.isinf(window.lower) else lower
-            window = _moved(window, lower, min(upper, highest_end(plan.setting)))
+    if window.whole_cluster and outcome.ending is Ending.ENOUGH:
+        return _again(plan, replace(outcome.window, enough=copies_to_seek(WHOLE_CLUSTER), whole_cluster=False))
+    margin += 3 * math.hypot(*outcome.radii[plan.setting.request.distance(outcome.values) <= bound + margin])
+    if len(plan.pending) == 1 and not plan.finished and plan.setting.options.groups == 1:
+        lower, upper = plan.setting.request.within(bound + margin)  # which may lie beyond the present ends
+        lower = -math.inf if math.isinf(window.lower) else lower
+        window = _moved(window, lower, min(upper, highest_end(plan.setting)), whole_cluster=False)
     rest = _trim(replace(plan, pending=plan.pending[1:]), bound)
     return replace(rest, pending=(_clipped(plan, window, bound + margin), *rest.pending))
 
@@ -255,10 +255,8 @@ def revise(plan: Plan, outcome: Outcome) -> Plan:
             return _without_counts(plan, outcome.window, outcome.cause)
         case Ending.UNCOUNTABLE | Ending.UNINVERTIBLE if spectrum.graded and spectrum.finest_row < spectrum.typical_row:
             # The smallest rows promised more than they hold, as beside a graph's zero mode.
-            finest = min(
-                _COARSENING * max(spectrum.finest_row, 1e-3 * min(map(abs, outcome.window.span))), spectrum.typical_row
-            )
-            coarser = replace(spectrum, finest_row=finest)
+            penalties = spectrum.typical_row * BADLY_GRADED < spectrum.scale
+            coarser = replace(spectrum, finest_row=spectrum.typical_row, graded=penalties)
             return _replanned(replace(plan, total=None), coarser, None)
         case Ending.UNINVERTIBLE if plan.setting.options.transform == "auto" and not plan.accuracy.graded:
             pending = tuple(replace(window, transform="chebyshev", patience=math.inf) for window in plan.pending)

@@ -17,6 +17,7 @@ WHOLE_CLUSTER = 400  # up to this size, finding all of a tight cluster is faster
 
 _CROWD = 200
 _ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
+_INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands for begin somewhat below it
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
 
 
@@ -39,8 +40,9 @@ class Spectrum:
     epsilon: float = EPSILON  # of the product
     resolved: bool = True  # whether the run saw into the interval
     top_margin: float = 0.02  # of the spectrum's width; Lanczos falls short by more once in about 10⁴ runs
-    typical_row: float = 0.0  # the size of the entries in a row at the lower quartile
-    finest_row: float = 0.0
+    finest_row: float = 0.0  # sizes of the rows' entries: the least, 0 for an operator
+    small_row: float = 0.0  # at the first percentile
+    typical_row: float = 0.0  # at the lower quartile
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
 
@@ -102,11 +104,11 @@ class Spectrum:
     def into_gap(self, limit: float) -> float:
         """`limit`, or a point well above it if hardly any eigenvalue lies between, as above a graph's zero modes."""
         within = self.counts[self.nodes <= limit + self.bottom_error + self.rounding].sum()
-        return max(limit, self.bottom + (self.node_reaching(1.1 * within + 3) - self.bottom) / 4)
+        return max(limit, self.bottom + _INTO_GAP * (self.node_reaching(1.1 * within + 3) - self.bottom))
 
     def cluster_at_end(self, request: Request) -> Cluster | None:
         """The tight cluster, with a wide gap above it, in which a request from the bottom ends."""
-        if not request.from_the_bottom:
+        if not request.from_the_bottom or (self.graded and not self.through_inverse):
             return None
         real = self.counts > _GHOST_COUNT
         nodes, gaps = self.nodes[real][:-1], np.diff(self.nodes[real])

@@ -11,6 +11,8 @@ from eed_mpi.planning.choice import Choice, Layout, why_not_count
 from eed_mpi.planning.plan import Ending, Outcome, Plan, Setting, Window
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER
 
+SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others are not sought
+
 _OVERFILL = 2.0  # times the planned count, at which a window is split
 _LEAST_CAPACITY = 100
 
@@ -128,8 +130,10 @@ def make_plan(
     # A count that one window serves is counted only once its last pair is known.
     counted = not no_count_reason and not (request.count and layout.windows == 1 and not spectrum.graded)
     windows = _windows(layout, accuracy, counted)
-    if request.count and in_cluster and layout.transform != "invert" and count <= WHOLE_CLUSTER:
-        windows[0] = replace(windows[0], enough=copies_to_seek(count))
+    if request.count and cluster and in_cluster and layout.transform != "invert" and count <= WHOLE_CLUSTER:
+        # Copies come fastest under the filter that would serve the whole cluster.
+        span = (ends[0], min(max(ends[1], spectrum.reach_for(request, cluster.count)), highest_end(setting)))
+        windows[0] = replace(windows[0], span=span, enough=request.count + SPARE_COPIES, whole_cluster=True)
     if layout.windows > 1:
         shared = options.groups > 1 and layout.windows == options.groups
         why = "one for each group" if shared else "the number with the least modelled cost"

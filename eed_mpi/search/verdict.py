@@ -10,6 +10,7 @@ from eed_mpi.certificate import bounds, inertia
 from eed_mpi.certificate.ends import Selection
 from eed_mpi.deflation.pairs import Ledger
 from eed_mpi.options import EPSILON
+from eed_mpi.planning.accuracy import BADLY_GRADED
 from eed_mpi.planning.plan import Ending, Outcome, Plan
 
 _COARSE = 0.02  # of the interval's width
@@ -36,7 +37,7 @@ def _why_unresolved(plan: Plan, radius: float) -> str:
             f"{cause}, because they depend on the last digits of huge entries. If those are penalties that tie "
             "rows together, make them smaller or eliminate the constraints."
         )
-    if spectrum.typical_row * 1e6 > spectrum.scale:
+    if spectrum.typical_row * BADLY_GRADED > spectrum.scale:
         return f"{cause}. For a null space, put the end at 0; otherwise move it further from 0."
     fix = (
         "Use --transform auto."
@@ -110,20 +111,24 @@ def judge(plan: Plan, ledger: Ledger, records: Any, selection: Selection, stop_r
 def cautions(plan: Plan, chosen: Any, selection: Selection, certificate: bounds.Certificate, anorm: float) -> list[str]:
     """`chosen` are the records of the pairs that are returned."""
     notes, options, accuracy = [], plan.setting.options, plan.accuracy
-    coarse, rounding = _COARSE * accuracy.detail, chosen["rounding"].max(initial=0)
+    coarse, rounding = _COARSE * accuracy.detail, chosen["rounding"]
     if options.tol is not None and accuracy.residual > coarse > accuracy.rounding:
         notes.append(
             f"--tol {options.tol:g} cannot resolve the interval: it allows residuals of {accuracy.residual:.3g} where "
             f"the eigenvalues span {accuracy.detail:.3g}. Read the error radii, or drop --tol to have it chosen."
         )
-    elif len(selection.order) > selection.at_end.sum() and rounding > coarse:
+    elif (
+        len(selection.order) > selection.at_end.sum()
+        and (rounding > np.maximum(coarse, accuracy.graded * _COARSE * np.abs(chosen["value"]))).any()
+    ):
         notes.append("Rounding cannot resolve an interval this narrow beside ‖A‖. Read the error radii.")
     if not certificate.stable:
         notes.append(bounds.instability_warning(certificate, anorm))
     if selection.splits_cluster:
+        zero = ", and both are 0 as far as rounding can tell" * bool((np.abs(chosen["value"]) <= rounding).all())
         notes.append(
             f"--count {options.count} splits a cluster: the next eigenvalue ties with the last one within their error "
-            "radii. Ask for an interval to get the whole cluster."
+            f"radii{zero}. Ask for an interval to get the whole cluster."
         )
     elif flagged := int(selection.at_end.sum()):
         notes.append(f"Eigenvalues within their error radius of an end of the interval are included: {flagged}.")

@@ -27,8 +27,7 @@ class Invert(Transform):
 
     def __init__(self, problem: Problem, spectrum: Spectrum, reach: float, *, inside: bool) -> None:
         """Uses the factorization as it stands. `reach` is the distance from its shift to the window's far end."""
-        self._problem, self._spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
-        self.anorm = spectrum.scale
+        self._problem, self.spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
         self.two_sided, self.rate = inside, costs.INVERT_INSIDE if inside else costs.INVERT_BELOW
 
     def apply(self, x: Floats, out: Floats) -> None:
@@ -44,7 +43,7 @@ class Invert(Transform):
         return float(self.value(upper)), float(self.value(lower)) if self.two_sided else math.inf
 
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
-        spectrum = self._spectrum
+        spectrum = self.spectrum
         farthest = (
             self.reach
             if spectrum.graded
@@ -70,7 +69,7 @@ def _factor(problem: Problem, shift: float, accuracy: Accuracy, serial: bool) ->
 def invert_below(problem: Problem, spectrum: Spectrum, accuracy: Accuracy, upper: float, serial: bool) -> Invert | None:
     """None if the factorization fails. Collective."""
     anchor, factorization = min(upper, spectrum.bottom), problem.factorization
-    distance = CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error
+    distance = max(CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error, 32 * accuracy.rounding)
     shift = factorization.shift
     still_serves = distance / 8 <= anchor - shift <= 8 * distance and factorization.is_definite(shift, serial)
     if not (still_serves or factor_below(problem, spectrum, anchor, distance, serial)):
