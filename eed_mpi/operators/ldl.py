@@ -1,9 +1,10 @@
 """LDLᵀ of A − sI through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
 
 import ctypes
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from eed_mpi.errors import OptionError
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.operators.kernel.supernodes import Supernodes
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import PREFIX, petsc_options
 
@@ -27,6 +29,7 @@ _MUMPS_CONTROLS = {
 }
 _SPARE_WORKSPACE = 14
 _ATTEMPTS = 5
+_EXPECTED_FILL = 5  # its place in a MatFactorInfo
 _OUT_OF_MEMORY = 55  # PETSc's error code
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 
@@ -37,7 +40,7 @@ def has_mumps() -> bool:
 
 @cache
 def _library() -> Any:
-    """For what petsc4py lacks: MUMPS's analysis alone, which prices a factorization, and PCGetFailedReason."""
+    """For what petsc4py lacks: an analysis alone, which prices a factorization, and a factor's errors and values."""
     return ctypes.CDLL(PETSc.__file__)
 
 
@@ -45,49 +48,48 @@ class _Shifted:
     """D(A − sI)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
 
     def __init__(self, matrix: Matrix, weights: Floats) -> None:
-        self._matrix, self._diagonal = matrix.to_petsc(), matrix.diagonal()
-        self._right, self._solution = self._matrix.createVecs()
-        self._right.array[:] = self._scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))
-        self._matrix.diagonalScale(self._right, self._right)
+        self.matrix, self._diagonal = matrix.to_petsc(), matrix.diagonal()
+        self._right, self._solution = self.matrix.createVecs()
+        self._right.array[:] = self.scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))
+        self.matrix.diagonalScale(self._right, self._right)
         self._factors = ExitStack()
         self.factor: Any = None
 
     def shift_to(self, shift: float) -> None:
-        self._right.array[:] = (self._diagonal - shift) * self._scaling**2
-        self._matrix.setDiagonal(self._right)
+        self._right.array[:] = (self._diagonal - shift) * self.scaling**2
+        self.matrix.setDiagonal(self._right)
 
     def drop_factor(self) -> None:
         self._factors.close()
 
-    def new_solver(self, package: str) -> Any:
+    def new_factor(self, package: str) -> None:
         self.drop_factor()
-        solver = PETSc.PC().create(self._matrix.comm)
+        solver = PETSc.PC().create(self.matrix.comm)
         self._factors.callback(solver.destroy)
         solver.setOptionsPrefix(PREFIX)
-        solver.setOperators(self._matrix)
+        solver.setOperators(self.matrix)
         solver.setType("cholesky")
         solver.setFactorSolverType(package)
-        return solver
-
-    def take_factor(self, solver: Any) -> None:
+        solver.setFactorSetUpSolverType()
         self.factor = solver.getFactorMatrix()
         self._factors.callback(self.factor.destroy)
 
-    def run_phase(self, function: str, *ordering: None) -> None:
+    def run_phase(self, function: str, *ordering: Any) -> None:
         settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
         _library().MatFactorInfoInitialize(settings)
-        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self._matrix.handle)
+        settings[_EXPECTED_FILL] = 5.0
+        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self.matrix.handle)
         if code := getattr(_library(), function)(*handles, *ordering, settings):
             raise PETSc.Error(code)
 
     def solve(self, x: Floats, out: Floats) -> None:
-        np.multiply(x, self._scaling, out=self._right.array)
+        np.multiply(x, self.scaling, out=self._right.array)
         self.factor.solve(self._right, self._solution)
-        np.multiply(self._solution.array_r, self._scaling, out=out)
+        np.multiply(self._solution.array_r, self.scaling, out=out)
 
     def close(self) -> None:
         self._factors.close()
-        for item in (self._right, self._solution, self._matrix):
+        for item in (self._right, self._solution, self.matrix):
             item.destroy()
 
 
@@ -108,9 +110,7 @@ class MumpsLdl:
     def _analyse(self) -> None:
         # Through options, since PETSc 3.18 overwrites some controls that are set by function.
         with petsc_options({f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}):
-            solver = self._shifted.new_solver("mumps")
-            solver.setFactorSetUpSolverType()
-            self._shifted.take_factor(solver)
+            self._shifted.new_factor("mumps")
             self._shifted.factor.setOptionsPrefix(PREFIX)
             self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
         factor, self._holds_factor = self._shifted.factor, False
@@ -149,7 +149,8 @@ class SerialLdl:
     def __init__(self, matrix: Matrix, weights: Floats) -> None:
         """Collective."""
         self._rows = rows = matrix.rows
-        self._solver: Any = None
+        self._order: Any = None  # of the rows in the factor, once it is analysed
+        self._solve: Any = None
         if rows.comm.size > 1:
             on_one = Rows(rows.comm, [0] + [rows.n] * rows.comm.size)
             whole, weights = deliver(Entries.of_block(matrix.block, rows.start), on_one), self._collect(weights)
@@ -163,28 +164,52 @@ class SerialLdl:
         rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
         return whole
 
+    def _analyse(self) -> None:
+        shifted = self._shifted
+        shifted.new_factor("petsc")
+        order, same = shifted.matrix.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
+        shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
+        self._order = order.getIndices().copy()
+        order.destroy()
+        same.destroy()
+
+    def _on_the_kernel(self) -> Callable[[Floats, Floats], None]:
+        """The kernel's solve if it reads this PETSc's factor rightly, and else PETSc's own, at half the speed."""
+        shifted, address = self._shifted, ctypes.POINTER(ctypes.c_double)()
+        pointers, columns = shifted.factor.getRowIJ(symmetric=False)
+        diagonal_last = pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._rows.n)).all()
+        if not diagonal_last or _library().MatSeqSBAIJGetArray(
+            ctypes.c_void_p(shifted.factor.handle), ctypes.byref(address)
+        ):
+            return shifted.solve
+        values = np.ctypeslib.as_array(address, (int(pointers[-1]),))
+        _library().MatSeqSBAIJRestoreArray(ctypes.c_void_p(shifted.factor.handle), ctypes.byref(address))
+        solve = partial(Supernodes(pointers, columns, self._order, shifted.scaling).solve, values)
+        right, ours, theirs = np.cos(np.arange(self._rows.n)), np.empty(self._rows.n), np.empty(self._rows.n)
+        with np.errstate(all="ignore"):
+            solve(right, ours)
+            shifted.solve(right, theirs)
+            return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else shifted.solve
+
     def _factor(self, shift: float) -> int | None:
-        self._shifted.shift_to(shift)
-        if first := self._solver is None:
-            self._solver = self._shifted.new_solver("petsc")
-            self._solver.setFactorOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
-            self._solver.setFactorPivot(1e-300)
+        shifted, failure = self._shifted, ctypes.c_int()
+        shifted.shift_to(shift)
         try:
-            self._solver.setUp()
+            if self._order is None:
+                self._analyse()
+            shifted.run_phase("MatCholeskyFactorNumeric")
         except PETSc.Error as error:
             if error.ierr != _OUT_OF_MEMORY:
                 raise
             self.release()
             return None
-        if first:
-            self._shifted.take_factor(self._solver)
-        failure = ctypes.c_int()
-        _library().PCGetFailedReason(ctypes.c_void_p(self._solver.handle), ctypes.byref(failure))
-        negative, _, positive = (0, 0, 0) if failure.value else self._shifted.factor.getInertia()
-        if negative + positive == self._rows.n:
-            return negative
-        self.release()
-        return None
+        _library().MatFactorGetError(ctypes.c_void_p(shifted.factor.handle), ctypes.byref(failure))
+        negative, _, positive = (0, 0, 0) if failure.value else shifted.factor.getInertia()
+        if negative + positive < self._rows.n:
+            self.release()
+            return None
+        self._solve = self._solve or self._on_the_kernel()
+        return negative
 
     def factor(self, shift: float) -> int | None:
         """The negative pivots; None if one is null or memory runs out. Collective."""
@@ -192,19 +217,19 @@ class SerialLdl:
 
     def release(self) -> None:
         """Free the factor's memory."""
-        if self._solver is not None:
-            self._solver = None
+        if self._order is not None:
+            self._order = self._solve = None
             self._shifted.drop_factor()
 
     def solve(self, x: Floats, out: Floats) -> None:
         """Collective."""
         rows = self._rows
         if rows.comm.size == 1:
-            self._shifted.solve(x, out)
+            self._solve(x, out)
             return
         whole = self._collect(x)
         if rows.comm.rank == 0:
-            self._shifted.solve(whole, whole)
+            self._solve(whole, whole)
         rows.comm.Scatterv([whole, rows.counts] if rows.comm.rank == 0 else None, out)
 
     def close(self) -> None:

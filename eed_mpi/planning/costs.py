@@ -52,7 +52,7 @@ class Rate:
 
 PLAIN = Rate.of_growth(1.0)
 INVERT_BELOW = Rate.of_growth(2.0)
-INVERT_INSIDE = Rate(1.9, 40, 0.45)
+INVERT_INSIDE = Rate(1.8, 46, 0.45)
 
 
 @dataclass(frozen=True)
@@ -111,4 +111,4 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
 
 
 def serial_price(n: int, entries: float, flops: float) -> FactorPrice:
-    return FactorPrice(True, 2e-6 * n + 3e-8 * entries, flops / 1.8e9 + 10 * _CALL, 2.2e-9 * entries + _CALL)
+    return FactorPrice(True, 2e-6 * n + 3e-8 * entries, flops / 1.8e9 + 10 * _CALL, 1e-9 * entries + 1e-8 * n + _CALL)

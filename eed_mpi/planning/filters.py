@@ -12,7 +12,7 @@ _HIGHEST_BAND_DEGREE = 20_000
 # Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
 _STEPS_SAVED_BY_GROWTH = 5.4
 _RATIO_PER_GROWTH = 0.82  # with the lead below, f(λ₁)/f(limit) is about e^(0.82·growth)
-_SERIES_OVERHEAD = 1.1  # a sum of Chebyshev terms reads one more vector at each degree
+_SERIES_OVERHEAD = 1.3  # a sum of Chebyshev terms reads one more vector at each degree
 # Kaiser's β, the degree times the window's half-angle, and the Lanczos steps that a pair then takes.
 _BAND_SHAPES = ((0.0, 2.0, 2.2), (2.0, 2.6, 1.8), (4.0, 4.0, 1.42), (6.0, 6.0, 1.22), (9.0, 8.8, 1.13))
 _BAND_OVERHEAD_STEPS = 200  # divided by the shape's second figure; mostly for late copies of repeated eigenvalues

@@ -1,9 +1,10 @@
-/* The Python face of the kernel: pack a matrix, then run whole recurrences with their halo exchanges.
- * sliced.py is the only caller and owns every buffer. */
+/* The Python face of the kernel: pack a matrix, then run whole recurrences with their halo exchanges,
+ * or solve with a factor. sliced.py and supernodes.py are the only callers, and own every buffer. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "layout.h"
+#include "substitute.h"
 
 /* MPI_Start and MPI_Wait take only pointers, so calling them by address works with any MPI
  * library and the extension links to none. */
@@ -76,6 +77,14 @@ static PyObject *recur(PyObject *self, PyObject *args) {
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
+static PyObject *solve(PyObject *self, PyObject *args) {
+    Py_buffer b[6];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5)) return NULL;
+    substitute(&(Supernodes){b[0].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf}, b[4].buf, b[5].buf);
+    for (int i = 0; i < 6; i++) PyBuffer_Release(b + i);
+    Py_RETURN_NONE;
+}
+
 static PyObject *supports(PyObject *self, PyObject *args) {
     const char *name;
     return PyArg_ParseTuple(args, "s", &name) ? PyBool_FromLong(sweep_named(name) != NULL) : NULL;
@@ -84,6 +93,7 @@ static PyObject *supports(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
     {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
+    {"substitute", solve, METH_VARARGS, "Solve in place, given widths, tail lengths, tails, values, x and a front."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

@@ -1,0 +1,21 @@
+/* Forward and back substitution with PETSc's own UᵀDU factor, a supernode at a time.
+ *
+ * Row k of the factor holds −U(k, j) for its columns j > k, then 1/D(k). The rows of a supernode share
+ * all columns beyond it, its tail, so x is gathered once for all of them and the rest is dense.
+ */
+#ifndef EED_SUBSTITUTE_H
+#define EED_SUBSTITUTE_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef struct {
+    size_t count;
+    const int32_t *widths, *tail_lengths, *tails; /* the tails' columns, one supernode after another */
+    const double *values;
+} Supernodes;
+
+/* x = (UᵀDU)⁻¹ x. `front` has room for the longest row. */
+void substitute(const Supernodes *, double *x, double *front);
+
+#endif

@@ -1,0 +1,28 @@
+"""Solves with PETSc's own Cholesky factor, on the kernel (see substitute.h)."""
+
+import numpy as np
+
+from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.operators.kernel import _native
+
+
+class Supernodes:
+    def __init__(self, pointers: Indices, columns: Indices, order: Indices, scaling: Floats) -> None:
+        """From the factor's pattern. Its row k is row `order[k]` of a matrix that was scaled on both sides."""
+        lengths, n = np.diff(pointers), len(order)
+        continued = (lengths[:-1] == lengths[1:] + 1) & (columns[pointers[:-2]] == np.arange(1, n))
+        lasts = np.flatnonzero(np.r_[~continued, True])
+        self._widths = np.diff(lasts, prepend=-1).astype(np.int32)
+        self._tail_lengths = tails = (lengths[lasts] - 1).astype(np.int32)
+        starts = np.repeat(pointers[lasts] - (np.cumsum(tails) - tails), tails)
+        self._tails = columns[starts + np.arange(len(starts))].astype(np.int32)
+        self._order, self._places, self._scaling = order.astype(np.intp), np.argsort(order), scaling[order]
+        self._work, self._front = np.empty(n), np.empty(int(lengths.max()))
+
+    def solve(self, values: Floats, x: Floats, out: Floats) -> None:
+        """`values` are the factor's."""
+        work = np.take(x, self._order, out=self._work, mode="clip")
+        work *= self._scaling
+        _native.substitute(self._widths, self._tail_lengths, self._tails, values, work, self._front)
+        work *= self._scaling
+        np.take(work, self._places, out=out, mode="clip")
