@@ -10,12 +10,13 @@ from measure import print_header, print_row
 from problems import MATRICES, PROBLEMS
 
 import eed_mpi
-from eed_mpi.deflation.factor import Factor
+from eed_mpi.deflation.factor import RECORD, Factor
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.operators.kernel.sliced import SlicedOperator
+from eed_mpi.operators.problem import Problem
 from eed_mpi.planning import costs
 from eed_mpi.runtime.job import start_job
-from eed_mpi.transforms.none import Identity
+from eed_mpi.runtime.monitor import Monitor
 
 DEGREE = 40
 
@@ -38,17 +39,17 @@ def bandwidth(size: int) -> float:
 def measure_products(matrix: eed_mpi.Matrix, count: int) -> None:
     with start_job(matrix.rows.comm) as job:
         kernel, n = job.own(SlicedOperator(matrix)), matrix.n
-        x, out, steps = matrix.rows.random(0), np.empty(n), np.tile([0.01, 0.1, -1.0], (DEGREE, 1))
+        x, out, steps = matrix.rows.random(0), np.empty(n), np.tile([0.01, 0.1, -1.0, 0.0], (DEGREE, 1))
         product = seconds(lambda: kernel.recur(steps, x, out)) / DEGREE
         petsc = matrix.to_petsc()
         vectors = petsc.createVecs()
         reference = seconds(lambda: petsc.mult(*vectors))
         moved = kernel.bytes + 3 * 8 * n  # the layout, x, and the other vector in and out
-        operator = job.own(
-            DeflatedOperator(job.team, matrix.rows, Factor(matrix.rows, "auto", count, count), Identity(kernel))
-        )
-        operator.factor.stage(count)[:] = 1e-3
-        operator.shift_away(np.arange(count), np.zeros(count), 1.0)
+        factor = Factor(matrix.rows, "auto", count, count)
+        operator = job.own(DeflatedOperator(Problem(job, matrix, Monitor(job.comm, None, None)), factor))
+        factor.stage(count)[:] = 1e-3
+        factor.append(np.zeros(count, RECORD))
+        operator.use(operator.transform, 1.0)
         low_rank = 16 * n * count / seconds(lambda: operator.add_low_rank(x, out))
         shares = (moved / product / bandwidth(kernel.bytes + 16 * n), low_rank / bandwidth(8 * n * count))
         print_row(
@@ -67,8 +68,9 @@ def check_model(result: eed_mpi.Result) -> None:
     summary, work = result.summary, result.summary["work"]
     width = (summary["upper"] - result.eigenvalues[0]) / (summary["anorm"] - summary["upper"])
     growth = 2 * work["degree"] * math.asinh(math.sqrt(width))
-    steps = costs.steps(result.count, growth)
-    vectors = steps * costs.dense_vectors(result.count, growth)
+    rate = costs.Rate.of_growth(growth)
+    steps = rate.steps(result.count)
+    vectors = steps * rate.dense_vectors(result.count)
     read = work["factor_vectors_read"] + work["basis_vectors_read"]
     print_row(
         f"`{summary['matrix'].rpartition('/')[2]}`", work["degree"], steps, work["applications"], round(vectors), read

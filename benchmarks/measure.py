@@ -1,5 +1,6 @@
 """Runs solvers as processes of their own, and prints Markdown tables."""
 
+import argparse
 import json
 import os
 import signal
@@ -9,13 +10,16 @@ import sys
 import tempfile
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from problems import TOL, Problem
+from problems import MATRICES, TOL, Problem
 
+RELEASED = "3bcc13c"
 ENVIRONMENT = {
     **os.environ,
     "OMP_NUM_THREADS": "1",
@@ -37,11 +41,13 @@ class Run:
         return self.report["seconds"]["solve"]
 
 
-def run(arguments: list[str], cap: float = 3600, ranks: int = 1) -> Run:
+def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | None = None) -> Run:
     command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
-        process = subprocess.Popen(command, stdout=output, stderr=errors, env=ENVIRONMENT, start_new_session=True)
+        process = subprocess.Popen(
+            command, stdout=output, stderr=errors, env=ENVIRONMENT, cwd=folder, start_new_session=True
+        )
         timer = threading.Timer(cap, os.killpg, (process.pid, signal.SIGKILL))
         timer.start()
         _, status, usage = os.wait4(process.pid, 0)
@@ -59,9 +65,32 @@ def ours(*arguments: str, ranks: int = 1, cap: float = 3600) -> Run:
     return run(["-m", "eed_mpi", "solve", *arguments, "--json"], cap, ranks)
 
 
+@cache
+def _released_tree() -> Any:
+    tree = tempfile.TemporaryDirectory()
+    archive = subprocess.run(
+        ["git", "archive", RELEASED], cwd=Path(__file__).parents[1], capture_output=True, check=True
+    )
+    subprocess.run(["tar", "x"], input=archive.stdout, cwd=tree.name, check=True)
+    subprocess.run(
+        [sys.executable, "setup.py", "build_ext", "--inplace"], cwd=tree.name, capture_output=True, check=True
+    )
+    return tree
+
+
+def released(*arguments: str, cap: float = 3600) -> Run:
+    """The first release, built from this repository's history."""
+    return run(["-m", "eed_mpi", "solve", *arguments, "--json"], cap, folder=Path(_released_tree().name))
+
+
+def in_turns(repeats: int, *launches: Callable[[], Run]) -> list[list[Run]]:
+    """Alternating runs share the machine's moods."""
+    return [list(runs) for runs in zip(*([launch() for launch in launches] for _ in range(repeats)), strict=True)]
+
+
 def peer(name: str, problem: Problem, folder: Path, truth: np.ndarray, anorm: float, cap: float) -> Run:
     request = {"matrix": problem.matrix(folder), "laplacian": problem.laplacian, "upper": problem.upper}
-    request |= {"count": len(truth), "lowest": truth[0], "anorm": anorm}
+    request |= {"count": len(truth), "lowest": truth[0], "anorm": anorm, "lower": problem.lower}
     return run([str(Path(__file__).with_name("peers.py")), name, json.dumps(request)], cap)
 
 
@@ -91,3 +120,16 @@ def print_header(*titles: str) -> None:
     print()
     print_row(*titles)
     print("|" + "---|" * len(titles))
+
+
+def run_studies(description: str, *studies: Callable[[Path], None]) -> None:
+    """Those that the command line names, or all. Each is given the folder of the SuiteSparse files."""
+    named = {study.__name__: study for study in studies}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("studies", nargs="*", metavar="STUDY", help=f"any of {', '.join(named)} (default: all)")
+    parser.add_argument("--matrices", type=Path, default=MATRICES, help="folder of the SuiteSparse files")
+    settings = parser.parse_args()
+    if unknown := set(settings.studies) - set(named):
+        sys.exit(f"Unknown study: {', '.join(unknown)}. Choose from {', '.join(named)}.")
+    for name in settings.studies or named:
+        named[name](settings.matrices.resolve())

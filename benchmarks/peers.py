@@ -28,11 +28,16 @@ class Task:
     count: int
     lowest: float
     anorm: float
+    lower: float | None = None
 
     @property
     def below(self) -> float:
-        """A point a little under the spectrum."""
-        return self.lowest - 0.05 * (self.upper - self.lowest)
+        """The lower end, or a point a little under the spectrum."""
+        return self.lowest - 0.05 * (self.upper - self.lowest) if self.lower is None else self.lower
+
+    @property
+    def shift(self) -> float:
+        return self.below if self.lower is None else (self.lower + self.upper) / 2
 
     @property
     def relative_tol(self) -> float:
@@ -78,7 +83,7 @@ PEERS = {
     "slicing-petsc": lambda task: slicing(task, "-st_pc_factor_mat_ordering_type nd"),
     "filter": polynomial_filter,
     "eigsh": lambda task: scipy.sparse.linalg.eigsh(task.csr, task.count, which="SA", tol=task.relative_tol)[0],
-    "eigsh-invert": lambda task: scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, sigma=task.below, tol=TOL)[0],
+    "eigsh-invert": lambda task: scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, sigma=task.shift, tol=TOL)[0],
     "primme": primme_default,
 }
 

@@ -16,6 +16,7 @@ class Problem:
     source: str
     upper: float
     laplacian: bool = False
+    lower: float | None = None
 
     def matrix(self, folder: Path) -> str:
         return self.source if ":" in self.source else str(folder / self.source)
@@ -24,13 +25,14 @@ class Problem:
         return ":" in self.source or (folder / self.source).exists()
 
     def arguments(self, folder: Path) -> list[str]:
-        return [self.matrix(folder), "--upper", repr(self.upper), *(["--laplacian"] if self.laplacian else [])]
+        lower = [] if self.lower is None else ["--lower", repr(self.lower)]
+        return [self.matrix(folder), *lower, "--upper", repr(self.upper), *(["--laplacian"] if self.laplacian else [])]
 
     def known_eigenvalues(self, folder: Path) -> np.ndarray | None:
         """From a closed form or from the folder's expected.json, if either has them."""
         if self.source.startswith("laplace:"):
             values = laplace_eigenvalues(*map(int, self.source.partition(":")[2].split("x")))
-            return values[values <= self.upper]
+            return values[(values <= self.upper) & (values >= (self.lower or 0))]
         listed = folder / "expected.json"
         entry = json.loads(listed.read_text()).get(self.source) if listed.exists() else None
         return np.array(entry["eigenvalues"]) if entry else None
@@ -39,6 +41,13 @@ class Problem:
 def laplace_eigenvalues(*sizes: int) -> np.ndarray:
     lines = [4 * np.sin(np.pi * np.arange(1, size + 1) / (2 * size + 2)) ** 2 for size in sizes]
     return np.sort(reduce(np.add.outer, lines), axis=None)
+
+
+def lowest(count: int, *sizes: int) -> Problem:
+    """A Laplacian, up to the first clear gap after this many eigenvalues."""
+    values = laplace_eigenvalues(*sizes)
+    count += int(np.argmax(np.diff(values[count - 1 :]) > 1e-12))
+    return Problem("laplace:" + "x".join(map(str, sizes)), float(values[count - 1] + values[count]) / 2)
 
 
 PROBLEMS = {

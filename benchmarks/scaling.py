@@ -1,15 +1,14 @@
-"""How eed-mpi scales: with ranks, transforms, rows, pairs and entries read, and what it spends besides."""
+"""How eed-mpi scales: with ranks, transforms, rows and entries read, and what it spends besides."""
 
 import argparse
 import json
 import statistics
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 
-from measure import Run, matched, median, ours, peer, print_header, print_row, run
-from problems import MATRICES, PROBLEMS, Problem, laplace_eigenvalues
+from measure import Run, in_turns, matched, median, ours, print_header, print_row, run
+from problems import MATRICES, PROBLEMS, Problem, lowest
 
 Settings = argparse.Namespace
 
@@ -17,20 +16,8 @@ Settings = argparse.Namespace
 EVERY_IMPORT = "from eed_mpi.cli.main import main; import h5py, scipy.io, scipy.sparse.csgraph; main()"
 
 
-def in_turns(repeats: int, *launches: Callable[[], Run]) -> list[list[Run]]:
-    """Alternating runs share the machine's moods."""
-    return [list(runs) for runs in zip(*([launch() for launch in launches] for _ in range(repeats)), strict=True)]
-
-
 def available(settings: Settings) -> list[Problem]:
     return [p for p in PROBLEMS.values() if p.is_at_hand(settings.matrices)]
-
-
-def lowest(count: int, *sizes: int) -> Problem:
-    """A Laplacian, up to the first clear gap after this many eigenvalues."""
-    values = laplace_eigenvalues(*sizes)
-    count += int(values[count] - values[count - 1] < 1e-12)
-    return Problem("laplace:" + "x".join(map(str, sizes)), float(values[count - 1] + values[count]) / 2)
 
 
 def ranks(settings: Settings) -> None:
@@ -91,18 +78,13 @@ def _growth_row(problem: Problem, solver: str, solved: Run, settings: Settings) 
 
 def growth(settings: Settings) -> None:
     print_header("Problem", "pairs", "solver", "seconds", "peak MiB", "found", "degree", "Lanczos steps")
-    many = lowest(2000, 200, 200)
     for problem, count in (
         (PROBLEMS["laplace2d"], 1),
         (lowest(205, 640, 640), 1),
-        (many, 1),
         (lowest(100, 1000, 1000), 2),
     ):
         solved = ours(*problem.arguments(settings.matrices), ranks=count)
         _growth_row(problem, f"eed-mpi on {count}", solved, settings)
-    for name in ("slicing-mumps", "slicing-petsc"):
-        truth = many.known_eigenvalues(settings.matrices)
-        _growth_row(many, name, peer(name, many, settings.matrices, truth, 8.0, cap=400), settings)
 
 
 def overheads(settings: Settings) -> None:

@@ -1,6 +1,8 @@
 import json
+import random
 import shutil
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,25 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample", type=int, metavar="SEED", help="run only a third of each test's cases, and at least two"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if (seed := config.getoption("--sample")) is None:
+        return
+    cases = defaultdict(list)
+    for item in items:
+        cases[item.nodeid.partition("[")[0]].append(item)
+    kept = set()
+    for name, group in cases.items():
+        random.Random(name).shuffle(group)  # alike for every seed, so that different seeds take different thirds
+        kept.update(group[seed % 3 :: 3] if len(group) > 5 else (2 * group)[seed % len(group) :][:2])
+    items[:] = [item for item in items if item in kept]
 
 
 @pytest.fixture

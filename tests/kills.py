@@ -11,33 +11,34 @@ import time
 from pathlib import Path
 
 import numpy as np
-from support import cli_json, committed_steps, eed_mpi_command, kill_tree, started, wait_for
+from support import cli_json, eed_mpi_command, kill_tree, started, wait_for
 
-PROBLEM = ("solve", "laplace:90x90", "--upper", "0.15")
-_KILLED = (*PROBLEM, "--batch", "4", "--ncv", "40")
+PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.0")
+_KILLED = (*PROBLEM, "--transform", "invert", "--batch", "16")  # in many windows, of a few steps each
 
 
 def unbroken():
-    return cli_json(*_KILLED)
+    reference = cli_json(*_KILLED)
+    assert len(reference["windows"]) > 4
+    return reference
 
 
 def trial(seed, folder, reference):
     """Returns a line that says what happened."""
     draw = random.Random(seed)
     before, after = draw.choice([1, 2]), draw.choice([1, 2, 3])
-    with started(eed_mpi_command(*_KILLED, "--out", folder, "--resume", ranks=before)) as process:
+    groups = [("--groups", draw.randint(1, ranks)) for ranks in (before, after)]
+    with started(eed_mpi_command(*_KILLED, *groups[0], "--out", folder, "--resume", ranks=before)) as process:
         wait_for(lambda: (folder / ".eed-mpi.lock").exists() or process.poll() is not None)
         time.sleep(draw.uniform(0, 1.1) * reference["seconds"]["total"])
         kill_tree(process)
         process.communicate(timeout=60)
-    steps, lines = committed_steps(folder), []
-    if steps > 0:
-        lines = (folder / "checkpoint.log").read_bytes().split(b"\n")[1 : steps + 1]
+    lines = [line for log in folder.glob("checkpoint*.log") for line in log.read_bytes().split(b"\n")[:-1]]
     saved = sum(len(json.loads(line[9:]).get("checksums", [])) for line in lines)
     transform = draw.choice(["chebyshev", "invert"])
-    resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, ranks=after)
+    resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, *groups[1], ranks=after)
     np.testing.assert_allclose(resumed["eigenvalues"], reference["eigenvalues"], rtol=0, atol=1e-11)
-    assert resumed["resumed"] >= saved
+    assert resumed["resumed"] >= min(saved, resumed["count"])
     vectors = np.load(folder / "eigenvectors.npy")
     assert np.linalg.norm(vectors.T @ vectors - np.eye(resumed["count"])) < 1e-6
     return f"seed {seed}: killed on {before}, resumed on {after} with {resumed['resumed']} of {resumed['count']} pairs"

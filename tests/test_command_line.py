@@ -49,6 +49,8 @@ BAD_INPUT = {
     "--uper": (*LINE, "--uper", "3"),
     "invalid number": ("laplace:9", "--upper", "0,5"),
     "Did you mean 'upper'": ("laplace:9", "--config", "typo.toml"),
+    "needs --count": ("laplace:9", "--near", "1"),
+    "number of ranks": (*LINE, "--groups", "3"),
     "No matrix": ("--upper", "1"),
     "SLEPc refused": (*LINE, "-bv_type", "none-such"),
 }

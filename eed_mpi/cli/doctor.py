@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         problems.append("PETSc and SLEPc are of different releases. Load or install a matching pair.")
     advice = [_mpirun_mismatch()] if MPI.COMM_WORLD.rank == 0 else []
     if not has_mumps():
-        advice.append("Without MUMPS, completeness is probed but never proven. Use a PETSc configured with it.")
+        advice.append("Without MUMPS, completeness is proven only under invert. Use a PETSc configured with it.")
     if not blas:
         advice.append("The reference BLAS is several times slower. Install OpenBLAS, BLIS or MKL.")
     notes = [note for note in advice if note]

@@ -34,7 +34,7 @@ class Factorization:
         self._solvers: dict[bool, MumpsLdl | SerialLdl] = {}  # by whether it is serial
         self._ready: MumpsLdl | SerialLdl | None = None
         self._below: int | None = None
-        self._refinements = 0
+        self._refinements, self._obstacle = 0, ""
         self.shift = math.nan
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
@@ -63,7 +63,7 @@ class Factorization:
             mumps = self._solver(serial=False)
             assert isinstance(mumps, MumpsLdl)
             if mumps.status < 0:
-                self.failure = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
+                self._obstacle = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
                 return ()
             entries, flops = mumps.entries, mumps.flops
             if mumps.bytes_per_rank <= memory:
@@ -72,7 +72,11 @@ class Factorization:
             entries, flops = 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3
         if _SERIAL_BYTES_PER_ENTRY * entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory and entries < 2**31:
             ways.append(costs.serial_price(n, entries, flops))
+        self._obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
+
+    def obstacle(self) -> str:
+        return self._obstacle
 
     def prices(self, affordable: float) -> tuple[costs.FactorPrice, ...]:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""

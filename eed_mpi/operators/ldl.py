@@ -112,7 +112,12 @@ class MumpsLdl:
         with petsc_options({f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}):
             self._shifted.new_factor("mumps")
             self._shifted.factor.setOptionsPrefix(PREFIX)
-            self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
+            try:
+                self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
+            except PETSc.Error as error:
+                self._shifted.close()
+                detail = str(error).strip().splitlines()[-1]
+                raise OptionError(f"MUMPS could not start: {detail}. Fix or drop its options.") from None
         factor, self._holds_factor = self._shifted.factor, False
         self.status: int = factor.getMumpsInfog(1)  # PETSc reports success whatever this says
         if factor.getMumpsIcntl(13) < 1 or factor.getMumpsIcntl(24) != 1 or factor.getMumpsIcntl(31):

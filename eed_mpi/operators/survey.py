@@ -179,7 +179,10 @@ def prices_of(problem: Problem, groups: int = 1) -> Prices:
     rows, product = groups * int(problem.rows.counts.max()), groups * problem.operator.cost
     if not problem.stored:
         return Prices(problem.rows.n, rows, product)
-    return Prices(problem.rows.n, rows, product, problem.matrix.nnz, problem.factorization.prices, has_mumps())
+    factorization = problem.factorization
+    return Prices(
+        problem.rows.n, rows, product, problem.matrix.nnz, factorization.prices, has_mumps(), factorization.obstacle
+    )
 
 
 def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> tuple[Problem, Request, Spectrum]:

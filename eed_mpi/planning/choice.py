@@ -156,4 +156,7 @@ def why_not_count(setting: Setting, layout: Layout) -> tuple[str, bool]:
     ways = [way for way in prices.factorizations(affordable / counts) if way.total(counts, 0) <= affordable]
     if ways:
         return "", min(ways, key=lambda way: way.total(counts, 0)).serial
-    return "a factorization would be costly beside the solve (--completeness inertia pays for it)", False
+    return (
+        prices.obstacle() or "a factorization would be costly beside the solve (--completeness inertia pays for it)",
+        False,
+    )

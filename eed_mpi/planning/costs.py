@@ -80,6 +80,7 @@ class Prices:
     # The ways to factorize that fit in memory; none, if finding out would itself cost more than the argument.
     factorizations: Callable[[float], tuple[FactorPrice, ...]] = lambda affordable: ()
     has_mumps: bool = False
+    obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
 
     def dense_step(self, count: float, rate: Rate) -> float:
         return 8 * self.rows * rate.dense_vectors(count) / _STREAM_BYTES + _CALL

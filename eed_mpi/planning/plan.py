@@ -104,6 +104,7 @@ class Plan:
     total: int | None = None  # of the pairs in all windows, by inertia
     bound: float = math.inf  # a distance within which the requested count has been found
     misfits: int = 0
+    revisions: int = 0  # since a window was last finished
     message: str = ""  # the latest decision, in words
     warnings: tuple[str, ...] = ()
 
@@ -142,6 +143,12 @@ class Plan:
         if window.lower == -math.inf:
             return spectrum.crowded or not spectrum.resolved
         return self.setting.request.count is not None and not spectrum.resolved
+
+    @property
+    def may_coarsen(self) -> bool:
+        """Whether a graded matrix's smallest rows, which may promise more than they hold, still set its finest scale."""
+        spectrum = self.setting.spectrum
+        return spectrum.graded and spectrum.finest_row < spectrum.typical_row
 
     def start_of(self, window: Window) -> float:
         """The lower end of its span, or about λ₁."""

@@ -18,6 +18,7 @@ from eed_mpi.planning.windows import SPARE_COPIES, copies_to_seek, cover, highes
 
 _MOST_MOVES = 3
 _MOST_MISFITS = 6
+_MOST_REVISIONS = 200  # of one window; far more than any remedy needs, so that no fault can loop for ever
 _WIDEST_BASIS = 512
 _GENTLEST_RATIO = 3.0
 
@@ -57,7 +58,7 @@ def _settled(plan: Plan, outcome: Outcome) -> Plan:
         if _last_wanted(plan, values) <= _covered(plan, window.lower, window.upper):
             return _narrow(plan, outcome)
         return _widen_alone(plan, outcome)
-    plan = replace(plan, pending=plan.pending[1:], finished=(*plan.finished, outcome))
+    plan = replace(plan, pending=plan.pending[1:], finished=(*plan.finished, outcome), revisions=0)
     if plan.setting.request.count is None or window.inward:
         return plan
     return with_enough(_trim(plan, _last_wanted(plan, np.empty(0))))
@@ -177,7 +178,7 @@ def _replanned(
         replace(plan.setting, spectrum=spectrum), ends, plan.total, wish, plan if plan.total is not None else None
     )
     accuracy = replace(fresh.accuracy, tol=max(fresh.accuracy.tol, plan.accuracy.tol)) if ends else fresh.accuracy
-    fresh = replace(fresh, accuracy=accuracy, misfits=plan.misfits, message="")
+    fresh = replace(fresh, accuracy=accuracy, misfits=plan.misfits, revisions=plan.revisions, message="")
     return _without_counts(fresh, fresh.pending[0], plan.no_count_reason) if plan.warnings else fresh
 
 
@@ -219,6 +220,15 @@ def _inverted(plan: Plan, window: Window) -> Plan | None:
     return replace(plan, transform="invert", reason=reason, pending=pending, **changes)  # type: ignore[arg-type]
 
 
+def _coarsened(plan: Plan) -> Plan:
+    """Start over on the scale of the typical rows. Beside a graph's zero mode, stray nodes resolve nothing."""
+    spectrum = plan.setting.spectrum
+    penalties = spectrum.typical_row * BADLY_GRADED < spectrum.scale
+    return _replanned(
+        replace(plan, total=None), replace(spectrum, finest_row=spectrum.typical_row, graded=penalties), None
+    )
+
+
 def _unstall(plan: Plan, outcome: Outcome) -> Plan:
     """Try the remedies in turn, the likeliest first."""
     window, accuracy, setting = outcome.window, plan.accuracy, plan.setting
@@ -238,12 +248,14 @@ def _unstall(plan: Plan, outcome: Outcome) -> Plan:
     wider = min(2 * outcome.basis, setting.prices.n, _WIDEST_BASIS)  # a cluster larger than the basis is very slow
     if not setting.options.ncv and outcome.basis < wider <= setting.room - window.estimate:
         return _again(plan, replace(window, least_basis=wider), message=f"Widening the basis to {wider} vectors.")
-    return replace(plan, failed=outcome)
+    return _coarsened(plan) if plan.may_coarsen else replace(plan, failed=outcome)
 
 
 def revise(plan: Plan, outcome: Outcome) -> Plan:
     """The plan after its next window ended like this."""
-    plan, spectrum = replace(plan, message=""), plan.setting.spectrum
+    plan = replace(plan, message="", revisions=plan.revisions + 1)
+    if plan.revisions > _MOST_REVISIONS:
+        return replace(plan, failed=replace(outcome, ending=Ending.STALLED))
     if outcome.ending in SETTLED:
         return _settled(plan, outcome)
     match outcome.ending:
@@ -253,11 +265,8 @@ def revise(plan: Plan, outcome: Outcome) -> Plan:
             return with_enough(_again(plan, *halves(plan, outcome)))
         case Ending.UNCOUNTABLE if not plan.accuracy.graded:
             return _without_counts(plan, outcome.window, outcome.cause)
-        case Ending.UNCOUNTABLE | Ending.UNINVERTIBLE if spectrum.graded and spectrum.finest_row < spectrum.typical_row:
-            # The smallest rows promised more than they hold, as beside a graph's zero mode.
-            penalties = spectrum.typical_row * BADLY_GRADED < spectrum.scale
-            coarser = replace(spectrum, finest_row=spectrum.typical_row, graded=penalties)
-            return _replanned(replace(plan, total=None), coarser, None)
+        case Ending.UNCOUNTABLE | Ending.UNINVERTIBLE if plan.may_coarsen:
+            return _coarsened(plan)
         case Ending.UNINVERTIBLE if plan.setting.options.transform == "auto" and not plan.accuracy.graded:
             pending = tuple(replace(window, transform="chebyshev", patience=math.inf) for window in plan.pending)
             message = f"Changing course. Transform: chebyshev ({outcome.cause})."

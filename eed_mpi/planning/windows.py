@@ -41,7 +41,7 @@ def _choose(setting: Setting, choice: Choice, wish: str, reason: str, may_start_
         return replace(choice.polynomial(may_start_lower), reason=reason)
     if (inverse := choice.inverse(math.inf)) is None:
         raise OptionError(
-            "--transform invert needs a factorization, and none fits in half of the memory. "
+            f"--transform invert needs a factorization, but {setting.prices.obstacle()}. "
             "Use more nodes, or --transform chebyshev."
         )
     return replace(inverse, reason=reason)
@@ -126,7 +126,9 @@ def make_plan(
         layout = _choose(setting, Choice(setting, accuracy, *ends, count, True), transform, reason, False)
         no_count_reason, serial = "", layout.serial_factor if layout.transform == "invert" else paid.serial_factor
     if no_count_reason and options.completeness == "inertia":
-        raise OptionError("--completeness inertia needs over half of the memory. Use more nodes, or probe.")
+        raise OptionError(
+            f"--completeness inertia needs a factorization, but {no_count_reason}. Use more nodes, or probe."
+        )
     # A count that one window serves is counted only once its last pair is known.
     counted = not no_count_reason and not (request.count and layout.windows == 1 and not spectrum.graded)
     windows = _windows(layout, accuracy, counted)

@@ -47,6 +47,10 @@ def counted(counter: Counter, plan: Plan, window: Window) -> Outcome | None:
     last = first and counter.below(window.upper, nudge, plan.serial_factor)
     if first is None or last is None:
         return None
+    if last[0] - window.upper > 0.1 * abs(window.upper) or window.lower - first[0] > 0.1 * abs(window.lower):
+        if plan.may_coarsen:  # the end lay in rounding noise
+            return None
+        window = replace(window, moves=max(1, window.moves))
     span = (min(window.span[0], first[0]), max(window.span[1], last[0]))
     return Outcome(
         replace(window, lower=first[0], upper=last[0], span=span), Ending.COUNTED, first[1], last[1] - first[1]

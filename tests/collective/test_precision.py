@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
+from scipy.sparse.linalg import LinearOperator
 from spectra import random_symmetric
 
 import eed_mpi
@@ -57,3 +58,19 @@ def test_real_asymmetry_is_still_refused(folder):
     ):
         with pytest.raises(eed_mpi.MatrixError, match="not symmetric"):
             eed_mpi.read_matrix(source())
+
+
+@pytest.mark.parametrize("declared", [np.float32, np.float64])
+@pytest.mark.parametrize("request_", [{"count": 6}, {"upper": (VALUES[4] + VALUES[5]) / 2}], ids=["count", "upper"])
+def test_single_precision_operators(request_, declared):
+    operator = LinearOperator(SINGLE.shape, lambda x: (SINGLE @ x.astype(np.float32)).astype(declared), dtype=declared)
+    result = eed_mpi.solve(operator, **request_)
+    assert (
+        result.complete
+        and (np.abs(result.eigenvalues - VALUES[: request_.get("count", 5)]) <= result.error_radii).all()
+    )
+    assert (
+        result.error_radii.max() < 1e-5 and result.summary["tol"] == 1e-6 and "single precision" in result.warnings[0]
+    )
+    with pytest.raises(eed_mpi.OptionError, match="rounding of the operator's product"):
+        eed_mpi.solve(operator, tol=1e-10, **request_)

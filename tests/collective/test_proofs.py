@@ -1,0 +1,136 @@
+"""What `proven` and `complete` rest on is checked: fresh starts, orthogonality and the factorization."""
+
+from contextlib import suppress
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
+from spectra import laplace_eigenvalues
+from support import needs_mumps
+
+import eed_mpi
+from eed_mpi.deflation.coordinator import Coordinator
+from eed_mpi.matrices.rows import Rows
+from eed_mpi.operators import factorization, ldl
+from eed_mpi.planning import costs
+from eed_mpi.runtime.monitor import Monitor
+
+
+@pytest.fixture
+def only_mumps(monkeypatch):
+    monkeypatch.setattr(factorization, "_SERIAL_BYTES_PER_ENTRY", 1e15)
+
+
+@pytest.fixture
+def factorized(monkeypatch):
+    """The solvers that have made a numeric factorization, in order."""
+    calls = []
+    for solver in (ldl.MumpsLdl, ldl.SerialLdl):
+        monkeypatch.setattr(solver, "factor", lambda *given, f=solver.factor: calls.append(given[0]) or f(*given))
+    return calls
+
+
+def test_a_resumed_probe_finds_the_copy_that_the_first_start_lacked(folder):
+    options = {"upper": 0.06, "transform": "none", "completeness": "probe", "out": folder, "resume": True}
+    with pytest.raises(eed_mpi.CallbackError):
+        eed_mpi.solve("laplace:30x30", progress=lambda now: 1 / (now.steps - 1), **options)
+    result = eed_mpi.solve("laplace:30x30", **options)
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(30, 30)[:3], atol=1e-10)
+
+
+def test_no_job_draws_a_start_that_saved_vectors_depend_on(folder, monkeypatch):
+    jobs, honest = [], Rows.random
+    monkeypatch.setattr(Rows, "random", lambda rows, *seed: jobs[-1].add(seed) or honest(rows, *seed))
+    options = {"transform": "none", "completeness": "probe", "out": folder, "resume": True, "batch": 2}
+    for upper, last_step in ((0.3, 1), (0.3, 2), (0.3, 99), (0.5, 99)):
+        jobs.append(set())
+        with suppress(eed_mpi.CallbackError):
+            eed_mpi.solve("laplace:40", upper=upper, progress=lambda now, s=last_step: 1 / (now.steps - s), **options)
+    starts = [seed for job in jobs for seed in job if seed[1:2] > (0,)]
+    assert len(starts) == len(set(starts)) >= len(jobs)
+
+
+@needs_mumps
+def test_a_pair_taken_twice_is_never_proven(monkeypatch):
+    def accept_all(coordinator, pairs):
+        return np.arange(len(pairs.values)), 1.001
+
+    monkeypatch.setattr(Coordinator, "_passing", accept_all)
+    monkeypatch.setattr(eed_mpi.deflation.shell.DeflatedOperator, "add_low_rank", lambda *_: None)
+    with pytest.warns(eed_mpi.IncompleteWarning, match="far from orthogonal"):
+        result = eed_mpi.solve(sp.diags([0.0, 0.5, *range(2, 30)]), upper=1, transform="none", batch=1)
+    assert not result.proven
+
+
+@needs_mumps
+def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
+    honest = ldl._Shifted.shift_to
+    monkeypatch.setattr(ldl._Shifted, "shift_to", lambda shifted, shift: honest(shifted, shift - 0.05))
+    result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
+    assert result.complete and not result.proven and "errors are too large" in result.summary["completeness"]["reason"]
+
+
+@needs_mumps
+def test_a_failed_analysis_is_not_priced_as_free(factorized):
+    wrong_block_size = {"mat_mumps_icntl_15": -7}
+    result = eed_mpi.solve("laplace:59", upper=1.01, petsc_options=wrong_block_size)
+    assert result.complete and result.count == 20 and not factorized
+    assert "analysis failed" in result.summary["completeness"]["reason"]
+    with pytest.raises(eed_mpi.InputError, match="analysis failed"):
+        eed_mpi.solve("laplace:59", upper=1.01, transform="invert", petsc_options=wrong_block_size)
+
+
+@needs_mumps
+def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, factorized):
+    matrix = eed_mpi.read_matrix("laplace:200x200")
+    solver = ldl.MumpsLdl(matrix, np.ones(matrix.rows.size))
+    solver.factor(-1.0)
+    assert solver.bytes_per_rank >= 0.95e6 * solver._shifted.factor.getMumpsInfog(18)
+    solver.close()
+    factorized.clear()
+    assert eed_mpi.solve("laplace:20x20", upper=0.5, transform="invert").proven
+    assert len(factorized) > 1 and len(set(factorized)) == 1
+
+
+def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):
+    monkeypatch.setattr(factorization, "rank_memory", lambda comm: 100_000)
+    with pytest.raises(eed_mpi.OptionError, match="memory"):
+        eed_mpi.solve("laplace:40x40", upper=0.1, transform="invert")
+    assert not factorized
+
+
+def test_no_factorization_begins_that_cannot_end_in_time(monkeypatch, factorized):
+    for name, serial in (("serial_price", True), ("mumps_price", False)):
+        monkeypatch.setattr(costs, name, lambda *_, serial=serial: costs.FactorPrice(serial, 0, 1000, 0))
+    with pytest.warns(eed_mpi.IncompleteWarning, match="a factorization could not end"):
+        eed_mpi.solve("laplace:20x20", upper=0.5, transform="invert", max_seconds=500)
+    assert not factorized
+
+
+def test_a_limit_of_zero_allows_only_a_moments_work():
+    monitor = Monitor(eed_mpi.read_matrix("laplace:9").rows.comm, 0, None)
+    assert monitor.has_time_for(0.01) and not monitor.has_time_for(5)
+
+
+def test_a_count_inside_a_cluster_of_communities_needs_no_factorization():
+    random, size, n = np.random.default_rng(0), 30, 600
+    inner = np.repeat(np.arange(n), 4)
+    ends = (
+        np.r_[inner, random.integers(0, n, n)],
+        np.r_[inner // size * size + random.integers(0, size, 4 * n), np.arange(n)],
+    )
+    weights = sp.coo_matrix((np.r_[np.ones(4 * n), 10 ** random.uniform(-9, -6, n)], ends)).toarray()
+    scaling = (weights + weights.T).sum(axis=1) ** -0.5
+    matrix = np.eye(n) - scaling[:, None] * (weights + weights.T) * scaling
+    few, whole = (eed_mpi.solve(matrix, count=count) for count in (3, 20))
+    np.testing.assert_allclose(few.eigenvalues, np.linalg.eigvalsh(matrix)[:3], rtol=0, atol=1e-13)
+    assert few.summary["transform"] == "chebyshev" and few.summary["matvecs"] <= 2 * whole.summary["matvecs"]
+
+
+def test_a_count_among_many_zero_modes_costs_less_than_twice_all_of_them():
+    operator = aslinearoperator(sp.diags(np.r_[np.zeros(70), np.linspace(0.1, 1, 130)]))
+    few, whole = (eed_mpi.solve(operator, count=count) for count in (8, 70))
+    assert few.complete and np.abs(few.eigenvalues).max() < 1e-12
+    assert few.summary["matvecs"] <= 2 * whole.summary["matvecs"]
