@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, NoReturn
 
+import numpy as np
+
 from eed_mpi.errors import OptionError
 
 EPSILON = 2.0**-52
@@ -18,7 +20,12 @@ CHOICES = {
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
 _LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
-_SWITCHES = ("largest", "laplacian", "symmetrize", "warm_start", "resume", "overwrite")
+_SWITCHES = ("largest", "hertz", "laplacian", "symmetrize", "warm_start", "resume", "overwrite")
+
+
+def frequencies(eigenvalues: Any) -> Any:
+    """In hertz. A rigid-body mode that rounding made negative gets a negative one."""
+    return np.sign(eigenvalues) * np.sqrt(np.abs(eigenvalues)) / (2 * math.pi)
 
 
 def flag(name: str) -> str:
@@ -48,6 +55,8 @@ class Options:
     count: int | None = None
     near: float | None = None
     largest: bool = False
+    mass: Any = None
+    hertz: bool = False
     tol: float | None = None
     laplacian: bool = False
     symmetrize: bool = False
@@ -82,12 +91,26 @@ class Options:
             self._refuse("max_seconds", "zero or more")
         if self.mu is not None and not math.isfinite(self.mu):
             self._refuse("mu", "finite")
-        if self.mu is not None and self.upper is not None and self.mu <= self.upper:
+        if self.mu is not None and self.upper is not None and self.mu <= self.eigenvalue(self.upper):
             self._refuse("mu", f"above --upper ({self.upper:g}), or deflated pairs stay in the interval")
-        if self.mu is not None and self.upper is None and self.lower is not None and self.mu >= self.lower:
+        if (
+            self.mu is not None
+            and self.upper is None
+            and self.lower is not None
+            and self.mu >= self.eigenvalue(self.lower)
+        ):
             self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
+        if self.mass is not None and self.laplacian:
+            raise OptionError(
+                "--mass does not go with --laplacian. Drop one, or convert the graph to its Laplacian first."
+            )
         if self.resume and self.out is None:
             raise OptionError("--resume needs --out DIR, the folder to resume from.")
+
+    def eigenvalue(self, given: float) -> float:
+        """For an end or a target as the user gave it."""
+        angular = 2 * math.pi * given
+        return angular * abs(angular) if self.hertz else given
 
     def _refuse(self, name: str, requirement: str) -> NoReturn:
         raise OptionError(f"{flag(name)} is {getattr(self, name)!r}, but it must be {requirement}.")

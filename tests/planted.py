@@ -39,7 +39,7 @@ def _draw_matrix(random, seed, may_be_graded):
     return given, matrix, values, np.full(len(values), 1e-6 * np.abs(values).max())
 
 
-def _draw_request(random, values, resolution):
+def draw_request(random, values, resolution):
     """Options for `solve`, and the eigenvalues that they ask for."""
     clear = np.flatnonzero(np.diff(values) > np.maximum(resolution[1:], resolution[:-1]))
     beyond = 0.1 * np.abs(values[[0, -1]]) + resolution[[0, -1]]
@@ -87,7 +87,7 @@ def _stop_at_a_step(source, step, options):
 def check_planted(seed, transform):
     random = np.random.default_rng([seed, 1])
     given, matrix, values, resolution = _draw_matrix(random, seed, transform in ("auto", "invert"))
-    request, expected = _draw_request(random, values, resolution)
+    request, expected = draw_request(random, values, resolution)
     is_graded = resolution[0] != resolution[-1]
     options = {"transform": transform, "completeness": random.choice(["inertia" if HAS_MUMPS else "auto", "probe"])}
     if (
@@ -121,11 +121,16 @@ def check_planted(seed, transform):
             assert checked.ok and checked.complete, checked.faults
 
 
-if __name__ == "__main__":
-    for number in range(int(sys.argv[1]), int(sys.argv[2])):
-        for name in sys.argv[3:] or ["auto", *TRANSFORMS]:
+def search_seeds(check, cases):
+    """Over the range of seeds on the command line, for the cases named there or else for all."""
+    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
+        for case in sys.argv[3:] or cases:
             try:
-                check_planted(number, name)
+                check(seed, case)
             except Exception:
                 if WORLD.rank == 0:
-                    print(f"Seed {number} with {name}:", *traceback.format_exc(-1).splitlines()[1:], flush=True)
+                    print(f"Seed {seed}, {case}:", *traceback.format_exc(-1).splitlines()[1:], flush=True)
+
+
+if __name__ == "__main__":
+    search_seeds(check_planted, ["auto", *TRANSFORMS])

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.certificate import inertia
-from eed_mpi.errors import OptionError
-from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.survey import Lanczos, survey
+from eed_mpi.operators.routes import problem_for
+from eed_mpi.operators.survey import survey
 from eed_mpi.options import Options
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import accuracy_for
@@ -40,7 +41,7 @@ class Count:
 
 def _exact(problem: Problem, ends: list[tuple[float, float]], affordable: float) -> list[int] | None:
     """The counts below each end, which moves by its slack off any eigenvalue that it hits. Collective."""
-    ways = problem.factorization.prices(affordable) if problem.stored and has_mumps() else ()
+    ways = problem.factorization.prices(affordable) if problem.stored and (has_mumps() or not problem.has_norm) else ()
     cheapest = min(ways, key=lambda way: way.total(len(ends), 0), default=None)
     if cheapest is None or cheapest.total(1, 0) > affordable:
         return None
@@ -60,7 +61,7 @@ def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int)
     samples, brackets = np.zeros((_SAMPLES, len(ends))), np.zeros(_SAMPLES)
     for number in range(_SAMPLES):
         signs = np.copysign(1.0, rows.random(seed, 0, number + 1))
-        nodes, counts, residuals = Lanczos(problem, problem.multiply, signs).run_to(steps)
+        nodes, counts, residuals = problem.lanczos(signs, accurate=True).run_to(steps)
         for place, end in enumerate(ends):
             samples[number, place] = counts[nodes <= end].sum()
             # The true share lies within the weights of the nodes on either side (Chebyshev, Markov, Stieltjes).
@@ -75,13 +76,14 @@ def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
     chosen = Options.from_keywords(options)
     if chosen.count is not None:
         raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
-    with start_job(communicator(A, comm)) as job:
+    with start_job(communicator_of_both(A, chosen.mass, comm)) as job:
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))
-        matrix = obtain(A, job.comm, chosen.laplacian, chosen.symmetrize)
-        problem = Problem(job, matrix, Monitor(job.comm, None, None))
+        matrix, mass = obtain_both(A, chosen, job.comm)
+        problem = problem_for(job, matrix, mass, Monitor(job.comm, None, None))
         if chosen.completeness == "inertia":
             inertia.require_counter(problem)
         affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
+        affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
         problem, request, spectrum = survey(problem, Request.of(chosen), chosen.seed, problem.stored and affordable > 0)
         lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
         accuracy = accuracy_for(spectrum, request, None, False)
@@ -91,6 +93,10 @@ def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
             (end, way * max(accuracy.near(end, end).rounding, 16 * spectrum.epsilon * abs(end))) for end, way in sides
         ]
         exact = _exact(problem, ends, affordable)
+        if exact is None and not problem.has_norm:
+            raise MatrixError(
+                f"The eigenvalues cannot be counted: {problem.factorization.failure}. Move the ends a little."
+            )
         below, error = (exact, 0.0) if exact else _sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed)
         method, inside = "inertia" if exact else "stochastic", round(below[0] - sum(below[1:]))
         stored = below[0] if chosen.transform == "none" else inside

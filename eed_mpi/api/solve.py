@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
-from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.routes import problem_for
 from eed_mpi.operators.survey import lowest_eigenvalue
 from eed_mpi.options import Options
 from eed_mpi.results.fingerprint import fingerprint
@@ -63,11 +64,11 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
     folder = None
     if options.out is not None:
         folder = job.own(Folder(options.out, job.comm, may_hold_result=options.resume or options.overwrite))
-    matrix = obtain(source, job.comm, options.laplacian, options.symmetrize)
-    mark = fingerprint(matrix)
+    matrix, mass = obtain_both(source, options, job.comm)
+    mark = fingerprint(matrix, mass)
     read = monitor.seconds
     writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
-    problem = Problem(job, matrix, monitor)
+    problem = problem_for(job, matrix, mass, monitor)
     with monitor.timing("checkpoint"):
         saved = writer.restore() if writer else Saved()
     findings = search(problem, options, saved, writer)
@@ -97,7 +98,8 @@ def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | 
     """Every eigenpair of the symmetric matrix A between `lower` and `upper`, or `count` of them. Collective.
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
-    generator string; it is never changed. The options are the fields of `Options`. `progress` is called
+    generator string; it is never changed. So is `mass`, for K x = λ M x.
+    The options are the fields of `Options`. `progress` is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
     result = solve_quietly(A, comm=comm, progress=progress, **options)
@@ -108,11 +110,20 @@ def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | 
 
 def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
     """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
-    ranks = communicator(A, comm)
+    ranks = communicator_of_both(A, options.get("mass"), comm)
     with start_job(ranks) as job:
         with together(job.comm):
             chosen = Options.from_keywords(options)
-        if len(set(job.comm.allgather(repr(replace(chosen, out=chosen.out and "folder"))))) > 1:
+        if (
+            len(
+                set(
+                    job.comm.allgather(
+                        repr(replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None))
+                    )
+                )
+            )
+            > 1
+        ):
             raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))
         result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, progress))

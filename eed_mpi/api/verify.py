@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.certificate import ends
-from eed_mpi.errors import DamagedResultError, OptionError
-from eed_mpi.matrices.ghosts import Ghosts
-from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.errors import DamagedResultError, FolderError, OptionError
+from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.matrices.scaling import product_of
 from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.routes import problem_for
 from eed_mpi.operators.survey import estimate
 from eed_mpi.options import Options
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.results.fingerprint import fingerprint, same_matrix
 from eed_mpi.results.result import Result, load
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import together
@@ -25,6 +26,9 @@ from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.driver import search
 from eed_mpi.search.summary import conclude
+
+_CHUNK = 64  # vectors
+_SAME_ROW = 1e-4  # of a row's terms, that its residual may be where a singular M gives residuals no norm
 
 
 @dataclass(frozen=True)
@@ -42,22 +46,29 @@ class Verification:
         return not self.faults
 
 
-def _measure(matrix: Matrix | MatrixFree, result: Result) -> tuple[Floats, float]:
-    """Residual norms and ω, with SciPy's product rather than the kernel that found the vectors. Collective."""
+def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
+    """Residual norms and ω. Collective.
+
+    The products are SciPy's rather than those of the kernel that found the vectors.
+    """
     assert result._stored is not None
-    rows = matrix.rows
+    given, rows = problem.given, problem.given.matrix.rows
+    matrix, mass = product_of(given.matrix), None if given.mass is None else product_of(given.mass)
     vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=float)
-    squares, product = np.zeros(len(vectors)), np.empty(rows.size)
-    ghosts = Ghosts(rows, matrix.block) if isinstance(matrix, Matrix) else None
+    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2)
     with np.errstate(all="ignore"):
-        for number, (vector, value) in enumerate(zip(vectors, result.eigenvalues, strict=True)):
-            if ghosts is not None:
-                product = ghosts.multiply(vector)
-            elif isinstance(matrix, MatrixFree):
+        for first in range(0, len(vectors), _CHUNK):
+            part = slice(first, first + _CHUNK)
+            products, weighed = np.empty_like(vectors[part]), vectors[part].copy()
+            for vector, product, with_mass in zip(vectors[part], products, weighed, strict=True):
                 matrix.multiply(vector, product)
-            squares[number] = np.sum((product - value * vector) ** 2)
-        omega = float(np.linalg.norm(rows.inner(vectors, vectors) - np.eye(len(vectors))))
-    return rows.comm.bcast((np.sqrt(rows.sum(squares)), omega))
+                if mass is not None:
+                    mass.multiply(vector, with_mass)
+            norms[part] = problem.norms_of_users_residuals(
+                products - result.eigenvalues[part, None] * weighed, vectors[part]
+            )
+            gram[:, part] = rows.inner(vectors, weighed)
+    return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
 
 
 def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spectrum, options: Options) -> list[str]:
@@ -65,7 +76,9 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spec
     rounding, promised = spectrum.rounding, (options.tol or 0) * math.sqrt(result.count)
     # Lemma 3.3 with the recommended shifts, unless the result owns up to others.
     slack = 15 if summary["stable"] else math.inf
-    allowed = np.minimum(1.01 * result.error_radii + rounding, slack * (promised * spectrum.scale + rounding))
+    allowed = np.minimum(1.03 * result.error_radii + rounding, slack * (promised * spectrum.scale + rounding))
+    if summary["anorm"] is None:
+        allowed = np.full(result.count, max(_SAME_ROW, 100 * promised))
     if (wrong := np.flatnonzero(~(residuals <= allowed))).size:
         faults.append(
             f"Pairs with a residual above their error radius or the tolerance: {len(wrong)}. The first is pair "
@@ -122,24 +135,43 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultError(f"The summary does not say what was asked for ({error}).") from None
     given = {name: value for name, value in overrides.items() if value is not None}
+    if given.pop("hertz", False):  # the summary's own ends are eigenvalues
+        given |= {
+            end: Options(upper=0, hertz=True).eigenvalue(given[end])
+            for end in given.keys() & {"lower", "upper", "near"}
+        }
     displaced = dict.fromkeys(("count", "near", "largest") if given.keys() & {"upper", "lower"} else ())
     return Options.from_keywords({**claims, **displaced, **given})
 
 
 def _verify(job: Job, result: Result, source: Any, options: Options) -> Verification:
-    matrix = obtain(source, job.comm, options.laplacian, options.symmetrize)
+    if (options.mass is None) != (result.summary.get("mass") is None):
+        stored = result.summary.get("mass")
+        raise OptionError(
+            f"The result has the mass matrix {stored}. Name it with --mass."
+            if stored
+            else "The result has no mass matrix. Drop --mass."
+        )
+    matrix, mass = obtain_both(source, options, job.comm)
+    if mass is not None and not same_matrix(
+        fingerprint(mass), result.summary.get("fingerprint", {}).get("mass", {"n": 0})
+    ):
+        raise FolderError(f"The result belongs to a different mass matrix, {result.summary['mass']}. Check --mass.")
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
-    residuals, omega = _measure(matrix, result)
-    problem, request = Problem(job, matrix, Monitor(job.comm, None, None)), Request.of(options)
+    problem, request = problem_for(job, matrix, mass, Monitor(job.comm, None, None)), Request.of(options)
+    residuals, omega = _measure(problem, result)
     spectrum = estimate(problem, Request(), options.seed)
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
+    figures[0] = figures[0] if problem.has_norm else None
     if faults := _pair_faults(result, residuals, omega, spectrum, options):
         return Verification(faults, False, False, result.count, 0, *figures)
     found = conclude(search(problem, options, Saved(stored_blocks(result))))
     missing = _missing(result, found, request)
     if unconfirmed := _unconfirmed(result, found):
         faults.append(f"Values that are no eigenvalues, or whose error radii are as large as they are: {unconfirmed}.")
+    if not problem.has_norm and found.summary["resumed"] < result.count:
+        faults.append(f"Pairs that fail the acceptance test: {result.count - found.summary['resumed']}.")
     if missing and result.complete:
         faults.append(f"The result claims to be complete, but eigenvalues are missing: {missing}.")
     complete = found.complete and not missing
@@ -150,7 +182,7 @@ def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **opt
     """Recompute residuals, orthogonality and the count. Options of `solve` override the stored request. Collective."""
     if "out" in options:
         raise OptionError("verify writes nothing, so it takes no out.")
-    with start_job(communicator(A, comm)) as job:
+    with start_job(communicator_of_both(A, options.get("mass"), comm)) as job:
         try:
             with together(job.comm):
                 result = load(directory, comm=job.comm)

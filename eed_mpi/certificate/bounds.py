@@ -25,8 +25,8 @@ class Stability:
     tau: float | None = None
     omega: float = 0.0
     omega_bound: float | None = 0.0
-    deflated_residual_fro: float = 0.0
-    residual_fro: float = 0.0
+    deflated_residual_fro: float | None = 0.0
+    residual_fro: float | None = 0.0
     backward_error_bound: float | None = 0.0
     omega_apriori_bound: float | None = 0.0
     backward_error_apriori_bound: float | None = 0.0
@@ -37,8 +37,8 @@ class Stability:
 class Certificate(Stability):
     mu: float | None = None
     stable: bool = True
-    max_residual: float = 0.0
-    backward_error: float = 0.0
+    max_residual: float | None = 0.0
+    backward_error: float | None = 0.0
 
     @property
     def assumptions(self) -> dict[str, bool]:
@@ -57,6 +57,7 @@ class Promise:
     anorm: float
     tol: float
     rounding: float = 0.0  # in one residual, if that is more than double precision's
+    has_norm: bool = True  # false for a singular mass matrix, in whose norm a residual has no length
 
 
 def stability(values: Floats, omega: float, deflated: float, residual: float, promise: Promise) -> Stability:
@@ -68,6 +69,8 @@ def stability(values: Floats, omega: float, deflated: float, residual: float, pr
     gap, largest_shift = float(np.abs(mu - values).min()), float(np.abs(mu - values).max())
     tau = largest_shift / gap if gap else None
     allowance = max(16 * EPSILON * (anorm + largest_shift), promise.rounding) * math.sqrt(count)
+    if not promise.has_norm:
+        return Stability(gap, tau, omega, None, None, None, None, None, None, allowance)
     omega_bound = delta_bound = omega_apriori = delta_apriori = None
     if tau is not None and tau * omega < math.sqrt(2):
         c, error = 1 / (1 - tau * omega / math.sqrt(2)), deflated + allowance
@@ -125,6 +128,9 @@ def certify(ledger: Ledger, promise: Promise, residual_gram: Floats | None) -> C
     deflated, residual = (float(np.linalg.norm(norms)) for norms in (ledger.deflated_residuals(mu), ledger.residuals))
     bounds = stability(ledger.values, ledger.omega, deflated, residual, promise)
     amplification = max(anorm / bounds.gap, bounds.tau) if bounds.gap and bounds.tau else math.inf
+    if not promise.has_norm:
+        stable = amplification <= _STABLE_AMPLIFICATION and amplification * bounds.omega < 1
+        return Certificate(**asdict(bounds), mu=mu, stable=stable, max_residual=None, backward_error=None)
     return Certificate(
         **asdict(bounds),
         mu=mu,

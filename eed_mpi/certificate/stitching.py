@@ -35,11 +35,11 @@ def _orthogonalized(problem: Problem, factor: Factor, vectors: Floats, accuracy:
     # On a graded matrix, the slightest part of a much larger pair would swamp a small one.
     comparable = np.abs(factor.records["value"]) <= _LARGER_SCALE * accuracy.scale
     for _ in range(2):
-        vectors -= (problem.inner(vectors, factor.vectors) * comparable) @ factor.vectors
+        vectors -= problem.combine(problem.inner(factor.vectors, vectors).T * comparable, factor.vectors)
     products = np.empty_like(vectors)
     problem.fill_residuals(vectors, products, np.zeros(len(vectors)))
-    gram, energy = problem.inner(vectors, vectors), problem.inner(vectors, products)
-    return on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)).T @ vectors
+    gram, energy = problem.inner(vectors, vectors), problem.project(vectors, products)
+    return problem.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
 
 
 def stitch(problem: Problem, plan: Plan, factor: Factor, windows: list[Window], on_step: Callable[[], None]) -> Ledger:

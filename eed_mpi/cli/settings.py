@@ -10,6 +10,7 @@ from mpi4py import MPI
 from eed_mpi import OptionError
 from eed_mpi.cli.config import read_config
 from eed_mpi.cli.console import Console
+from eed_mpi.matrices.files import file_and_variable
 from eed_mpi.options import CHOICES, flag, refuse_unknown
 from eed_mpi.runtime.agreement import on_root
 
@@ -29,6 +30,8 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "count": (int, "K", "find the lowest K, in place of an interval"),
     "near": (number, "S", "with --count, find the K nearest to S"),
     "largest": (None, "", "with --count, find the K highest"),
+    "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),
+    "hertz": (None, "", "the ends and --near are frequencies f, with lambda = (2 pi f)^2"),
     "tol": (number, "T", "residual tolerance relative to the norm of A (default: 1e-8, or what resolves the interval)"),
     "laplacian": (None, "", "take the matrix as a graph's weights W, and use D - W"),
     "symmetrize": (None, "", "use (A + A')/2 if the matrix is not symmetric"),
@@ -93,12 +96,13 @@ def _typed(name: str, value: Any, is_list: bool) -> Any:
 def _from_config(path: Path, names: Collection[str], lists: Collection[str]) -> dict[str, Any]:
     config = read_config(path)
     refuse_unknown(config, [*names, "matrix", "json", "petsc_options"], f"key in {path}:")
-    for name, kind in (("matrix", str), ("json", bool), ("petsc_options", dict)):
+    for name, kind in (("matrix", str), ("mass", str), ("json", bool), ("petsc_options", dict)):
         if not isinstance(config.get(name, kind()), kind):
             wanted = {str: "quoted text", bool: "true or false", dict: "a table"}[kind]
             raise OptionError(f"The config key {name!r} is {config[name]!r}, but it must be {wanted}.")
-    if "matrix" in config and (path.parent / config["matrix"]).is_file():
-        config["matrix"] = str(path.parent / config["matrix"])
+    for name in config.keys() & {"matrix", "mass"}:
+        if Path(file_and_variable(beside := str(path.parent / config[name]))[0]).is_file():
+            config[name] = beside
     return {name: _typed(name, value, name in lists) if name in FLAGS else value for name, value in config.items()}
 
 

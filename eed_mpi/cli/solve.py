@@ -4,6 +4,7 @@ import argparse
 import os
 import shlex
 import sys
+from collections.abc import Iterable
 
 from mpi4py import MPI
 
@@ -42,11 +43,16 @@ def _how_to_continue(words: list[str], options: dict[str, object]) -> str:
     return f"To continue: {command_line([*kept, '--resume'])}"
 
 
+def _numbers(numbers: Iterable[float]) -> list[str]:
+    words = [f"{number:19.12e}" for number in numbers]
+    return [" ".join(words[first : first + _COLUMNS]) for first in range(0, len(words), _COLUMNS)] + [""]
+
+
 def _text(result: eed_mpi.Result, out: object) -> str:
     lines = []
     if result.count and (out is None or result.count <= _MOST_LISTED):
-        values = [f"{value:19.12e}" for value in result.eigenvalues]
-        lines = [" ".join(values[first : first + _COLUMNS]) for first in range(0, len(values), _COLUMNS)] + [""]
+        lines = _numbers(result.eigenvalues)
+        lines += ["Frequencies in hertz:", *_numbers(result.frequencies)] if result.summary["hertz"] else []
     return "\n".join([*lines, *describe(result.summary), *([f"Folder: {out}"] if out else [])])
 
 

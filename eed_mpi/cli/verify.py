@@ -8,7 +8,7 @@ from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, FAILED, INCOMPLETE, Console
 from eed_mpi.results.words import plural
 
-_FLAGS = ("upper", "lower", "tol", "laplacian", "symmetrize", "completeness", "transform")
+_FLAGS = ("upper", "lower", "mass", "hertz", "tol", "laplacian", "symmetrize", "completeness", "transform")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _text(checked: eed_mpi.Verification) -> str:
     if not checked.ok:
         return "\n".join(["The result is wrong.", *checked.faults])
-    figures = f"residuals at most {checked.max_residual:.2g}, ω = {checked.omega:.2g}"
+    residuals = "" if checked.max_residual is None else f"residuals at most {checked.max_residual:.2g}, "
+    figures = f"{residuals}ω = {checked.omega:.2g}"
     pairs = f"{plural(checked.count, 'pair')} verified: {figures}."
     if checked.complete:
         return f"{pairs}\nNone is missing, " + ("by inertia." if checked.proven else "by a probe, which is no proof.")

@@ -88,7 +88,7 @@ class Eigensolver:
     ) -> Verdict:
         """Share what is missing evenly among as few runs as the basis allows."""
         coordinator, transform, effort = self._coordinator, operator.transform, self._effort
-        basis, rate = min(effort.basis, operator.rows.n), transform.rate
+        basis, rate = min(effort.basis, operator.problem.dimension), transform.rate
         likely, most = coordinator.missing, effort.batch or basis
         if coordinator.target.expected is None:
             likely = min(likely, max(effort.estimate - coordinator.found, self._in_sight))

@@ -78,7 +78,7 @@ class KrylovSchur:
         self._start = operator.shell.createVecRight()
         self._eps = eps = SLEPc.EPS().create(operator.rows.comm)
         eps.setOptionsPrefix(PREFIX)
-        eps.setOperators(operator.shell)
+        eps.setOperators(operator.shell, operator.metric)
         eps.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
         self._vectors, self._dense = eps.getBV(), eps.getDS()
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
@@ -89,7 +89,8 @@ class KrylovSchur:
     def read_options(self) -> None:
         """Let PETSc's options in, except those that would change the method. Collective."""
         eps = self._eps
-        eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+        generalized = self._operator.metric is not None
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if generalized else SLEPc.EPS.ProblemType.HEP)
         try:
             eps.setFromOptions()
         except (PETSc.Error, SystemError) as error:  # slepc4py 3.26 wraps the first in the second
@@ -97,6 +98,8 @@ class KrylovSchur:
             raise OptionError(f"SLEPc refused one of its options: {detail}. Fix or drop it.") from None
         spectral = eps.getST()
         plain = spectral.getType() in (None, "shift") and not spectral.getShift()
+        if generalized:
+            self._use_metric_only(spectral)
         spectral.destroy()
         if eps.getType() != "krylovschur" or not plain or not eps.isHermitian() or not eps.getKrylovSchurLocking():
             raise OptionError(
@@ -105,13 +108,24 @@ class KrylovSchur:
             )
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
 
+    def _use_metric_only(self, spectral: Any) -> None:
+        """SLEPc would apply M⁻¹ after the shell. With no solver for that, M is only its inner product."""
+        solver = spectral.getKSP()
+        solver.setType("preonly")
+        preconditioner = solver.getPC()
+        preconditioner.setType("none")
+        for item in (preconditioner, solver):
+            item.destroy()
+        self._eps.setPurify(False)
+        self._vectors.setDefiniteTolerance(1e300)  # a square below 0 is a breakdown, which SLEPc recovers from
+
     def run(self, start: Floats, basis: int, pace: Pace, judge: Judge) -> tuple[Verdict, Floats | None]:
         """Restart until the judge stops the run. Collective.
 
         Stages the vectors that it takes, and returns the sum of those that it carries.
         """
         eps, operator = self._eps, self._operator
-        self.basis = min(basis, operator.rows.n)
+        self.basis = min(basis, operator.problem.dimension)
         self._judge, self._pace, self._carried, self._kept = judge, pace, None, 0
         self._verdict = Verdict(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start

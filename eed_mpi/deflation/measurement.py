@@ -16,25 +16,21 @@ _ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
 
 
 def _graded_errors(
-    problem: Problem, inverse: Invert, vectors: Floats, values: Floats, residuals: Floats
+    problem: Problem, inverse: Invert, vectors: Floats, values: Floats, residuals: Floats, direct: Floats
 ) -> tuple[Floats, Floats]:
     """The tighter of two radii for each pair, as an error and an allowance for rounding. Collective.
 
-    One is ‖r‖₂. The other comes from z = (A − sI)⁻¹r: some eigenvalue λ′ has |λ′ − λ| ≤ ‖z‖·|λ′ − s|. The inverse
-    damps the rounding noise that huge rows put into r, which then moves λ′ only by about ε|v|ᵀ|A||v|.
+    One is ‖r‖. The other comes from z = (K − sM)⁻¹r: some eigenvalue λ′ has |λ′ − λ| ≤ ‖z‖·|λ′ − s|. The inverse
+    damps the rounding noise that huge rows put into r, which then moves λ′ only by about ε|v|ᵀ|K||v|.
     """
-    direct, sizes = problem.norms(residuals), np.array([problem.magnitudes(vector) for vector in vectors])
+    sizes = np.array([problem.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
     for residual in residuals:
-        inverse.apply(residual.copy(), residual)
+        problem.factorization.solve(residual.copy(), residual)
     shrunk = problem.norms(residuals)
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
-    damped = np.maximum(
-        damped, direct - _ROUNDINGS / 2 * inverse.spectrum.scale
-    )  # so that no residual is visibly above it
-    errors, rounding = (
-        np.c_[direct, damped],
-        np.maximum(_ROUNDINGS * (sizes + np.abs(values)[:, None]), inverse.spectrum.rounding),
-    )
+    if problem.has_norm:  # so that no residual is visibly above its radius
+        damped = np.maximum(damped, direct - _ROUNDINGS / 2 * inverse.spectrum.scale * problem.condition)
+    errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
     return errors[tighter], rounding[tighter]
 
@@ -49,11 +45,14 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
         part = slice(first, first + _CHUNK)
         residuals = room[: len(values[part])]
         values[part] = problem.fill_residuals(staged[part], residuals)
-        errors[part] = norms[part] = problem.norms(residuals)
-        projected[:, part] = problem.inner(known, residuals)
+        errors[part] = norms[part] = problem.residual_norms(residuals)
+        projected[:, part] = problem.project(known, residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
-            errors[part], rounding[part] = _graded_errors(problem, transform, staged[part], values[part], residuals)
+            errors[part], rounding[part] = _graded_errors(
+                problem, transform, staged[part], values[part], residuals, norms[part]
+            )
+    norms = norms if problem.has_norm else errors
     gram = np.vstack([problem.inner(factor.vectors, staged), problem.inner(staged, staged)])
     values, norms, errors, rounding = problem.rows.agreed((values, norms, errors, rounding))
     return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding)
@@ -66,7 +65,7 @@ def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Fl
         part = slice(first, first + 4 * _CHUNK)
         residuals = room[: len(values[part])]
         problem.fill_residuals(vectors[part], residuals, values[part])
-        projected[:, part] = problem.inner(vectors, residuals)
+        projected[:, part] = problem.project(vectors, residuals)
     return projected
 
 

@@ -44,11 +44,11 @@ def _realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs)
     if old := factor.count:
         pull = pairs.projected[:old] + (mu - coordinator.ledger.values)[:, None] * pairs.gram[:old]
         along = pairs.gram[:old] if accuracy.graded else pull / np.maximum(mu - pairs.values, accuracy.rounding)
-        staged -= along.T @ factor.vectors
+        staged -= operator.problem.combine(along.T, factor.vectors)
         pairs = measure_staged(operator, coordinator, count)
     gram = pairs.gram[old:]
     mixing = on_root(operator.rows.comm, lambda: rayleigh_ritz(gram, pairs.projected[old:] + gram * pairs.values))
-    staged[: mixing.shape[1]] = mixing.T @ staged
+    staged[: mixing.shape[1]] = operator.problem.combine(mixing.T, staged)
     return measure_staged(operator, coordinator, mixing.shape[1])
 
 
@@ -60,8 +60,8 @@ def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: 
         return pairs
     staged = operator.factor.stage(count + len(mixed))
     operator.problem.fill_residuals(staged[mixed], staged[count:], pairs.values[mixed])
-    for partner in staged[count:]:
-        operator.apply(partner.copy(), partner)
+    for residual, partner in zip(operator.problem.as_vectors(staged[count:]), staged[count:], strict=True):
+        operator.apply(residual / operator.problem.norms(residual[None])[0], partner)
     return measure_staged(operator, coordinator, len(staged))
 
 

@@ -1,4 +1,4 @@
-"""f(A) + V̂Σ′V̂ᵀ as a PETSc MatShell. It is never formed."""
+"""f(A) + V̂Σ′V̂ᵀ as a PETSc MatShell, with V̂ᵀM in place of V̂ᵀ if there is a mass matrix. It is never formed."""
 
 from collections.abc import Callable
 
@@ -7,13 +7,33 @@ from petsc4py import PETSc
 
 from eed_mpi.deflation.coordinator import Step
 from eed_mpi.deflation.factor import Factor
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.operators.problem import Problem
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.none import Identity
 
 _PANEL_BYTES = 2 << 20
 _NARROWEST_PANEL = 8
+
+
+def _shell(rows: Rows, context: object) -> PETSc.Mat:
+    sizes = (rows.size, rows.n)
+    shell = PETSc.Mat().createPython((sizes, sizes), context, comm=rows.comm)
+    shell.setUp()
+    return shell
+
+
+class _Metric:
+    """The mass matrix, in whose inner product the deflated operator is symmetric."""
+
+    def __init__(self, operator: "DeflatedOperator") -> None:
+        self._operator = operator
+
+    def mult(self, _shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """PETSc's callback. Collective."""
+        metric = self._operator.problem.metric
+        assert metric is not None
+        self._operator.guarded(lambda vector, out: np.copyto(out, metric(vector)), x, y)
 
 
 class DeflatedOperator:
@@ -23,14 +43,12 @@ class DeflatedOperator:
         self.rows = rows = problem.rows
         self.transform: Transform = Identity(problem)
         self._shifts: Floats = np.empty(0)
-        self._update = np.empty(rows.size)
         self.panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
         self.applications = self.vectors_read = 0
         self.failure: BaseException | None = None
         self.before_step: Callable[[], None] = lambda: None
-        sizes = (rows.size, rows.n)
-        self.shell = PETSc.Mat().createPython((sizes, sizes), self, comm=rows.comm)
-        self.shell.setUp()
+        self.shell = _shell(rows, self)
+        self.metric = None if problem.metric is None else _shell(rows, _Metric(self))
 
     def use(self, transform: Transform, mu: float) -> None:
         self.transform, self._shifts = transform, transform.shifts(self.factor.records["value"], mu)
@@ -48,10 +66,12 @@ class DeflatedOperator:
 
     def add_low_rank(self, x: Floats, out: Floats) -> None:
         """Two BLAS-2 calls and one all-reduce a panel of V̂; the second finds it in the cache. Collective."""
+        problem = self.problem
+        weighed = problem.metric(x) if problem.metric is not None and self.factor.count else x
         for first in range(0, self.factor.count, self.panel):
             panel = slice(first, first + self.panel)
             vectors = self.factor.vectors[panel]
-            out += np.matmul(self._shifts[panel] * self.problem.inner(vectors, x), vectors, out=self._update)
+            out += problem.combine(self._shifts[panel] * problem.project(vectors, weighed), vectors)
         self.vectors_read += 2 * self.factor.count
 
     def hold(self, error: BaseException) -> None:
@@ -59,12 +79,19 @@ class DeflatedOperator:
         self._team.confirm_shared(error)
         self.failure = self.failure or error
 
+    def _step(self, x: Floats, out: Floats) -> None:
+        self.before_step()
+        self.apply(x, out)
+
     def mult(self, _shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback. Collective."""
+        self.guarded(self._step, x, y)
+
+    def guarded(self, product: Callable[[Floats, Floats], None], x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """After a failure, every product is that with I until SLEPc returns. Collective."""
         try:
             if self.failure is None:
-                self.before_step()
-                self.apply(x.array_r, y.array)
+                product(x.array_r, y.array)
         except BaseException as error:
             self.hold(error)
         if self.failure is not None:
@@ -72,5 +99,7 @@ class DeflatedOperator:
 
     def close(self) -> None:
         """Collective."""
-        self.shell.destroy()
+        for shell in (self.shell, self.metric):
+            if shell is not None:
+                shell.destroy()
         self.before_step, self.failure = lambda: None, None  # or a cycle would hold V̂ until a collection

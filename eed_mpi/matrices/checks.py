@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices import precision
-from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.entries import Entries, Triangle, deliver
 from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.options import EPSILON
 from eed_mpi.runtime.agreement import together
@@ -63,9 +63,24 @@ def _mirror(stored: Any, mirrored: Any, layout: Rows) -> Any:
     return stored + mirrored
 
 
+def _below_and_above(block: Any, layout: Rows) -> list[int]:
+    loose = Entries.of_block(block, layout.start)
+    return layout.sum(np.array([(loose.rows > loose.columns).sum(), (loose.rows < loose.columns).sum()])).tolist()
+
+
+def _is_one_triangle(stored: Any, mirrored: Any, layout: Rows, entries: Entries) -> bool:
+    """For a file that does not say. Collective."""
+    if entries.triangle is Triangle.BOTH or not any(sides := _below_and_above(stored, layout)):
+        return False
+    if entries.triangle is Triangle.IF_UNMIRRORED:
+        sides = _below_and_above((stored != 0).multiply(mirrored != 0), layout)
+    if not all(sides):
+        entries.notices.append("The file holds one triangle, and the other is taken as its mirror image.")
+    return not all(sides)
+
+
 def _refuse_one_triangle(stored: Any, layout: Rows) -> None:
-    loose = Entries.of_block(stored, layout.start)
-    below, above = layout.sum(np.array([(loose.rows > loose.columns).sum(), (loose.rows < loose.columns).sum()]))
+    below, above = _below_and_above(stored, layout)
     if not (below and above) and below + above > 1:
         raise MatrixError(
             f"The matrix is not symmetric: it holds only the {'lower' if below else 'upper'} triangle, yet is "
@@ -104,7 +119,7 @@ def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
     """This rank's rows of the whole symmetric matrix. Adds to `entries.notices`. Collective."""
     _check_values(entries, layout.comm)
     stored, mirrored = deliver(entries, layout), deliver(entries.transposed(), layout)
-    if entries.one_triangle:
+    if entries.triangle is Triangle.ONE or _is_one_triangle(stored, mirrored, layout, entries):
         return _mirror(stored, mirrored, layout)
     return _average(stored, mirrored, layout, symmetrize, entries)
 

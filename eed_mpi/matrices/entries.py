@@ -1,16 +1,27 @@
 """Loose (row, column, value) entries, and their journey to the ranks that own them."""
 
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
 _BINS_PER_RANK = 4096
+
+
+class Triangle(Enum):
+    """Whether the entries stand for their mirror images too."""
+
+    BOTH = auto()
+    ONE = auto()
+    IF_ONE_SIDED = auto()  # one, if they all lie on one side of the diagonal
+    IF_UNMIRRORED = auto()  # one, if no entry's mirror image is there; for rows in an order of our own
 
 
 @dataclass
@@ -21,9 +32,10 @@ class Entries:
     rows: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     columns: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     values: Floats = field(default_factory=lambda: np.empty(0))
-    one_triangle: bool = False
+    triangle: Triangle = Triangle.BOTH
     notices: list[str] = field(default_factory=list)
     precision: Precision | None = DOUBLE  # None for text, whose digits tell
+    numbering: Numbering = field(default_factory=Numbering)
 
     @classmethod
     def of_block(cls, block: Any, first_row: int = 0) -> "Entries":
@@ -53,7 +65,7 @@ def balance(comm: MPI.Comm, entries: Entries) -> Rows:
     width = max(1, entries.n // (_BINS_PER_RANK * comm.size))
     bins = -(-entries.n // width)
     counts = np.bincount(entries.rows // width, minlength=bins)
-    if entries.one_triangle:
+    if entries.triangle is not Triangle.BOTH:
         counts += np.bincount(entries.columns[entries.columns != entries.rows] // width, minlength=bins)
     comm.Allreduce(MPI.IN_PLACE, counts)
     return Rows.balanced(comm, entries.n, counts, width)

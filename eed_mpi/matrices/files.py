@@ -1,6 +1,7 @@
 """Tells a file's format by its content and calls its reader."""
 
 import io
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -12,7 +13,7 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices import generators
 from eed_mpi.matrices.entries import Entries
-from eed_mpi.matrices.formats import harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary
+from eed_mpi.matrices.formats import harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary, triplets
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
 from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
@@ -20,7 +21,6 @@ from eed_mpi.runtime.agreement import on_root, together
 # Rank 0 reads these whole, and then deals the rows out.
 _SERIAL_READERS: dict[str, Callable[[Any], Entries]] = {
     "harwell-boeing": harwell_boeing.read,
-    "matlab": matlab.read,
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
 }
@@ -50,19 +50,25 @@ def _format_of(name: str) -> str:
         return "harwell-boeing"
     if not text.strip():
         raise MatrixError("The file is empty. Download or write it again.")
-    if matrix_market.resembles_body(text):
-        raise MatrixError(
-            "This looks like Matrix Market with no banner, so nothing says whether one triangle stands for both. "
-            "Add the first line '%%MatrixMarket matrix coordinate real symmetric' (or '... general')."
-        )
+    if triplets.read_head(text.splitlines()):
+        return "triplets"
     raise MatrixError(
         "The format is unknown. Save the matrix as Matrix Market, Harwell- or Rutherford-Boeing, MATLAB v5 or "
-        "v7.3, PETSc binary, SciPy .npz or NumPy .npy."
+        "v7.3, PETSc binary, SciPy .npz, NumPy .npy, or lines of a row, a column and a value."
     )
 
 
+def file_and_variable(name: str) -> tuple[str, str | None]:
+    """`model.mat:K` names the variable K in a MATLAB file, unless a file has that very name."""
+    file, _, variable = name.rpartition(":")
+    return (file, variable) if not os.path.lexists(name) and Path(file).is_file() else (name, None)
+
+
 def _read(name: str, comm: MPI.Comm) -> Entries:
+    name, variable = on_root(comm, lambda: file_and_variable(name))
     kind = on_root(comm, lambda: _format_of(name))
+    if variable is not None and kind != "matlab":
+        raise MatrixError(f"Only a MATLAB file has variables to name. Drop ':{variable}'.")
     with ExitStack() as opened:
         with together(comm):
             stream = opened.enter_context(open_content(name)) if comm.rank == 0 or kind == "petsc" else None
@@ -70,11 +76,13 @@ def _read(name: str, comm: MPI.Comm) -> Entries:
             return petsc_binary.read(stream, comm)
         if kind == "matrix-market":
             return matrix_market.read(stream, comm)
+        if kind == "triplets":
+            return triplets.read(stream, name, comm)
         entries = Entries(0)
         with together(comm):
             if comm.rank == 0:
-                entries = _SERIAL_READERS[kind](stream)
-    facts = ("n", "one_triangle", "notices", "precision")
+                entries = matlab.read(stream, variable) if kind == "matlab" else _SERIAL_READERS[kind](stream)
+    facts = ("n", "triangle", "notices", "precision", "numbering")
     return replace(entries, **comm.bcast({name: getattr(entries, name) for name in facts}))
 
 

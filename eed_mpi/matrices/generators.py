@@ -1,8 +1,10 @@
 """Matrices by name, such as `laplace:200x200`. Each rank builds only its own rows."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,10 @@ from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.limits import check_fits, rank_memory
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
-USAGE = "laplace:200x200 (one to three sizes), clustered:500, clustered-negated:200 or hamiltonian:20"
+USAGE = (
+    "laplace:200x200, stiffness:60x60 or mass:60x60 (each with one to three sizes), clustered:500, "
+    "clustered-negated:200 or hamiltonian:20"
+)
 
 # Central weights of the 12th-order second difference, from the centre outwards.
 _SECOND_DIFFERENCE = (-5369 / 1800, 12 / 7, -15 / 56, 10 / 189, -1 / 112, 2 / 1925, -1 / 16632)
@@ -46,6 +51,25 @@ def _laplace(comm: MPI.Comm, *sizes: int) -> tuple[Rows, Any]:
     before = [(np.where(row // stride % size > 0, row - stride, -1), -1.0) for size, stride in axes]
     after = [(np.where(row // stride % size < size - 1, row + stride, -1), -1.0) for size, stride in axes[::-1]]
     return layout, _from_bands(layout, 2 * len(sizes) + 1, [*before, (row, 2.0 * len(sizes)), *after])
+
+
+def _multilinear(comm: MPI.Comm, *sizes: int, stiffness: bool) -> tuple[Rows, Any]:
+    """Multilinear elements on a grid with fixed edges: sums of Kronecker products of the matrices of a line."""
+    layout = _layout(comm, math.prod(sizes), 3 ** len(sizes))
+    row = np.arange(layout.start, layout.stop)
+    strides = [math.prod(sizes[axis + 1 :]) for axis in range(len(sizes))]
+    places = [row // stride % size for size, stride in zip(sizes, strides, strict=True)]
+
+    def band(moves: tuple[int, ...]) -> tuple[Indices, float]:
+        masses = [1 if move else 4 for move in moves]  # in sixths, so that zeros come out exact
+        sixths = sum(math.prod(masses) // mass * (-6 if move else 12) for mass, move in zip(masses, moves, strict=True))
+        value = (sixths if stiffness else math.prod(masses)) / 6 ** len(sizes)
+        inside = np.all(
+            [(at + move >= 0) & (at + move < size) for at, move, size in zip(places, moves, sizes, strict=True)], axis=0
+        )
+        return np.where(inside & (value != 0), row + np.dot(moves, strides), -1), value
+
+    return layout, _from_bands(layout, 3 ** len(sizes), map(band, itertools.product((-1, 0, 1), repeat=len(sizes))))
 
 
 def _clustered(comm: MPI.Comm, n: int, sign: float = 1.0) -> tuple[Rows, Any]:
@@ -95,6 +119,8 @@ def _hamiltonian(comm: MPI.Comm, radius: int) -> tuple[Rows, Any]:
 
 _GENERATORS: dict[str, tuple[Callable[..., tuple[Rows, Any]], int]] = {
     "laplace": (_laplace, 3),
+    "stiffness": (partial(_multilinear, stiffness=True), 3),
+    "mass": (partial(_multilinear, stiffness=False), 3),
     "clustered": (_clustered, 1),
     "clustered-negated": (lambda comm, n: _clustered(comm, n, -1.0), 1),
     "hamiltonian": (_hamiltonian, 1),

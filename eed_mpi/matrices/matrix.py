@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision
 from eed_mpi.matrices.rows import Floats, Rows
 
@@ -24,6 +25,12 @@ class Matrix:
     notices: list[str] = field(default_factory=list)
     laplacian: bool = False
     symmetrized: bool = False
+    numbering: Numbering = field(default_factory=Numbering)
+
+    @property
+    def labels(self) -> list[Any] | None:
+        """What the file calls each row, if it has names for them."""
+        return self.numbering.labels
 
     @property
     def n(self) -> int:
@@ -85,4 +92,9 @@ class MatrixFree:
     laplacian: bool = False
     symmetrized: bool = False
     precision: Precision = DOUBLE  # of the product
-    on_ranks: Callable[[MPI.Comm], "MatrixFree"] | None = None  # the same operator on other ranks, if it can move
+    numbering: Numbering = field(default_factory=Numbering)
+    on_rows: Callable[[Rows], "MatrixFree"] | None = None  # the same product on another layout, if it can move
+
+    def copy_to_groups(self, group: MPI.Comm) -> "MatrixFree":
+        assert self.on_rows is not None
+        return replace(self.on_rows(Rows.even(group, self.rows.n)), precision=self.precision)

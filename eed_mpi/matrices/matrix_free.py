@@ -9,9 +9,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import check_real
+from eed_mpi.matrices.checks import check_real, symmetric_rows
+from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_shape
-from eed_mpi.matrices.matrix import MatrixFree
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE, SINGLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.runtime.agreement import callers_code, together
@@ -43,18 +44,16 @@ def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
         n = check_shape(operator.shape)
     if len(set(comm.allgather(n))) > 1:
         raise MatrixError("The ranks hold operators of different sizes. Pass the same on each.")
-    return _tested(_replicated(operator, comm), of_dtype(dtype))
+    return _tested(_replicated(operator, Rows.even(comm, n)), of_dtype(dtype))
 
 
-def _replicated(operator: Any, comm: MPI.Comm) -> MatrixFree:
-    layout = Rows.even(comm, operator.shape[0])
-
+def _replicated(operator: Any, layout: Rows) -> MatrixFree:
     def multiply(x: Floats, out: Floats) -> None:
         whole = layout.gather(x)
-        with callers_code(comm, "The operator's product"):
+        with callers_code(layout.comm, "The operator's product"):
             np.copyto(out, np.ravel(operator.matvec(whole))[layout.start : layout.stop])
 
-    return MatrixFree(layout, multiply, "LinearOperator", on_ranks=partial(_replicated, operator))
+    return MatrixFree(layout, multiply, "LinearOperator", on_rows=partial(_replicated, operator))
 
 
 def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
@@ -81,3 +80,16 @@ def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
         )
     notice = f"The operator's product has only {given.name}, so the tolerance and the error radii follow that."
     return replace(matrix, notices=[notice], precision=given)
+
+
+def with_entries(matrix: Matrix | MatrixFree) -> Matrix:
+    """A small operator's entries, from a product with each unit vector. Collective."""
+    if isinstance(matrix, Matrix):
+        return matrix
+    rows = matrix.rows
+    columns = np.zeros((rows.n, rows.size))
+    for number, column in enumerate(columns):
+        matrix.multiply(1.0 * (np.arange(rows.start, rows.stop) == number), column)
+    block = symmetric_rows(Entries.of_block(columns.T, rows.start), rows, symmetrize=True)
+    block.sort_indices()
+    return Matrix(rows, block, rows.comm.allreduce(block.nnz), matrix.name, matrix.notices, numbering=matrix.numbering)

@@ -63,6 +63,11 @@ class Rows:
         """Rank 0's value. Reductions may round differently on each rank, and decisions must not. Collective."""
         return self.comm.bcast(value) if self.comm.size > 1 else value
 
+    def first(self, mask: Mask) -> int | None:
+        """The first row at which `mask` holds. Collective."""
+        row = self.comm.allreduce(self.start + int(np.argmax(mask)) if mask.any() else self.n, MPI.MIN)
+        return row if row < self.n else None
+
     def maximum(self, local: Floats) -> float:
         """Of nonnegative numbers. Collective."""
         return self.comm.allreduce(float(local.max(initial=0.0)), MPI.MAX)

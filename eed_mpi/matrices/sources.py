@@ -84,9 +84,9 @@ def _has_entries(source: PETSc.Mat) -> bool:
     return any(kind in source.getType() for kind in ("aij", "dense", "sell"))
 
 
-def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> tuple[Rows, Any, str, list[str]]:
+def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> Matrix:
     if isinstance(source, str) and generators.is_generator(source) and not os.path.lexists(source):
-        return *generators.generate(source, comm), source, []
+        return Matrix(*generators.generate(source, comm), 0, source, symmetrized=symmetrize)
     if isinstance(source, PETSc.Mat):
         layout = _petsc_layout(source, comm)
         name, entries = "PETSc matrix", _petsc_entries(source, layout)
@@ -97,7 +97,8 @@ def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> tuple[Rows, Any, s
     else:
         name, entries = type(source).__name__, _replicated_entries(source, comm)
         layout = balance(comm, entries)
-    return layout, symmetric_rows(entries, layout, symmetrize), name, entries.notices
+    block = symmetric_rows(entries, layout, symmetrize)
+    return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
 
 
 def obtain(source: Any, comm: MPI.Comm, laplacian: bool, symmetrize: bool) -> Matrix | MatrixFree:
@@ -108,11 +109,10 @@ def obtain(source: Any, comm: MPI.Comm, laplacian: bool, symmetrize: bool) -> Ma
             raise OptionError("laplacian and symmetrize need the entries, and this matrix has only a product.")
         return of_petsc_shell(source, _petsc_layout(source, comm)) if shell else of_linear_operator(source, comm)
     if isinstance(source, Matrix):
-        layout, block, name, notices = source.rows.on(comm), source.block, source.name, list(source.notices)
-        was_laplacian, symmetrize = source.laplacian, source.symmetrized
+        matrix = replace(source, rows=source.rows.on(comm), notices=list(source.notices))
     else:
-        (layout, block, name, notices), was_laplacian = _stored(source, comm, symmetrize), False
-    if laplacian and not was_laplacian:
-        block = graph_laplacian(block, layout, notices)
-    block.sort_indices()
-    return Matrix(layout, block, comm.allreduce(block.nnz), name, notices, laplacian or was_laplacian, symmetrize)
+        matrix = _stored(source, comm, symmetrize)
+    if laplacian and not matrix.laplacian:
+        matrix = replace(matrix, block=graph_laplacian(matrix.block, matrix.rows, matrix.notices), laplacian=True)
+    matrix.block.sort_indices()
+    return replace(matrix, nnz=comm.allreduce(matrix.block.nnz))

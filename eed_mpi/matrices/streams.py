@@ -22,6 +22,7 @@ _MATRIX_SUFFIXES = (
     ".mtx",
     ".rb",
     ".mm",
+    ".sti",
     ".rsa",
     ".psa",
     ".isa",

@@ -1,8 +1,10 @@
-"""One factorization of A − sI at a time: what it costs, what it counts, and whether it can be trusted."""
+"""One factorization of K − sM at a time: what it costs, what it counts, and whether it can be trusted."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -23,26 +25,42 @@ _LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of 
 _MOST_REFINEMENTS = 2
 
 
-class Factorization:
-    """Shifts, counts and solves are those of sign·A."""
+@dataclass(frozen=True)
+class Shiftable:
+    """K − sM, where M is I unless it is given."""
 
-    def __init__(
-        self, matrix: Matrix, operator: Operator, sign: int, weights: Callable[[], Floats], monitor: Monitor
-    ) -> None:
-        self._matrix, self._operator, self._sign, self._weigh, self._monitor = matrix, operator, sign, weights, monitor
-        self._rows = matrix.rows
+    matrix: Matrix
+    operator: Operator
+    sizes: Callable[[], tuple[Floats, Any]]  # of K's rows, and of M's; collective
+    origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
+    mass: Matrix | None = None
+    mass_operator: Operator | None = None
+
+
+class Factorization:
+    """Shifts, counts and solves are those of sign·K."""
+
+    def __init__(self, shiftable: Shiftable, sign: int, monitor: Monitor) -> None:
+        self._shiftable, self._sign, self._monitor = shiftable, sign, monitor
+        self._matrix, self._operator, self._rows = shiftable.matrix, shiftable.operator, shiftable.matrix.rows
+        self.origins = shiftable.origins
         self._solvers: dict[bool, MumpsLdl | SerialLdl] = {}  # by whether it is serial
         self._ready: MumpsLdl | SerialLdl | None = None
-        self._below: int | None = None
+        self._negative: int | None = None
         self._refinements, self._obstacle = 0, ""
         self.shift = math.nan
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
 
     @cached_property
-    def _weights(self) -> Floats:
+    def _sizes(self) -> tuple[Floats, Any]:
         """Collective."""
-        return self._weigh()
+        return self._shiftable.sizes()
+
+    @property
+    def _weights(self) -> Floats:
+        """The sizes of the rows at the latest shift."""
+        return self._sizes[0] + abs(self.shift) * self._sizes[1]
 
     @cached_property
     def _separator(self) -> int:
@@ -51,7 +69,9 @@ class Factorization:
 
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
-            self._solvers[serial] = (SerialLdl if serial else MumpsLdl)(self._matrix, self._weights)
+            self._solvers[serial] = (SerialLdl if serial else MumpsLdl)(
+                self._matrix, self._shiftable.mass, self._sizes[0]
+            )
         return self._solvers[serial]
 
     @cached_property
@@ -102,15 +122,19 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
-                negative = self._ready.factor(self._sign * shift)
-            self._below = negative if negative is None or self._sign > 0 else self._rows.n - negative
-            self._refinements = 0
-        return self._below
+                self._negative, self._refinements = self._ready.factor(self._sign * shift), 0
+        if self._negative is None:
+            return None
+        return self._negative - self.origins[0] if self._sign > 0 else self.origins[1] - self._negative
 
     def _shifted_product(self, x: Floats) -> Floats:
         product = np.empty_like(x)
-        self._operator.recur(np.array([[self._sign, -self.shift, 0.0, 0.0]]), x, product)
-        return product
+        if (mass := self._shiftable.mass_operator) is None:
+            self._operator.recur(np.array([[self._sign, -self.shift, 0.0, 0.0]]), x, product)
+            return product
+        self._operator.multiply(x, product)
+        mass.multiply(x, weighed := np.empty_like(x))
+        return self._sign * product - self.shift * weighed
 
     def _solve_once(self, x: Floats, out: Floats) -> None:
         assert self._ready is not None
@@ -120,7 +144,7 @@ class Factorization:
         self.solves += 1
 
     def solve(self, x: Floats, out: Floats) -> None:
-        """out = (A − sI)⁻¹ x, at the latest shift. Collective."""
+        """out = (K − sM)⁻¹ x, at the latest shift. Collective."""
         self._solve_once(x, out)
         for _ in range(self._refinements):
             correction = x - self._shifted_product(out)
@@ -129,16 +153,16 @@ class Factorization:
 
     def _length(self, x: Floats, power: float) -> float:
         """In the norm in which all rows have the same size."""
-        scaled = x * (self._weights + abs(self.shift)) ** power
+        scaled = x * self._weights**power
         return self._rows.comm.bcast(math.sqrt(self._rows.dot(scaled, scaled)))
 
     def _random(self, power: float) -> Floats:
-        return self._rows.random(0, 0, 0, 2) * (self._weights + abs(self.shift)) ** power
+        return self._rows.random(0, 0, 0, 2) * self._weights**power
 
     def _has_true_inertia(self) -> bool:
         """Whether iterative refinement converges.
 
-        The factor is that of A − sI + E. If F⁻¹E shrinks every vector, no matrix between the two is singular,
+        The factor is that of K − sM + E. If F⁻¹E shrinks every vector, no matrix between the two is singular,
         so they have the same inertia. That holds however E arose, and whatever the scaling of the rows.
         """
         error, length = self._random(-0.5), 1.0

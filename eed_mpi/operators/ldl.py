@@ -1,4 +1,4 @@
-"""LDLᵀ of A − sI through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
+"""LDLᵀ of K − sM through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
 
 import ctypes
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import OptionError
+from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
@@ -45,10 +46,17 @@ def _library() -> Any:
 
 
 class _Shifted:
-    """D(A − sI)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
+    """D(K − sM)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
 
-    def __init__(self, matrix: Matrix, weights: Floats) -> None:
-        self.matrix, self._diagonal = matrix.to_petsc(), matrix.diagonal()
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
+        self._diagonal, self._both = matrix.diagonal(), None
+        if mass is not None:  # one complex matrix holds the two on the pattern that they share
+            self._both = (
+                matrix.block + 1j * mass.block + diagonal_block(np.full(matrix.rows.size, 1e-300j), matrix.rows)
+            )
+            self._both.sort_indices()
+            matrix = replace(matrix, block=abs(self._both))
+        self.matrix = matrix.to_petsc()
         self._right, self._solution = self.matrix.createVecs()
         self._right.array[:] = self.scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))
         self.matrix.diagonalScale(self._right, self._right)
@@ -56,8 +64,15 @@ class _Shifted:
         self.factor: Any = None
 
     def shift_to(self, shift: float) -> None:
-        self._right.array[:] = (self._diagonal - shift) * self.scaling**2
-        self.matrix.setDiagonal(self._right)
+        if (both := self._both) is None:
+            self._right.array[:] = (self._diagonal - shift) * self.scaling**2
+            self.matrix.setDiagonal(self._right)
+            return
+        pattern = (part.astype(PETSc.IntType, copy=False) for part in (both.indptr, both.indices))
+        self.matrix.setValuesCSR(*pattern, both.data.real - shift * both.data.imag)
+        self.matrix.assemble()
+        self._right.array[:] = self.scaling
+        self.matrix.diagonalScale(self._right, self._right)
 
     def drop_factor(self) -> None:
         self._factors.close()
@@ -96,9 +111,9 @@ class _Shifted:
 class MumpsLdl:
     """With pivoting, so it serves at any shift."""
 
-    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
         """Runs the analysis only. Collective."""
-        self._shifted = _Shifted(matrix, weights)
+        self._shifted = _Shifted(matrix, mass, weights)
         self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
         self._analyse()
         factor = self._shifted.factor
@@ -148,20 +163,24 @@ class MumpsLdl:
             self._analyse()
 
 
+def _on_rank_0(matrix: Matrix) -> Matrix:
+    rows = matrix.rows
+    whole = deliver(Entries.of_block(matrix.block, rows.start), Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
+    return replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
+
+
 class SerialLdl:
     """Without pivoting, so its errors must be measured. On small factors it solves several times faster than MUMPS."""
 
-    def __init__(self, matrix: Matrix, weights: Floats) -> None:
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
         """Collective."""
         self._rows = rows = matrix.rows
         self._order: Any = None  # of the rows in the factor, once it is analysed
         self._solve: Any = None
         if rows.comm.size > 1:
-            on_one = Rows(rows.comm, [0] + [rows.n] * rows.comm.size)
-            whole, weights = deliver(Entries.of_block(matrix.block, rows.start), on_one), self._collect(weights)
-            matrix = replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
+            matrix, mass, weights = _on_rank_0(matrix), mass and _on_rank_0(mass), self._collect(weights)
         if rows.comm.rank == 0:
-            self._shifted = _Shifted(matrix, weights)
+            self._shifted = _Shifted(matrix, mass, weights)
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows

@@ -1,9 +1,15 @@
-"""The eigenproblem as the rest of the package sees it: a product, an inner product and a factorization."""
+"""The eigenproblem as the rest of the package sees it: a product, an inner product and a factorization.
+
+Vectors are always arrays of doubles on `rows`. Residuals are of another kind than vectors once there is a
+mass matrix, so they have functions of their own.
+"""
 
 import math
+from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,28 +17,62 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators import grading
-from eed_mpi.operators.factorization import Factorization
+from eed_mpi.operators.factorization import Factorization, Shiftable
+from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.products import Operator, operator_for
+from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
 
+_CHUNK = 96  # vectors
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
+
+
+@dataclass(frozen=True)
+class Given:
+    """The problem as the user gave it."""
+
+    matrix: Matrix | MatrixFree
+    mass: Matrix | MatrixFree | None = None
+    scaling: Floats | None = None  # the user's vectors are ours times this
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The operator of which filters are polynomials: A itself, or −(A − pole)⁻¹."""
+
+    recur: Callable[[Floats, Floats, Floats], None]  # as `Operator.recur`
+    cost: float
+    pole: float = -math.inf
+
+    def of(self, eigenvalues: Any) -> Any:
+        return eigenvalues if math.isinf(self.pole) else -1 / (eigenvalues - self.pole)
 
 
 class Problem:
     """A x = λ x, or its mirror image −A x = λ x, whose low end is A's high end."""
 
-    def __init__(self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor) -> None:
+    has_norm = True  # whether ‖A‖₂ and the norms of residuals exist
+    metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
+    condition = 1.0  # of that matrix, which magnifies rounding errors
+    survey_error = 0.0  # relative, of the eigenvalues that `lanczos` sees
+    needs_grading = False  # whether ‖A‖₂ says little of the eigenvalues, whatever the rows' sizes
+
+    def __init__(self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given | None = None) -> None:
         """Collective."""
         self.job, self.matrix, self.monitor, self.rows = job, matrix, monitor, matrix.rows
+        self.given = given or Given(matrix)
         self.operator = job.own(operator_for(matrix))
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
+        self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
         self.sign = 1
 
     def mirrored(self) -> "Problem":
+        """Collective."""
         twin = copy(self)
         twin.sign = -self.sign
-        vars(twin).pop("factorization", None)
+        if "factorization" in vars(self):
+            vars(twin).pop("factorization").close()
         return twin
 
     @property
@@ -42,31 +82,85 @@ class Problem:
     @cached_property
     def factorization(self) -> Factorization:
         """Of a stored matrix. Nothing is analysed until it is used."""
+        return self.job.own(Factorization(self._shiftable(), self.sign, self.monitor))
+
+    def _shiftable(self) -> Shiftable:
         assert isinstance(self.matrix, Matrix)
-        return self.job.own(Factorization(self.matrix, self.operator, self.sign, self._weights, self.monitor))
+        return Shiftable(self.matrix, self.operator, self._weights, (0, self.dimension))
 
     @property
     def work_done(self) -> int:
         """Products with A, and with its inverse."""
         return self.operator.products + (self.factorization.solves if "factorization" in vars(self) else 0)
 
+    @property
+    def product_cost(self) -> float:
+        """Modelled seconds for `multiply`."""
+        return self.operator.cost
+
+    def filter_costs(self, spectrum: Spectrum, upper: float) -> tuple[float, float]:
+        """The same for each degree of a filter up to `upper`, and the least for a whole one."""
+        return self.operator.cost, 0.0
+
     def multiply(self, x: Floats, out: Floats) -> None:
         """Collective."""
+        self._multiply_stiffness(x, out)
+
+    def _multiply_stiffness(self, x: Floats, out: Floats) -> None:
         self.operator.multiply(x, out)
         if self.sign < 0:
             np.negative(out, out=out)
 
-    def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
-        """As `Operator.recur`. Collective."""
-        self.operator.recur(steps if self.sign > 0 else steps * [-1, 1, 1, 1], x, out)
+    def invert(self, x: Floats, out: Floats) -> None:
+        """out = (A − sI)⁻¹ x, at the factorization's shift. Collective."""
+        self.factorization.solve(x if self.metric is None else self.metric(x), out)
 
-    def inner(self, block: Floats, other: Floats) -> Floats:
+    def variable(self, spectrum: Spectrum, upper: float) -> Variable:
+        """For a filter that passes eigenvalues up to `upper`. Collective."""
+        signs = np.array([self.sign, 1, 1, 1])
+        return Variable(lambda steps, x, out: self.operator.recur(steps * signs, x, out), self.operator.cost)
+
+    def forget(self) -> None:
+        """Drop whatever an overflow has left behind."""
+        self.operator.forget()
+
+    def lanczos(self, start: Floats, *, accurate: bool = False) -> Lanczos:
+        """A plain run that sees the spectrum evenly if `start` is random. Collective."""
+        return Lanczos(self.rows, self.multiply, start, self.dimension, self.epsilon)
+
+    def random(self, *seed: int) -> Floats:
+        return self.rows.random(*seed)
+
+    def inner(self, block: Floats, other: Floats) -> Any:
         """Of each vector in `block` with the vector, or each vector in, `other`. Collective."""
-        return self.rows.inner(block, other)
+        return self.project(block, other)
+
+    def _inner_by_chunks(self, block: Floats, other: Floats, weigh: Callable[[Floats], Floats]) -> Any:
+        """For a metric whose products with all of `other` would double the memory. Collective."""
+        same = block.shape == other.shape and block.ctypes.data == other.ctypes.data
+        products = np.empty((len(block), len(other)))
+        for first in range(0, len(other), _CHUNK):
+            part, above = slice(first, first + _CHUNK), slice(first + _CHUNK if same else None)
+            products[above, part] = self.project(block[above], weigh(other[part]))
+            if same:
+                products[part, :first] = products[:first, part].T
+        return products
+
+    def project(self, block: Floats, residuals: Floats) -> Any:
+        """The same with residuals, or with products by the metric. Collective."""
+        return self.rows.inner(block, residuals)
+
+    def combine(self, coefficients: Any, vectors: Floats) -> Floats:
+        """A combination of the vectors for the coefficients, or for each row of them."""
+        return coefficients @ vectors
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""
-        return self.rows.dot(left, right)
+        return self.rows.dot(left, right if self.metric is None else self.metric(right))
+
+    def least_square(self, x: Floats) -> float:
+        """This rank's part of a lower bound on ‖x‖², for no message."""
+        return float(x @ x)
 
     def norms(self, block: Floats) -> Floats:
         """Collective."""
@@ -77,29 +171,41 @@ class Problem:
         lengths = self.norms(block)
         block *= 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
 
-    def random(self, *seed: int) -> Floats:
-        return self.rows.random(*seed)
-
     def fill_residuals(self, vectors: Floats, residuals: Floats, values: Floats | None = None) -> Floats:
         """Write AV − VΛ for unit vectors, and return the values: Rayleigh quotients unless given. Collective."""
         for vector, residual in zip(vectors, residuals, strict=True):
-            self.multiply(vector, residual)
+            self._multiply_stiffness(vector, residual)
         values = self.rows.paired_inner(vectors, residuals) if values is None else values
         for vector, residual, value in zip(vectors, residuals, values, strict=True):
-            residual -= value * vector
+            residual -= value * self._weigh(vector)
         return values
+
+    def _weigh(self, vector: Floats) -> Floats:
+        return vector
+
+    def as_vectors(self, residuals: Floats) -> Floats:
+        """Residuals, as vectors of the equivalent standard problem. Collective."""
+        return residuals
+
+    def residual_norms(self, residuals: Floats) -> Floats:
+        """Collective."""
+        return self.norms(residuals)
+
+    def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
+        """For residuals and vectors of the problem as it was given. Collective."""
+        return self.residual_norms(residuals if self.given.scaling is None else residuals * self.given.scaling)
 
     @cached_property
     def _absolute(self) -> Operator:
         assert isinstance(self.matrix, Matrix)
         return self.job.own(operator_for(replace(self.matrix, block=abs(self.matrix.block))))
 
-    def magnitudes(self, vector: Floats) -> tuple[float, float]:
-        """‖|A||v|‖₂ and |v|ᵀ|A||v|: the scales of rounding in a residual and in an eigenvalue. Collective."""
+    def magnitudes(self, vector: Floats, value: float) -> tuple[float, float]:
+        """‖(|A| + |λ|)|v|‖₂ and |v|ᵀ(|A| + |λ|)|v|: the scales of rounding in a residual and a value. Collective."""
         size, product = np.abs(vector), np.empty(len(vector))
         self._absolute.multiply(size, product)
         square, energy = self.rows.sum(np.array([product @ product, size @ product])).tolist()
-        return math.sqrt(square), energy
+        return math.sqrt(square) + abs(value), energy + abs(value)
 
     def bounds(self) -> tuple[float, float]:
         """Proven ones, on the whole spectrum. Collective."""
@@ -117,18 +223,26 @@ class Problem:
         even = self.rows.maximum(largest) <= _EVEN_ROWS * grading.quantiles(self.rows, largest)[0]
         return largest if even else grading.row_sizes(self.matrix)
 
+    def _eigenvalue_sizes(self) -> Floats:
+        return self._row_sizes
+
     @cached_property
     def row_quantiles(self) -> dict[str, float]:
         """As `Spectrum` holds them. Collective."""
-        finest, small, typical = grading.quantiles(self.rows, self._row_sizes)
+        finest, small, typical = grading.quantiles(self.rows, self._eigenvalue_sizes())
         return {"finest_row": finest * self.stored, "small_row": small, "typical_row": typical}
 
-    def _weights(self) -> Floats:
-        """Positive sizes of the rows, by which a factorization scales them. Collective."""
-        finest = self.row_quantiles["finest_row"]
-        largest = self.rows.maximum(self._row_sizes) or 1.0
-        return (
-            np.full(self.rows.size, largest)
-            if largest <= _EVEN_ROWS * finest
-            else np.maximum(self._row_sizes, finest or 1)
-        )
+    def _weights(self) -> tuple[Floats, Any]:
+        """Positive sizes of the rows, by which a factorization scales them, and those of I's rows. Collective."""
+        finest, largest = self.row_quantiles["finest_row"], self.rows.maximum(self._row_sizes) or 1.0
+        even = largest <= _EVEN_ROWS * finest
+        return np.full(self.rows.size, largest) if even else np.maximum(self._row_sizes, finest or 1), 1.0
+
+    def for_the_user(self, vectors: Floats, *, in_place: bool = False) -> Any:
+        """The vectors of the problem as it was given."""
+        if self.given.scaling is None:
+            return vectors
+        return np.multiply(vectors, self.given.scaling, out=vectors if in_place else None)
+
+    def from_the_user(self, vectors: Any) -> Floats:
+        return vectors if self.given.scaling is None else vectors / self.given.scaling

@@ -66,3 +66,14 @@ class CallersOperator:
 def operator_for(matrix: Matrix | MatrixFree) -> Operator:
     """Collective."""
     return SlicedOperator(matrix) if isinstance(matrix, Matrix) else CallersOperator(matrix)
+
+
+def clenshaw_steps(series: Floats, bottom: float, top: float) -> Floats:
+    """Steps for `recur` that sum Σ cₖ cos(kθ), where θ runs from 0 at `bottom` to π at `top`."""
+    centre, radius = (top + bottom) / 2, (top - bottom) / 2
+    steps = np.tile([-2 / radius, 2 * centre / radius, -1.0, 0.0], (len(series) - 1, 1))
+    steps[:, 3] = series[-2::-1]
+    steps[-1, :2] /= 2
+    steps[0] = [series[-1] * steps[0, 0], series[-1] * steps[0, 1] + series[-2], 0.0, 0.0]
+    steps[1, 2] *= series[-1]
+    return steps

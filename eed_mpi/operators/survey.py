@@ -1,13 +1,11 @@
 """Cheap looks at the spectrum by plain Lanczos: with A, and where that cannot see the interval, with its inverse."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
 from eed_mpi.planning.accuracy import BADLY_GRADED, worth_of_grading
@@ -19,49 +17,11 @@ CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 
 _FIRST_STEPS = 40
 _MOST_STEPS = 400
+_MOST_COSTLY_STEPS = 80  # where each needs many products with M
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
 _STEPS_WITH_INVERSE = 24
 _MOST_PLACEMENTS = 8
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
-
-
-class Lanczos:
-    """Without reorthogonalization: copies of converged values share their weight and do no harm."""
-
-    def __init__(self, problem: Problem, multiply: Callable[[Floats, Floats], None], start: Floats) -> None:
-        """Collective."""
-        self._problem, self._multiply = problem, multiply
-        self._previous, self._current = np.zeros_like(start), start / math.sqrt(problem.dot(start, start))
-        self._alphas: list[float] = []
-        self._betas = [0.0]
-        self.exhausted = False
-
-    @property
-    def steps(self) -> int:
-        return len(self._alphas)
-
-    def run_to(self, steps: int) -> tuple[Floats, Floats, Floats]:
-        """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
-        problem, product, size = self._problem, np.empty_like(self._current), 0.0
-        while self.steps < steps and not self.exhausted:
-            self._multiply(self._current, product)
-            self._previous *= -self._betas[-1]
-            self._previous += product
-            alpha = problem.dot(self._previous, self._current)
-            self._previous -= np.multiply(self._current, alpha, out=product)
-            beta = math.sqrt(max(0.0, problem.dot(self._previous, self._previous)))
-            self._alphas.append(alpha)
-            self._betas.append(beta)
-            size = max(size, abs(alpha), beta)
-            self.exhausted = problem.rows.agreed(not beta > 64 * problem.epsilon * size)
-            if not self.exhausted:
-                self._previous *= 1 / beta
-                self._previous, self._current = self._current, self._previous
-        alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
-        values, vectors = (
-            eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev") if self.steps > 1 else (alphas, np.eye(1))
-        )
-        return problem.rows.agreed((values, problem.rows.n * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))
 
 
 def _width_to_see(spectrum: Spectrum, request: Request) -> float:
@@ -73,33 +33,50 @@ def _width_to_see(spectrum: Spectrum, request: Request) -> float:
 
 def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = False) -> Spectrum:
     """Run until the interval holds a few nodes and the lowest has settled, or for a bounded while. Collective."""
-    lanczos = Lanczos(problem, problem.multiply, problem.random(seed, 0))
     floor, ceiling = problem.bounds()
-    facts = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon, **problem.row_quantiles}
+    facts = {
+        "floor": floor,
+        "ceiling": ceiling,
+        "epsilon": problem.epsilon,
+        "condition": problem.condition,
+        **problem.row_quantiles,
+    }
+    if not problem.has_norm:  # only the inverse shows anything
+        nodes, counts = np.array([0, facts["typical_row"] or ceiling]), np.full(2, problem.dimension / 2)
+        return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **facts)  # type: ignore[arg-type]
+    lanczos = problem.lanczos(problem.rows.random(seed, 0))
+    most = _MOST_STEPS if problem.survey_error < 1e-6 else _MOST_COSTLY_STEPS
     steps, last_bottom = _FIRST_STEPS, float(lanczos.run_to(_FIRST_STEPS // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
         bottom, top = float(nodes[0]), float(nodes[-1])
-        bottom_error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2)
+        bottom_error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + problem.survey_error * abs(bottom)
         spectrum = Spectrum(nodes, counts, residuals, bottom_error, top, max(abs(bottom), abs(top)), **facts)  # type: ignore[arg-type]
         width = _width_to_see(spectrum, request)
         needed = _STEPS_PER_ANGLE * math.sqrt((top - bottom) / width)
         settled = last_bottom - bottom <= width / 4
         if lanczos.exhausted or (settled and steps >= needed):
             return spectrum
-        more = int(min(_MOST_STEPS, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
+        more = int(min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
         graded = (
             may_invert and spectrum.small_row * BADLY_GRADED < spectrum.scale and worth_of_grading(spectrum, request)
         )
-        if steps == _MOST_STEPS or graded or not problem.monitor.has_time_for((more - steps) * problem.operator.cost):
+        if (
+            steps == most
+            or graded
+            or (may_invert and problem.needs_grading)
+            or not problem.monitor.has_time_for((more - steps) * problem.product_cost)
+        ):
             return replace(spectrum, resolved=settled and steps >= needed / 2)
         steps, last_bottom = more, bottom
 
 
 def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
     """To ten digits of ‖A‖₂, if Lanczos gets there in these modelled seconds. Collective."""
-    lanczos = Lanczos(problem, problem.multiply, problem.random(0, 0, 0, 3))
-    most = min(_MOST_STEPS, int(seconds / (problem.operator.cost + 3e-9 * problem.rows.size + 1e-5)))
+    if problem.survey_error > 1e-10 or not problem.has_norm:
+        return None
+    lanczos = problem.lanczos(problem.rows.random(0, 0, 0, 3))
+    most = min(_MOST_STEPS, int(seconds / (problem.product_cost + 3e-9 * problem.rows.size + 1e-5)))
     most, steps = problem.rows.agreed(most), _FIRST_STEPS
     while steps <= most:
         nodes, _, residuals = lanczos.run_to(steps)
@@ -110,12 +87,12 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
     return None
 
 
-def _through_inverse(problem: Problem, spectrum: Spectrum) -> Spectrum:
+def _through_inverse(problem: Problem, spectrum: Spectrum, *, definite: bool = False) -> Spectrum:
     """The eigenvalues around the factorization's shift. Collective."""
     factorization = problem.factorization
-    lanczos = Lanczos(problem, factorization.solve, problem.random(0))
+    lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)
     values, counts, residuals = lanczos.run_to(_STEPS_WITH_INVERSE)
-    seen = np.abs(values) > 1e3 * problem.epsilon * np.abs(values).max()
+    seen = (values if definite else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
     values, counts, residuals = values[seen], counts[seen], residuals[seen]
     nodes = np.clip(factorization.shift + 1 / values, spectrum.below_all, spectrum.top)
     order = np.argsort(nodes, kind="stable")
@@ -153,7 +130,7 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
     for _ in range(_MOST_PLACEMENTS):
         if not factor_below(problem, spectrum, anchor, distance, serial):
             break
-        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum)
+        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum, definite=True)
         if view.bottom - shift == nearest[0]:  # no nearer shift is definite
             break
         nearest = min(nearest, (view.bottom - shift, view.bottom))
@@ -174,15 +151,14 @@ def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: boo
     return replace(spectrum, through_inverse=True)
 
 
-def prices_of(problem: Problem, groups: int = 1) -> Prices:
+def prices_of(problem: Problem, spectrum: Spectrum, request: Request, groups: int = 1) -> Prices:
     """For one of this many groups of the ranks."""
-    rows, product = groups * int(problem.rows.counts.max()), groups * problem.operator.cost
+    product, least = (groups * cost for cost in problem.filter_costs(spectrum, spectrum.interval_for(request)[1]))
+    prices = Prices(problem.dimension, groups * int(problem.rows.counts.max()), product, least)
     if not problem.stored:
-        return Prices(problem.rows.n, rows, product)
-    factorization = problem.factorization
-    return Prices(
-        problem.rows.n, rows, product, problem.matrix.nnz, factorization.prices, has_mumps(), factorization.obstacle
-    )
+        return prices
+    ways, obstacle = problem.factorization.prices, problem.factorization.obstacle
+    return replace(prices, entries=problem.matrix.nnz, factorizations=ways, obstacle=obstacle, has_mumps=has_mumps())
 
 
 def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> tuple[Problem, Request, Spectrum]:
@@ -192,9 +168,14 @@ def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> t
     spectrum = estimate(problem, request, seed, may_invert)
     if request.count and not request.from_the_bottom:  # far outside the spectrum, distances would all round alike
         request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
-    worth = worth_of_grading(spectrum, request) if may_invert else 0.0
+    worth = (math.inf if problem.needs_grading else worth_of_grading(spectrum, request)) if may_invert else 0.0
     if worth and any(way.total(1, 0) <= worth for way in problem.factorization.prices(worth)):
-        return problem, request, replace(spectrum, graded=True, resolved=False)
+        finest = spectrum.finest_row or spectrum.scale
+        return (
+            problem,
+            request,
+            replace(spectrum, finest_row=finest, always_graded=problem.needs_grading, graded=True, resolved=False),
+        )
     lower, upper = spectrum.interval_for(request)
     if upper >= spectrum.top and lower > spectrum.bottom and request.mu is None:
         problem, request = problem.mirrored(), request.mirrored()

@@ -51,7 +51,7 @@ class Rate:
 
 
 PLAIN = Rate.of_growth(1.0)
-INVERT_BELOW = Rate.of_growth(2.0)
+INVERT_BELOW = Rate(2.3, 40, 0.4)
 INVERT_INSIDE = Rate(1.8, 46, 0.45)
 
 
@@ -75,7 +75,8 @@ class Prices:
 
     n: int
     rows: int  # on the busiest rank
-    product: float
+    product: float  # for each degree of a filter
+    least_filter: float = 0.0  # for a whole one
     entries: int | None = None  # None for a matrix that has only a product
     # The ways to factorize that fit in memory; none, if finding out would itself cost more than the argument.
     factorizations: Callable[[float], tuple[FactorPrice, ...]] = lambda affordable: ()
@@ -84,6 +85,9 @@ class Prices:
 
     def dense_step(self, count: float, rate: Rate) -> float:
         return 8 * self.rows * rate.dense_vectors(count) / _STREAM_BYTES + _CALL
+
+    def filter(self, degree: float) -> float:
+        return max(degree * self.product, self.least_filter)
 
     def window(self, count: float, rate: Rate, application: float) -> float:
         """Of finding `count` pairs in one window, if one product with f(A) takes `application`."""

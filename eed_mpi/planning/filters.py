@@ -69,7 +69,7 @@ def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, 
     lead = max(1.2, 0.2 * degree * angle)
     cut = limit + (top - limit) * math.tanh(lead / degree / 2) ** 2
     rate = Rate.of_growth(min(degree * angle, 20.0))
-    return EdgeFilter(degree, rate, limit - width, limit, cut, top, prices.window(count, rate, degree * prices.product))
+    return EdgeFilter(degree, rate, limit - width, limit, cut, top, prices.window(count, rate, prices.filter(degree)))
 
 
 def angle_of(value: float, bottom: float, top: float) -> float:
@@ -97,7 +97,7 @@ def band_filter(
             rounded_beta = math.sqrt(max(0.0, beta**2 + ((degree + 0.5) * half) ** 2 - sharpness**2))
             if not beta or (math.sinh(beta) / beta <= ratio and degree <= _HIGHEST_BAND_DEGREE):
                 rate = Rate(per_pair, 10 + _BAND_OVERHEAD_STEPS / sharpness, 0.85 / per_pair)
-                cost = prices.window(held, rate, _SERIES_OVERHEAD * degree * prices.product)
+                cost = prices.window(held, rate, prices.filter(_SERIES_OVERHEAD * degree))
                 designs.append(BandFilter(degree, rate, rounded_beta, ends[0], ends[1], bottom, top, cost))
         if held > 2 * count + 30:
             break

@@ -146,7 +146,7 @@ class Plan:
 
     @property
     def may_coarsen(self) -> bool:
-        """Whether a graded matrix's smallest rows, which may promise more than they hold, still set its finest scale."""
+        """Whether a graded matrix's smallest rows, which may promise too much, still set its finest scale."""
         spectrum = self.setting.spectrum
         return spectrum.graded and spectrum.finest_row < spectrum.typical_row
 

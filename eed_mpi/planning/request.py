@@ -23,7 +23,9 @@ class Request:
     def of(cls, options: Options) -> "Request":
         near = math.inf if options.largest else options.near
         given = {"lower": options.lower, "upper": options.upper, "near": near}
-        ends = {name: value for name, value in given.items() if value is not None}
+        if options.hertz and options.lower == 0 and options.mu is None:  # rounding makes rigid-body modes negative too
+            given["lower"] = None
+        ends = {name: options.eigenvalue(value) for name, value in given.items() if value is not None}
         return cls(**ends, count=options.count, mu=options.mu)
 
     def mirrored(self) -> "Request":

@@ -225,7 +225,9 @@ def _coarsened(plan: Plan) -> Plan:
     spectrum = plan.setting.spectrum
     penalties = spectrum.typical_row * BADLY_GRADED < spectrum.scale
     return _replanned(
-        replace(plan, total=None), replace(spectrum, finest_row=spectrum.typical_row, graded=penalties), None
+        replace(plan, total=None),
+        replace(spectrum, finest_row=spectrum.typical_row, graded=penalties or spectrum.always_graded),
+        None,
     )
 
 

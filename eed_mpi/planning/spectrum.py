@@ -4,7 +4,7 @@ The counts are Gauss quadratures, as in Lin, Saad and Yang, SIAM Review 58(1), 2
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -38,12 +38,14 @@ class Spectrum:
     floor: float = -math.inf  # proven bounds
     ceiling: float = math.inf
     epsilon: float = EPSILON  # of the product
+    condition: float = 1.0  # of the mass matrix
     resolved: bool = True  # whether the run saw into the interval
     top_margin: float = 0.02  # of the spectrum's width; Lanczos falls short by more once in about 10⁴ runs
     finest_row: float = 0.0  # sizes of the rows' entries: the least, 0 for an operator
     small_row: float = 0.0  # at the first percentile
     typical_row: float = 0.0  # at the lower quartile
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
+    always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
 
     @property
@@ -58,7 +60,8 @@ class Spectrum:
     @property
     def rounding(self) -> float:
         """The allowance for rounding in one residual; on a graded matrix, the least of each pair's own."""
-        return (16 if self.epsilon == EPSILON else 2) * self.epsilon * (self.finest_row if self.graded else self.scale)
+        size = self.finest_row if self.graded else self.scale * max(1.0, self.condition / 8)
+        return (16 if self.epsilon == EPSILON else 2) * self.epsilon * size
 
     @property
     def above_all(self) -> float:
@@ -84,6 +87,20 @@ class Spectrum:
     @cached_property
     def _cumulative(self) -> Floats:
         return np.cumsum(self.counts) - self.counts / 2
+
+    def in_variable(self, pole: float) -> "Spectrum":
+        """Of −(A − pole)⁻¹, for a pole below the spectrum; unchanged if that is −∞."""
+        if math.isinf(pole):
+            return self
+        nodes, lowest = -1 / (self.nodes - pole), max(self.bottom - self.bottom_error, (self.bottom + pole) / 2)
+        ends = {
+            "top": 0.0,
+            "ceiling": 0.0,
+            "floor": -math.inf,
+            "anorm": -nodes[0],
+            "bottom_error": nodes[0] + 1 / (lowest - pole),
+        }
+        return replace(self, nodes=nodes, errors=self.errors * nodes**2, **ends)  # type: ignore[arg-type]
 
     def count_below(self, limit: float) -> float:
         return float(np.interp(limit, self.nodes, self._cumulative, left=0, right=self.counts.sum()))
@@ -113,7 +130,9 @@ class Spectrum:
         real = self.counts > _GHOST_COUNT
         nodes, gaps = self.nodes[real][:-1], np.diff(self.nodes[real])
         end = self.node_reaching(request.count) if request.count else request.upper
-        widths = np.abs(nodes - end) + self.errors[real][:-1] + (0 if request.count else nodes - self.bottom)
+        widths = (
+            np.abs(nodes - end) + self.errors[real][:-1] + (0 if request.count else _ISOLATION * (nodes - self.bottom))
+        )
         isolated = np.flatnonzero((nodes + gaps > end) & (gaps > _ISOLATION * (widths + self.rounding)))
         if not len(isolated):
             return None

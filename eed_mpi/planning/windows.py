@@ -33,6 +33,7 @@ def highest_end(setting: Setting) -> float:
 def _choose(setting: Setting, choice: Choice, wish: str, reason: str, may_start_lower: bool) -> Layout:
     if wish == "auto" and setting.spectrum.graded:
         wish, reason = "invert", "the matrix is graded, and only its inverse resolves the smaller eigenvalues"
+        reason = "the mass matrix is singular or ill conditioned" if setting.spectrum.always_graded else reason
     if wish == "auto":
         return choice.freely(may_start_lower)
     if wish == "none":

@@ -39,18 +39,25 @@ def _digest_and_product(matrix: Matrix) -> tuple[str, Floats]:
     return f"{rows.comm.allreduce(total) % 2**64:016x}", product
 
 
-def fingerprint(matrix: Matrix | MatrixFree) -> dict[str, Any]:
+def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = None) -> dict[str, Any]:
     """A digest of the entries if there are any, and a sketch of the product: ‖Ax‖ and yᵀAx. Collective."""
     rows, own = matrix.rows, np.arange(matrix.rows.start, matrix.rows.stop)
     digest, product = _digest_and_product(matrix) if isinstance(matrix, Matrix) else (None, np.empty(rows.size))
     if isinstance(matrix, MatrixFree):
         matrix.multiply(_noise(own, 1), product)
     sketch = [rows.dot(product, product) ** 0.5, rows.dot(_noise(own, 1 + rows.n), product) / rows.n**0.5]
-    return {"n": rows.n, "digest": digest, "sketch": rows.comm.bcast(sketch)}
+    return {
+        "n": rows.n,
+        "digest": digest,
+        "sketch": rows.comm.bcast(sketch),
+        **({"mass": fingerprint(mass)} if mass else {}),
+    }
 
 
 def same_matrix(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    if one["n"] != other["n"]:
+    if one["n"] != other["n"] or ("mass" in one) != ("mass" in other):
+        return False
+    if "mass" in one and not same_matrix(one["mass"], other["mass"]):
         return False
     if one["digest"] and other["digest"]:
         return one["digest"] == other["digest"]

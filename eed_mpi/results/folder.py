@@ -16,6 +16,7 @@ from eed_mpi.runtime.agreement import on_root
 
 SUMMARY, EIGENVALUES, HISTORY, EIGENVECTORS = "summary.json", "eigenvalues.csv", "history.csv", "eigenvectors.npy"
 CHECKPOINT_LOG, CHECKPOINT_VECTORS = "checkpoint.log", "checkpoint-{}.f64"
+ROWS = "rows.csv"  # only where the rows have labels
 GROUP_LOG = "checkpoint-{}.log"
 _FILES = (EIGENVECTORS, EIGENVALUES, HISTORY, SUMMARY)  # the summary comes last and makes them a result
 _LOCK, _STAGING = ".eed-mpi.lock", ".eed-mpi.staging"
@@ -82,7 +83,8 @@ class Folder:
         def publish() -> None:
             with writing(self.path):
                 (self.path / SUMMARY).unlink(missing_ok=True)
-                for name in _FILES:
+                (self.path / ROWS).unlink(missing_ok=True)
+                for name in (ROWS, *_FILES) if (staging / ROWS).exists() else _FILES:
                     (staging / name).replace(self.path / name)
 
         on_root(self.comm, prepare)

@@ -44,8 +44,8 @@ class OutputWriter:
         result_differs = stored is not None and not same_matrix(stored.summary["fingerprint"], self._fingerprint)
         if not same_matrix(header["fingerprint"], self._fingerprint) if header else result_differs:
             raise FolderError(
-                f"{self._folder.path} belongs to a different matrix. Check the file and --laplacian, choose another "
-                "folder, or start afresh with --overwrite in place of --resume."
+                f"{self._folder.path} belongs to a different matrix or mass matrix. Check the files, --mass and "
+                "--laplacian, choose another folder, or start afresh with --overwrite in place of --resume."
             )
         if result_differs:  # a run with --overwrite began this checkpoint
             self._stored = None

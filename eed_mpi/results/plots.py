@@ -63,12 +63,16 @@ def _label(panel: Any, x: str, y: str) -> Any:
     return panel
 
 
+def _scale(result: Result) -> float:
+    return result.summary.get("scale") or result.summary["anorm"] or 1
+
+
 def spectrum(result: Result) -> Any:
     (panel,) = panels()
     panel.plot(np.arange(1, result.count + 1), result.eigenvalues, ".", markersize=5, label="eigenvalues")
     for end in ("lower", "upper"):
         value = result.summary[end]
-        if value is not None and abs(value) <= 2 * result.summary["anorm"]:
+        if value is not None and abs(value) <= 2 * _scale(result):
             panel.axhline(value, color="grey", linestyle="--", linewidth=1, label=f"{end} end")
     panel.xaxis.get_major_locator().set_params(integer=True)
     return _label(panel, "number", "eigenvalue")
@@ -76,7 +80,7 @@ def spectrum(result: Result) -> Any:
 
 def residuals(result: Result, panel: Any = None) -> Any:
     panel = panel or panels()[0]
-    log_line(panel, result.eigenvalues, result.residuals / (result.summary["anorm"] or 1), ".", label="residuals")
+    log_line(panel, result.eigenvalues, result.residuals / _scale(result), ".", label="residuals")
     panel.axhline(result.summary["tol"], color="C3", linewidth=1, label="tolerance")
     panel.set_yscale("log")
     return _label(panel, "eigenvalue", "‖Av − λv‖ / ‖A‖")

@@ -12,9 +12,12 @@ import numpy as np
 
 from eed_mpi.certificate.bounds import Certificate, Stability
 from eed_mpi.errors import DamagedResultError, FolderError
+from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
+from eed_mpi.options import frequencies
 from eed_mpi.results import storage
-from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, SUMMARY, Folder
+from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SUMMARY, Folder
+from eed_mpi.results.labels import labels_text, read_labels
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import as_mpi_comm
 from eed_mpi.runtime.turns import taking_turns
@@ -46,6 +49,7 @@ class Result:
     _rows: Rows
     _vectors: Floats
     _stored: Floats | None = field(default=None)  # every row, mapped from the file
+    _numbering: Numbering = field(default_factory=Numbering)
 
     def __repr__(self) -> str:
         return f"<eed_mpi.Result: {self.count} eigenpairs of order {self._rows.n}, {self.status}>"
@@ -70,6 +74,16 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
+
+    @property
+    def labels(self) -> list[Any] | None:
+        """What the matrix's file calls each row, if it has names for them."""
+        return self._numbering.labels
+
+    @property
+    def frequencies(self) -> Floats:
+        """In hertz, for eigenvalues that are squares of angular frequencies."""
+        return frequencies(self.eigenvalues)
 
     @property
     def certificate(self) -> Certificate:
@@ -112,9 +126,16 @@ def write(result: Result, folder: Folder) -> None:
     np.lib.format.write_array_header_1_0(header, shape)
     pairs = (result.eigenvalues, result.residuals, result.error_radii, result.at_end.astype(int), result.found_order)
 
+    columns = dict(zip(_PAIR_COLUMNS, pairs, strict=True))
+    columns |= {"frequency": result.frequencies} if result.summary.get("hertz") else {}
+
     def write_tables(staging: Path) -> None:
-        table = (dict(zip(_PAIR_COLUMNS, row, strict=True)) for row in zip(*(a.tolist() for a in pairs), strict=True))
-        storage.write_synced(staging / EIGENVALUES, storage.csv_text(_PAIR_COLUMNS, table))
+        table = (
+            dict(zip(columns, row, strict=True)) for row in zip(*(a.tolist() for a in columns.values()), strict=True)
+        )
+        storage.write_synced(staging / EIGENVALUES, storage.csv_text(list(columns), table))
+        if result.labels is not None:
+            storage.write_synced(staging / ROWS, labels_text(result._numbering))
         storage.write_synced(staging / HISTORY, storage.csv_text(HISTORY_COLUMNS, result.history))
         storage.write_synced(staging / SUMMARY, json.dumps(result.summary, indent=1, allow_nan=False) + "\n")
 
@@ -145,6 +166,7 @@ def load(directory: str | os.PathLike[str], *, comm: Any = None) -> Result:
         table, history = _read_table(path / EIGENVALUES), _read_table(path / HISTORY)
         values, residuals, radii, at_end, order = (np.array([row[c] for row in table], float) for c in _PAIR_COLUMNS)
         vectors = np.load(path / EIGENVECTORS, mmap_mode="r" if table else None, allow_pickle=False).T
+        numbering = read_labels(path / ROWS, summary["n"])
         if vectors.shape != (len(table), summary["n"]) or summary["count"] != len(table):
             raise ValueError(f"{summary['count']} pairs declared, {len(table)} values, vectors of {vectors.T.shape}")
     except FolderError:
@@ -153,4 +175,6 @@ def load(directory: str | os.PathLike[str], *, comm: Any = None) -> Result:
         raise DamagedResultError(f"The result in {path} is damaged ({error}). Solve again with --overwrite.") from None
     rows = Rows.even(as_mpi_comm(comm), vectors.shape[1])
     local = vectors[:, rows.start : rows.stop]
-    return Result(summary, values, residuals, radii, at_end > 0, order.astype(int), history, rows, local, vectors)
+    return Result(
+        summary, values, residuals, radii, at_end > 0, order.astype(int), history, rows, local, vectors, numbering
+    )

@@ -15,6 +15,7 @@ from eed_mpi.results.result import Result
 Record = dict[str, Any]
 Reader = Callable[[Rows, Indices], Floats]  # this rank's rows of the vectors with these numbers; collective
 
+_LARGEST_ENTRY = 1e70  # a damaged file may hold anything, and an M-unit vector less than this
 _BLOCK = 48  # vectors offered at once where no history says how they came; those that fail become one start vector
 
 
@@ -55,21 +56,21 @@ class Saved:
         return sum(len(block.numbers) for block in self._blocks)
 
     @staticmethod
-    def _read(block: Block, rows: Rows, numbers: Indices) -> Floats:
-        vectors = np.array(block.read(rows, numbers), dtype=float)
-        return np.where(np.abs(vectors) <= 2, vectors, 0)  # a damaged file may hold anything
+    def _read(block: Block, problem: Problem, numbers: Indices) -> Floats:
+        vectors = np.array(block.read(problem.given.matrix.rows, numbers), dtype=float)
+        return problem.from_the_user(np.where(np.abs(vectors) <= _LARGEST_ENTRY, vectors, 0))
 
     def locate(self, problem: Problem) -> None:
         """Find out where in the spectrum each vector lies. Collective."""
         for block in self._blocks:
-            vectors = self._read(block, problem.rows, block.numbers)
+            vectors = self._read(block, problem, block.numbers)
             problem.normalize(vectors)
             self._values.append(problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors))))
             self.digest = zlib.crc32(self._values[-1].tobytes(), self.digest) or 1
 
-    def take(self, rows: Rows, lower: float, upper: float) -> Iterator[tuple[Floats, Record]]:
+    def take(self, problem: Problem, lower: float, upper: float) -> Iterator[tuple[Floats, Record]]:
         """The vectors between these ends that have not been taken yet, a block at a time. Collective."""
         for block, values in zip(self._blocks, self._values, strict=True):
             if (wanted := (values >= lower) & (values <= upper)).any():
                 values[wanted] = np.nan
-                yield self._read(block, rows, block.numbers[wanted]), block.row
+                yield self._read(block, problem, block.numbers[wanted]), block.row

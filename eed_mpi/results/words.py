@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from eed_mpi.options import frequencies
+
 
 def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
@@ -21,14 +23,15 @@ def table(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def _request(summary: Mapping[str, Any]) -> str:
-    lower, upper = summary["lower"], summary["upper"]
-    if summary["requested_count"] is not None:
-        near, count = summary.get("near"), summary["requested_count"]
+    ends = (summary.get(name) for name in ("lower", "upper", "near"))
+    hertz = summary.get("hertz")
+    lower, upper, near = (None if end is None else f"{frequencies(end):g} Hz" if hertz else f"{end:g}" for end in ends)
+    if (count := summary["requested_count"]) is not None:
         side = "highest" if summary.get("largest") else "lowest"
-        return f"of the {side} {count}" if near is None else f"of the {count} nearest to {near:g}"
+        return f"of the {side} {count}" if near is None else f"of the {count} nearest to {near}"
     if upper is None:
-        return "in the whole spectrum" if lower is None else f"from {lower:g} up"
-    return f"up to {upper:g}" if lower is None else f"in [{lower:g}, {upper:g}]"
+        return "in the whole spectrum" if lower is None else f"from {lower} up"
+    return f"up to {upper}" if lower is None else f"in [{lower}, {upper}]"
 
 
 def _verdict(summary: Mapping[str, Any]) -> list[str]:
@@ -49,15 +52,20 @@ def _bound(value: float | None) -> str:
 
 def describe(summary: Mapping[str, Any]) -> list[str]:
     lines, windows = _verdict(summary), len(summary.get("windows", ()))
-    if (radius := max(summary["error_radii"], default=0)) < summary["backward_error"] / 100:
-        lines.append(f"Each value is within {radius:.2g} of an eigenvalue.")
-    if summary["count"]:
+    delta, of = summary["backward_error"], "A" if summary.get("mass") is None else "A = M⁻¹K"
+    stability = f"The deflation is {'stable' if summary['stable'] else 'NOT stable'}."
+    if summary["count"] and (delta is None or max(summary["error_radii"]) < delta / 100):
+        lines.append(f"Each value is within {max(summary['error_radii']):.2g} of an eigenvalue.")
+    if summary["count"] and delta is None:
+        lines.append(
+            f"Loss of orthogonality {summary['omega']:.2g}. {stability} M is singular, so there is no backward error."
+        )
+    elif summary["count"]:
         lines += [
-            f"Backward error {summary['backward_error']:.2g} ({_bound(summary['backward_error_bound'])}): "
-            f"each value is that close to its own eigenvalue of A, where ‖A‖ ≈ {summary['anorm']:.4g}.",
+            f"Backward error {delta:.2g} ({_bound(summary['backward_error_bound'])}): "
+            f"each value is that close to its own eigenvalue of {of}, where ‖A‖ ≈ {summary['anorm']:.4g}.",
             f"Loss of orthogonality {summary['omega']:.2g} ({_bound(summary['omega_bound'])}); largest residual "
-            f"{summary['max_residual']:.2g} at tolerance {summary['tol']:g}. "
-            f"The deflation is {'stable' if summary['stable'] else 'NOT stable'}.",
+            f"{summary['max_residual']:.2g} at tolerance {summary['tol']:g}. {stability}",
         ]
     return [
         *lines,

@@ -95,7 +95,9 @@ class Crew:
         factor, checkpoint = self.workshop.factor, self._checkpoint
         if earlier is None and checkpoint is not None:
             new = int((factor.records["step"] == factor.steps - 1).sum())
-            self._saving(lambda: checkpoint.add_step(factor.vectors[-new:], {"pairs": new, **work}))
+            self._saving(
+                lambda: checkpoint.add_step(self._problem.for_the_user(factor.vectors[-new:]), {"pairs": new, **work})
+            )
         self.report()
 
     def _deflate(self, plan: Plan, window: Window) -> Outcome:

@@ -41,14 +41,19 @@ class Findings:
 
 
 def _check(problem: Problem, options: Options) -> None:
-    matrix, n = problem.matrix, problem.rows.n
+    given, n = problem.given, problem.dimension
     check_groups(options.groups, problem.rows.comm.size)
-    if options.groups > 1 and isinstance(matrix, MatrixFree) and matrix.on_ranks is None:
+    if options.groups > 1 and any(
+        isinstance(part, MatrixFree) and part.on_rows is None for part in (given.matrix, given.mass)
+    ):
         raise OptionError(
             "--groups gives each group a copy of the matrix, and a PETSc shell cannot be copied. Drop it."
         )
     if options.count is not None and options.count > n:
-        raise OptionError(f"--count is {options.count}, but the matrix has {n} rows. Ask for fewer.")
+        held = f"the matrix has {n} rows" if problem.has_norm else f"only {n} eigenvalues are finite"
+        raise OptionError(f"--count is {options.count}, but {held}. Ask for fewer.")
+    if not problem.has_norm and options.transform not in ("auto", "invert"):
+        raise OptionError(f"--transform {options.transform} needs M⁻¹, and the mass matrix is singular. Use auto.")
     if options.tol is not None and options.tol < problem.epsilon:
         raise OptionError(
             f"--tol is {options.tol:g}, below the rounding of the operator's product, {problem.epsilon:.1e}. "
@@ -68,7 +73,7 @@ def _survey(problem: Problem, options: Options) -> tuple[Problem, Setting]:
     if spectrum.resolved or request.count:
         least = request.count or spectrum.count_between(*spectrum.interval_for(request)) / 2
         check_solve_fits(problem.matrix, least, options.ncv or 0, "distributed")
-    prices = prices_of(problem, options.groups)
+    prices = prices_of(problem, spectrum, request, options.groups)
     return problem, Setting(request, options, spectrum, prices, vectors_that_fit(problem.matrix))
 
 
@@ -135,7 +140,7 @@ def _alone(
         counter,
         saved,
         (options.seed,),
-        partial(writer.checkpoint_for, 0, problem.rows) if writer else None,
+        partial(writer.checkpoint_for, 0, problem.given.matrix.rows) if writer else None,
     )
     while plan.next_window:
         plan = widen(crew.work_through(plan))
@@ -156,7 +161,7 @@ def _in_groups(
     part = group.problem
     with together(world), part.job.team.guard():
         own = _new_factor(part, plan, "distributed", 2 / options.groups)  # its pairs, and as much for their copy
-        opener = partial(writer.checkpoint_for, group.number, part.rows) if writer else None
+        opener = partial(writer.checkpoint_for, group.number, part.given.matrix.rows) if writer else None
         crew = Crew(part, own, group.counter, saved, (options.seed, group.number), opener)
     while plan.next_window:
         share = replace(group.share_of(plan), message=plan.message)

@@ -9,9 +9,9 @@ import numpy as np
 
 from eed_mpi.certificate.inertia import Counter
 from eed_mpi.deflation.factor import Factor
-from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.routes import on_group
 from eed_mpi.planning.plan import Ending, Plan, Window
 from eed_mpi.planning.revision import revise
 from eed_mpi.planning.splitting import must_split
@@ -28,17 +28,11 @@ _WINDOW_OVERHEAD = 15  # pairs: what a window costs whatever it holds
 class Group:
     def __init__(self, whole: Problem, groups: int, known: Counter) -> None:
         """Collective over all ranks."""
-        self._world, matrix = whole.rows.comm, whole.matrix
+        self._world = whole.rows.comm
         self.number, comm = split_into(self._world, groups)
         whole.job.cleanup.callback(comm.Free)
         job = whole.job.cleanup.enter_context(start_job(comm))
-        if isinstance(matrix, Matrix):
-            matrix = matrix.copy_to_groups(job.comm)
-        else:
-            assert matrix.on_ranks is not None
-            matrix = replace(matrix.on_ranks(job.comm), precision=matrix.precision)
-        problem = Problem(job, matrix, whole.monitor.on(job.comm))
-        self.problem = problem if whole.sign > 0 else problem.mirrored()
+        self.problem = on_group(whole, job)
         self.counter = Counter(self.problem)
         self.counter.known |= known.known
         self._sizes = self.from_each(comm.size)

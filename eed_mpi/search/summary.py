@@ -12,7 +12,9 @@ from eed_mpi.deflation.measurement import projected_residuals
 from eed_mpi.deflation.pairs import Ledger
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.operators.problem import Problem
+from eed_mpi.options import frequencies
 from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.request import Request
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
 from eed_mpi.runtime.agreement import on_root
@@ -27,7 +29,7 @@ def _finite(value: float | None, sign: int = 1) -> float | None:
     return sign * value if value is not None and math.isfinite(value) else None
 
 
-def _promise(plan: Plan, records: Any) -> bounds.Promise:
+def _promise(plan: Plan, records: Any, has_norm: bool) -> bounds.Promise:
     """On a graded matrix, Anorm gives way to the least scale on which the pairs pass the paper's test."""
     accuracy, forced = plan.accuracy, plan.setting.request.mu
     outcomes = [*plan.finished, *([plan.failed] if plan.failed else [])]
@@ -39,7 +41,9 @@ def _promise(plan: Plan, records: Any) -> bounds.Promise:
         )
     if len(records) and (accuracy.graded or len(outcomes) > 1 or math.isinf(mu)):
         mu = recommended_mu(float(records["value"].min()), max(plan.ends[1], float(records["value"].max())), scale)
-    return bounds.Promise(mu if forced is None else forced, scale, accuracy.tol, records["rounding"].max(initial=0))
+    return bounds.Promise(
+        mu if forced is None else forced, scale, accuracy.tol, records["rounding"].max(initial=0), has_norm
+    )
 
 
 def _history(findings: Findings, ledger: Ledger, records: Any, promise: bounds.Promise) -> list[dict[str, Any]]:
@@ -63,10 +67,10 @@ def _history(findings: Findings, ledger: Ledger, records: Any, promise: bounds.P
 def _certify(problem: Problem, ledger: Ledger, vectors: Floats, found_order: Indices, promise: bounds.Promise) -> Any:
     """`vectors` are in the result's order, and `ledger` in that of deflation. Collective."""
     residual_gram, values, found = None, ledger.values[found_order], np.argsort(found_order)
-    if on_root(problem.rows.comm, lambda: bounds.needs_residual_gram(ledger)):
+    if problem.has_norm and on_root(problem.rows.comm, lambda: bounds.needs_residual_gram(ledger)):
         residuals = np.empty_like(vectors)
         problem.fill_residuals(vectors, residuals, values)
-        residual_gram = problem.inner(residuals, residuals)[np.ix_(found, found)]
+        residual_gram = problem.project(problem.as_vectors(residuals), residuals)[np.ix_(found, found)]
         if ledger.projected is None:
             ledger = replace(ledger, projected=projected_residuals(problem, vectors, values)[np.ix_(found, found)])
     return on_root(problem.rows.comm, lambda: bounds.certify(ledger, promise, residual_gram))
@@ -104,18 +108,27 @@ def _below(findings: Findings, values: Floats, chosen: Floats) -> int | None:
         return None
     skipped = (values > first.window.lower) & (values < chosen.min(initial=math.inf if len(chosen) else request.lower))
     under = counted + int(skipped.sum())
-    return under if findings.problem.sign > 0 else findings.problem.rows.n - under - len(chosen)
+    return under if findings.problem.sign > 0 else findings.problem.dimension - under - len(chosen)
 
 
 def conclude(findings: Findings) -> Result:
     """The result, less its timings and the keys that only the caller knows. Collective."""
     problem, plan, factor = findings.problem, findings.plan, findings.factor
-    matrix, options, sign, comm = problem.matrix, plan.setting.options, problem.sign, problem.rows.comm
+    (matrix, mass), options, sign, comm = (
+        (problem.given.matrix, problem.given.mass),
+        plan.setting.options,
+        problem.sign,
+        problem.rows.comm,
+    )
     by_serial = np.argsort(factor.all_records["serial"], kind="stable")
     records, ledger = factor.all_records[by_serial], findings.ledger.subset(by_serial)
     selection = ends.select(records["value"], records["radius"], plan.setting.request)
     verdict = on_root(comm, lambda: judge(plan, ledger, records, selection, problem.monitor.reason))
-    order, at_end, promise = selection.order[::sign], selection.at_end[::sign], _promise(plan, records)
+    order, at_end, promise = (
+        selection.order[::sign],
+        selection.at_end[::sign],
+        _promise(plan, records, problem.has_norm),
+    )
     history = on_root(comm, lambda: _history(findings, ledger, records, promise))
     chosen, deflated = records[order], np.sort(order)
     values, found_order, vectors = (
@@ -130,30 +143,36 @@ def conclude(findings: Findings) -> Result:
     outcomes = [*plan.finished, *([plan.failed] if plan.failed else [])]
     degree = max((outcome.degree for outcome in outcomes if outcome.degree), default=None)
     from_the_bottom = verdict.complete and sign > 0 and plan.ends[0] == -math.inf and len(records)
+    request = Request.of(options)
     summary = {
-        "format_version": LATEST_FORMAT if options.near is not None or options.largest else FIRST_FORMAT,
+        "format_version": LATEST_FORMAT
+        if options.near is not None or options.largest or mass is not None
+        else FIRST_FORMAT,
         "status": "complete" if verdict.complete else "incomplete",
         "matrix": matrix.name,
+        "mass": None if mass is None else mass.name,
         "laplacian": matrix.laplacian,
         "symmetrize": matrix.symmetrized,
         "n": matrix.rows.n,
         "nnz": matrix.nnz,
         "ranks": comm.size,
         "groups": options.groups,
-        "lower": _finite(options.lower),
-        "upper": _finite(options.upper),
+        "lower": _finite(request.lower),
+        "upper": _finite(request.upper),
         "requested_count": options.count,
-        "near": options.near,
+        "near": None if options.near is None else request.near,
+        "hertz": options.hertz,
         "largest": options.largest,
         "count": len(values),
         "eigenvalues": values.tolist(),
+        "frequencies": frequencies(values).tolist() if options.hertz else None,
         "error_radii": chosen["radius"].tolist(),
         "at_end": np.flatnonzero(at_end).tolist(),
         "splits_cluster": selection.splits_cluster,
         "below": _below(findings, records["value"], chosen["value"]) if verdict.complete else None,
         "spectrum_start": float(records["value"].min()) if from_the_bottom else None,
         "tol": plan.accuracy.tol,
-        "anorm": plan.setting.spectrum.anorm,
+        "anorm": plan.setting.spectrum.anorm if problem.has_norm else None,
         "scale": promise.anorm,
         **asdict(certificate),
         "assumptions": certificate.assumptions,
@@ -177,4 +196,7 @@ def conclude(findings: Findings) -> Result:
         "versions": versions(),
     }
     residuals, radii = chosen["residual"].copy(), chosen["radius"].copy()
-    return Result(summary, values, residuals, radii, at_end.copy(), found_order, history, matrix.rows, vectors)
+    arrays = (values, residuals, radii, at_end.copy(), found_order)
+    return Result(
+        summary, *arrays, history, matrix.rows, problem.for_the_user(vectors, in_place=True), None, matrix.numbering
+    )

@@ -123,7 +123,7 @@ class Workshop:
     ) -> Generator[dict[str, Any] | None, None, list[Floats]]:
         """Put saved vectors to the acceptance test, as if just converged. Failures become starts. Collective."""
         hints = []
-        for block, row in self._saved.take(self.problem.rows, *reach):
+        for block, row in self._saved.take(self.problem, *reach):
             if plan.accuracy.graded:
                 self._use_transform(plan, window, coordinator)
             staged = self.factor.stage(len(block))
@@ -136,7 +136,7 @@ class Workshop:
             if len(step.accepted):
                 yield row
         for hint in hints:
-            hint -= self.problem.inner(self.factor.vectors, hint) @ self.factor.vectors
+            hint -= self.problem.combine(self.problem.inner(self.factor.vectors, hint), self.factor.vectors)
         return [hint for hint in hints if self.problem.rows.agreed(self.problem.dot(hint, hint)) > 0.25]
 
     def _search(self, plan: Plan, window: Window, coordinator: Coordinator, hints: list[Floats]) -> Iterator[Step]:

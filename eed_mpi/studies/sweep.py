@@ -3,16 +3,19 @@
 import itertools
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import eed_mpi
+from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.options import check_groups
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
 from eed_mpi.runtime.agreement import on_root, split_into
+from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
@@ -20,7 +23,7 @@ from eed_mpi.studies.sweep_folder import Point
 AXES = ("upper", "mu", "tol")
 _OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds")
 _DEFINING = ("lower", "count", "transform", "ncv", "batch", "seed", "warm_start", "completeness")
-_DEFINING_SINCE_FORMAT_2 = ("near", "largest")
+_DEFINING_SINCE_FORMAT_2 = ("near", "largest", "hertz")
 
 
 def points_of(settings: Mapping[str, Any]) -> list[Point]:
@@ -66,15 +69,22 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     check_groups(groups, world.size)
     if index is not None and not 0 <= index < len(points):
         raise eed_mpi.OptionError(f"--index is {index}, but the points are numbered from 0 to {len(points) - 1}.")
-    matrix = eed_mpi.read_matrix(source, laplacian=options.laplacian, symmetrize=options.symmetrize)
-    plan: dict[str, Any] = {"matrix": matrix.name, "fingerprint": fingerprint(matrix), "points": points}
+    with start_job(world) as job:
+        read = obtain_both(source, options, job.comm)
+    matrix, mass = (part and replace(part, rows=part.rows.on(world)) for part in read)
+    assert isinstance(matrix, eed_mpi.Matrix)
+    plan: dict[str, Any] = {"matrix": matrix.name, "fingerprint": fingerprint(matrix, mass), "points": points}
     plan["settings"] = {name: getattr(options, name) for name in _DEFINING}
     later = {
         name: value
         for name in _DEFINING_SINCE_FORMAT_2
         if (value := getattr(options, name)) is not None and value is not False
     }
-    plan = {"format_version": LATEST_FORMAT if later else FIRST_FORMAT, **plan, "settings": plan["settings"] | later}
+    plan = {
+        "format_version": LATEST_FORMAT if later or mass else FIRST_FORMAT,
+        **plan,
+        "settings": plan["settings"] | later,
+    }
     on_root(world, lambda: sweep_folder.register(folder, plan, overwrite))
 
     chosen = range(len(points)) if index is None else [index]
@@ -84,6 +94,7 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     groups = max(1, min(groups, len(pending)))
     colour, group = split_into(world, groups)
     matrix = matrix.copy_to_groups(group) if groups > 1 else matrix
+    shared["mass"] = mass.copy_to_groups(group) if mass and groups > 1 else mass
     for number in pending[colour::groups]:
         left = None if limit is None else group.bcast(max(0.0, limit - (time.monotonic() - started)))
         if Monitor(group, left, None).must_stop():

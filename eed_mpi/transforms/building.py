@@ -1,6 +1,7 @@
 """Builds the transform that a window calls for."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -31,11 +32,15 @@ def build_transform(
     spectrum, prices, (lower, upper) = plan.setting.spectrum, plan.setting.prices, window.span
     ratio, count = _allowed_ratio(plan, window, residuals), max(1.0, window.estimate)
     if window.transform == "none":
-        return Identity(problem)
-    if window.transform == "chebyshev" and math.isinf(lower):
-        return EdgeChebyshev(problem, filters.edge_filter(spectrum, prices, upper, count, ratio))
+        return Identity(problem, 0.0 if problem.metric is None else spectrum.top + spectrum.scale)
     if window.transform == "chebyshev":
-        return BandChebyshev(problem, filters.band_filter(spectrum, prices, lower, upper, count, ratio))
+        variable, (bottom, top) = problem.variable(spectrum, upper), spectrum.enclosure
+        estimates = spectrum.in_variable(variable.pole), replace(prices, product=variable.cost, least_filter=0.0)
+        shared = (problem, variable, max(top, upper) - bottom)
+        if math.isinf(lower):
+            return EdgeChebyshev(*shared, filters.edge_filter(*estimates, variable.of(upper), count, ratio))
+        ends = variable.of(max(lower, (variable.pole + bottom) / 2)), variable.of(upper)
+        return BandChebyshev(*shared, filters.band_filter(*estimates, *ends, count, ratio))
     accuracy = plan.accuracy_in(window)
     if math.isinf(lower):
         return invert_below(problem, spectrum, accuracy, upper, plan.serial_factor)

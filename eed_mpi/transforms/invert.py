@@ -1,4 +1,7 @@
-"""f(A) = −(A − sI)⁻¹. The shift s lies below λ₁, or inside the window, where both sides converge at once."""
+"""f(A) = −(A − sI)⁻¹, scaled to about ∓1 at the window's ends.
+
+The shift s lies below λ₁, or inside the window, where both sides converge at once.
+"""
 
 import math
 from typing import Any
@@ -32,12 +35,14 @@ class Invert(Transform):
 
     def apply(self, x: Floats, out: Floats) -> None:
         """Collective."""
-        self._problem.factorization.solve(x, out)
-        np.negative(out, out=out)
+        self._problem.invert(x, out)
+        out *= -self.reach
 
     def value(self, eigenvalues: Any) -> Any:
         distances = eigenvalues - self.shift
-        return -1 / np.copysign(np.maximum(np.abs(distances), 1e-16 * self.reach), distances if self.two_sided else 1)
+        return -self.reach / np.copysign(
+            np.maximum(np.abs(distances), 1e-16 * self.reach), distances if self.two_sided else 1
+        )
 
     def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
         return float(self.value(upper)), float(self.value(lower)) if self.two_sided else math.inf
@@ -50,7 +55,7 @@ class Invert(Transform):
             else max(self.reach, abs(spectrum.top - self.shift), spectrum.scale + self.shift * self.two_sided)
         )
         relative = min(1e-5, (0.1 if spectrum.graded else 0.5) * residual / farthest)
-        return max(relative, 1e-14) / self.reach
+        return max(relative, 1e-14)
 
     def steepness(self) -> float:
         """About the largest |f| beside that at the window's far end. Collective."""
@@ -58,7 +63,7 @@ class Invert(Transform):
         for _ in range(_POWER_STEPS):
             self.apply(vector.copy(), vector)
             vector /= (length := math.sqrt(self._problem.dot(vector, vector)))
-        return self._problem.rows.agreed(length * self.reach)
+        return self._problem.rows.agreed(length)
 
 
 def _factor(problem: Problem, shift: float, accuracy: Accuracy, serial: bool) -> bool:

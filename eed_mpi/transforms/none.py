@@ -11,15 +11,18 @@ class Identity(Transform):
     name = "none"
     patience = 50_000
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, origin: float = 0.0) -> None:
+        """With a mass matrix, SLEPc multiplies each start by f(A), so `origin` moves f's zero beyond the spectrum."""
+        self._problem, self._origin = problem, origin
 
     def apply(self, x: Floats, out: Floats) -> None:
         """Collective."""
         self._problem.multiply(x, out)
+        if self._origin:
+            out -= self._origin * x
 
     def value(self, eigenvalues: Any) -> Any:
-        return eigenvalues
+        return eigenvalues - self._origin
 
     def shifts(self, eigenvalues: Floats, mu: float) -> Floats:
         return mu - eigenvalues

@@ -11,7 +11,7 @@ from support import SHARED, needs_shared
 from writers import WRITERS, dense
 
 import eed_mpi
-from eed_mpi.matrices.formats import matrix_market
+from eed_mpi.matrices.formats import tables
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
 from eed_mpi.runtime.agreement import on_root
 
@@ -21,7 +21,7 @@ MATRIX = random_symmetric(5, 40)
 
 @pytest.mark.parametrize("kind", WRITERS)
 def test_every_format_on_any_rank_count(kind, folder, monkeypatch):
-    monkeypatch.setattr(matrix_market, "_CHUNK_CHARACTERS", 300)
+    monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 300)
     path = folder / "a matrix é.dat"
     on_root(WORLD, lambda: path.write_bytes(WRITERS[kind](MATRIX)))
     matrix = eed_mpi.read_matrix(path)
@@ -54,10 +54,12 @@ def test_public_files():
         assert fingerprint(read(name))["digest"] == fingerprint(read(twin.name))["digest"]
     assert (read("can_24.psa").n, read("can_24.psa").nnz) == (24, 160)
     assert (read("bfw62b.petsc").n, read("Pisa.mat").n) == (62, 1404)
+    bannerless = read("Si2_no_banner.mtx")
+    assert np.allclose(dense(bannerless), dense(eed_mpi.read_matrix(SHARED / "matrices/Si2.mat")), rtol=1e-14, atol=0)
+    assert "no banner" in bannerless.notices[0] and "one triangle" in bannerless.notices[1]
     for name, message in (
         ("bfw62a.petsc", "not symmetric"),
         ("mhd1280b.mtx", "complex"),
-        ("Si2_no_banner.mtx", "banner"),
     ):
         with pytest.raises(eed_mpi.MatrixError, match=message):
             read(name)

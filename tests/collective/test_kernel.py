@@ -69,11 +69,13 @@ def test_filter_applies_the_polynomial_that_it_reports(lower, upper, mirrored):
         matrix = eed_mpi.read_matrix(sp.diags(-values if mirrored else values), comm=job.comm)
         problem = Problem(job, matrix, Monitor(job.comm, None, None))
         problem = problem.mirrored() if mirrored else problem
-        estimates = estimate(problem, Request(lower, upper), 0), prices_of(problem)
+        spectrum = estimate(problem, Request(lower, upper), 0)
+        estimates = spectrum, prices_of(problem, spectrum, Request(lower, upper))
+        shared = problem, problem.variable(estimates[0], upper), 10.0
         if lower == -np.inf:
-            filtered = EdgeChebyshev(problem, filters.edge_filter(*estimates, upper, 20, 1e4))
+            filtered = EdgeChebyshev(*shared, filters.edge_filter(*estimates, upper, 20, 1e4))
         else:
-            filtered = BandChebyshev(problem, filters.band_filter(*estimates, lower, upper, 20, 1e4))
+            filtered = BandChebyshev(*shared, filters.band_filter(*estimates, lower, upper, 20, 1e4))
         out = np.empty(matrix.rows.size)
         filtered.apply(np.ones(matrix.rows.size), out)
         mapped = filtered.value(values)

@@ -85,7 +85,7 @@ def test_a_failed_analysis_is_not_priced_as_free(factorized):
 @needs_mumps
 def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, factorized):
     matrix = eed_mpi.read_matrix("laplace:200x200")
-    solver = ldl.MumpsLdl(matrix, np.ones(matrix.rows.size))
+    solver = ldl.MumpsLdl(matrix, None, np.ones(matrix.rows.size))
     solver.factor(-1.0)
     assert solver.bytes_per_rank >= 0.95e6 * solver._shifted.factor.getMumpsInfog(18)
     solver.close()

@@ -62,9 +62,12 @@ def test_every_kind_of_request(case, transform):
 
 
 def test_an_interior_interval_costs_only_what_lies_inside():
-    result = eed_mpi.solve("laplace:40x41", lower=3, upper=3.05)
+    result = eed_mpi.solve("laplace:40x41", lower=3, upper=3.05, transform="invert")
     np.testing.assert_allclose(result.eigenvalues, between(3, 3.05, laplace_eigenvalues(40, 41)), atol=1e-12)
-    assert result.history[-1]["count"] <= result.count + 4 and result.summary["work"]["applications"] < 150
+    assert (
+        result.history[-1]["count"] <= result.count + 4
+        and result.summary["work"]["applications"] < result.summary["below"] / 2
+    )
 
 
 @pytest.mark.parametrize("groups", GROUPS)

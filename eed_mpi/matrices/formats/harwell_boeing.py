@@ -8,7 +8,7 @@ import numpy as np
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import refuse_complex
-from eed_mpi.matrices.entries import Entries
+from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.limits import check_fits, check_shape, node_memory
 from eed_mpi.matrices.streams import damaged
 from eed_mpi.matrices.text import decoded
@@ -92,4 +92,12 @@ def read(stream: Any) -> Entries:
     if pointers[0] or pointers[-1] != count or (np.diff(pointers) < 0).any() or ((rows < 0) | (rows >= n)).any():
         raise damaged("its pointers or indices do not fit its size; both count from 1")
     columns = np.repeat(np.arange(n), np.diff(pointers))
-    return Entries(n, rows, columns, values.astype(float), symmetry in "sh", notices, precision=None)
+    return Entries(
+        n,
+        rows,
+        columns,
+        values.astype(float),
+        Triangle.ONE if symmetry in "sh" else Triangle.BOTH,
+        notices,
+        precision=None,
+    )

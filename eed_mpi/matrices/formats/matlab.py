@@ -1,5 +1,6 @@
 """MATLAB files: v5 to v7 through SciPy, and v7.3, which is HDF5, through h5py."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import scipy.sparse
@@ -24,12 +25,33 @@ def _choose(shapes: dict[str, tuple[int, ...]], notices: list[str]) -> str:
         notices.append(f"The file holds several matrices ({', '.join(names)}); A is used.")
         return "A"
     held = f"several matrices ({', '.join(names)})" if names else "no matrix"
-    raise MatrixError(f"The file holds {held}. Save the one to use as the variable A, or as Problem.A.")
+    raise MatrixError(f"The file holds {held}. Name the one to use, as in FILE:{names[0] if names else 'K'}.")
 
 
-def _read_classic(stream: Any, notices: list[str]) -> Any:
+def _absent(variable: str, names: Iterable[str]) -> MatrixError:
+    return MatrixError(f"The file holds no matrix {variable!r}. Name one of: {', '.join(names)}.")
+
+
+def _named_classic(stream: Any, variable: str) -> Any:
+    """A variable, or a field of one, as in Problem.aux.M."""
     from scipy.io import loadmat, whosmat
 
+    name, *fields = variable.split(".")
+    if name not in (names := [held for held, _, _ in whosmat(stream)]):
+        raise _absent(variable, names)
+    value = loadmat(stream, variable_names=[name])[name]
+    for field in fields:
+        if field not in (value.dtype.names or ()):
+            raise _absent(variable, value.dtype.names or names)
+        value = value[field].flat[0]
+    return value
+
+
+def _read_classic(stream: Any, variable: str | None, notices: list[str]) -> Any:
+    from scipy.io import loadmat, whosmat
+
+    if variable is not None:
+        return _named_classic(stream, variable)
     variables = whosmat(stream)
     if any(name == "Problem" and kind == "struct" for name, _, kind in variables):
         problem = loadmat(stream, variable_names=["Problem"])["Problem"]
@@ -62,11 +84,15 @@ def _hdf5_array(dataset: Any) -> Any:
     return dataset[()]
 
 
-def _read_hdf5(stream: Any, notices: list[str]) -> Any:
+def _read_hdf5(stream: Any, variable: str | None, notices: list[str]) -> Any:
     import h5py
 
     with h5py.File(stream, "r") as file:
-        if "Problem/A" in file:
+        if variable is not None:
+            if not variable or variable.replace(".", "/") not in file:
+                raise _absent(variable, (name for name in file if not name.startswith("#")))
+            node = file[variable.replace(".", "/")]
+        elif "Problem/A" in file:
             node = file["Problem/A"]
         else:
             node = file[_choose({name: shape for name in file if (shape := _hdf5_shape(file[name]))}, notices)]
@@ -80,11 +106,11 @@ def _read_hdf5(stream: Any, notices: list[str]) -> Any:
         return scipy.sparse.csc_matrix((values, rows.astype("int64"), pointers.astype("int64")), shape)
 
 
-def read(stream: Any) -> Entries:
+def read(stream: Any, variable: str | None = None) -> Entries:
     notices: list[str] = []
     start = head(stream)
     with library_reader():
         is_hdf5 = b"\x89HDF" in (start[:4], start[512:516])
-        entries = entries_of((_read_hdf5 if is_hdf5 else _read_classic)(stream, notices))
+        entries = entries_of((_read_hdf5 if is_hdf5 else _read_classic)(stream, variable, notices))
     entries.notices = notices
     return entries

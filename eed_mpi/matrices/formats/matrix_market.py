@@ -1,12 +1,6 @@
-"""Matrix Market. Rank 0 streams the text and deals out chunks, so no rank holds the whole.
+"""Matrix Market. SciPy's reader holds the whole file, and passes over several of the faults named here."""
 
-SciPy's reader holds it all, and passes over several of the faults named here.
-"""
-
-import io
 import re
-import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,18 +9,15 @@ from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import refuse_complex
-from eed_mpi.matrices.entries import Entries
+from eed_mpi.matrices.entries import Entries, Triangle
+from eed_mpi.matrices.formats import tables
+from eed_mpi.matrices.formats.tables import Table
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.text import decoded
-from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.agreement import on_root
 
 _BANNER = re.compile(r"^[ \t\ufeff]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-_PLAIN = str.maketrans({"d": "e", "D": "e", "\xa0": " ", "\u2212": "-", "\x1a": " "})
-_LONGEST_LINE = 1 << 20
-_CHUNK_CHARACTERS = 1 << 21
-_ROUND_CHARACTERS = 1 << 26
 
 
 @dataclass(frozen=True)
@@ -47,10 +38,6 @@ def resembles(text: str) -> bool:
     return bool(_BANNER.search(text))
 
 
-def resembles_body(text: str) -> bool:
-    return bool(re.match(r"(\s*%.*\n)*\s*\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", text))
-
-
 def _read_banner(words: list[str]) -> tuple[bool, bool, bool]:
     if "complex" in words:
         raise refuse_complex("The matrix, by its banner" + (" Hermitian," if "hermitian" in words else ","))
@@ -67,7 +54,7 @@ def _read_banner(words: list[str]) -> tuple[bool, bool, bool]:
 
 def _read_header(text: Any) -> _Header:
     banner = None
-    for number, line in enumerate(iter(lambda: text.readline(_LONGEST_LINE), ""), 1):
+    for number, line in enumerate(iter(lambda: text.readline(tables.LONGEST_LINE), ""), 1):
         if banner is None and (match := _BANNER.match(line)):
             banner = _read_banner(match[1].lower().split())
         elif words := line.partition("%")[0].split():
@@ -83,62 +70,22 @@ def _read_header(text: Any) -> _Header:
     raise MatrixError("The file ends before the line that gives its size. Download or write it again.")
 
 
-def _chunks(text: Any, line: int, size: int, notices: list[str]) -> Iterator[tuple[int, str]]:
-    """Whole lines, with the number of the first."""
-    while chunk := text.read(size):
-        rest = text.readline(_LONGEST_LINE)
-        if len(rest) == _LONGEST_LINE:
-            raise MatrixError(f"A line after line {line} has over a million characters. Put one entry on each line.")
-        chunk += rest
-        if not chunk[-1].isspace():
-            notices.append("The file's last line has no line end. If the file was cut short, its last value is wrong.")
-        yield line, chunk
-        line += chunk.count("\n")
-
-
-def _fault(words: list[str], header: _Header) -> str | None:
-    if any(re.search(r"\d,\d", word) for word in words):
-        return "A comma may be a decimal comma or a separator. Write decimal points, and spaces between numbers."
-    if len(words) != header.fields:
-        return f"The banner calls for {header.fields} numbers on each line. Fix the line or the banner."
-    if not all(_NUMBER.fullmatch(word) for word in words):
-        return "That is not a number. Write numbers like -1.5e3."
-    for index in map(float, [] if header.dense else words[:2]):
+def _table(header: _Header) -> Table:
+    def index_fault(index: float) -> str:
         if index == 0:
             return "Index 0 suggests 0-based indices, but Matrix Market counts from 1. Add 1 to every index."
-        if not (1 <= index <= header.n and index.is_integer()):
-            return f"Indices must be whole numbers from 1 to {header.n}. Fix the line or the declared size."
-    return None
+        return f"Indices must be whole numbers from 1 to {header.n}. Fix the line or the declared size."
 
-
-def _explain(chunk: str, first_line: int, header: _Header) -> MatrixError:
-    for number, line in enumerate(chunk.split("\n"), first_line):
-        words = line.partition("%")[0].translate(_PLAIN).split()
-        if words and (fault := _fault(words, header)):
-            return MatrixError(f"Line {number} is {line.strip()[:60]!r}. {fault}")
-    return MatrixError(f"Cannot read the entries after line {first_line}. Write plain numbers, one entry a line.")
-
-
-def _parse(chunk: str, first_line: int, header: _Header) -> Floats:
-    if not chunk.strip():
-        return np.empty((0, header.fields))
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a chunk may hold only comments
-            table = np.loadtxt(io.StringIO(chunk.translate(_PLAIN)), comments="%", ndmin=2)
-    except ValueError:
-        raise _explain(chunk, first_line, header) from None
-    indices = table[:, : 0 if header.dense else 2]
-    in_range = ((indices >= 1) & (indices <= header.n) & (indices == np.floor(indices))).all()
-    if table.size and not (table.shape[1] == header.fields and in_range):
-        raise _explain(chunk, first_line, header)
-    return table.reshape(-1, header.fields)
+    width_fault = f"The banner calls for {header.fields} numbers on each line. Fix the line or the banner."
+    return Table(
+        header.fields, 0 if header.dense else 2, 1, header.n, index_fault, width_fault, str.maketrans(tables.PLAIN)
+    )
 
 
 def _place(table: Floats, entries_before: int, header: _Header) -> tuple[Any, Any, Floats]:
     if not header.dense:
         rows, columns = (table[:, :2].T - 1).astype(np.int32 if header.n < 2**31 else np.int64)
-        return rows, columns, np.ones(len(table)) if header.pattern else table[:, 2].copy()
+        return rows, columns, tables.values_of(table[:, 2:])
     at = np.flatnonzero(table[:, 0])
     lengths = header.n - np.arange(header.n) * header.symmetric  # of the columns
     ends = np.cumsum(lengths)
@@ -153,28 +100,26 @@ def read(stream: Any, comm: MPI.Comm) -> Entries:
     stored = header.entries // 8 if header.dense else header.entries * (1 + header.symmetric)
     check_fits(header.n, stored, rank_memory(comm), comm.size)
     notices: list[str] = []
-    chunks = _chunks(text, header.lines + 1, min(_CHUNK_CHARACTERS, _ROUND_CHARACTERS // comm.size), notices)
-    parts, seen, more = [], 0, True
-    while more:
-        dealt = None
-        with together(comm):
-            if comm.rank == 0:
-                dealt = [next(chunks, (0, "")) for _ in range(comm.size)]
-        first_line, chunk = comm.scatter(dealt)
-        with together(comm):
-            table = _parse(chunk, first_line, header)
-        counts, filled = zip(*comm.allgather((len(table), bool(chunk))), strict=True)
-        if seen + sum(counts) > header.entries:
+    parts, seen = [], 0
+    for table, before, seen in _table(header).read(text, header.lines + 1, comm, notices):
+        if seen > header.entries:
             raise MatrixError(f"The file has more entries than the {header.entries} it declares. Fix its size line.")
-        parts.append(_place(table, seen + sum(counts[: comm.rank]), header))
-        seen, more = seen + sum(counts), all(filled)
+        parts.append(_place(table, before, header))
     if seen < header.entries:
         raise MatrixError(
             f"The file has fewer entries ({seen}) than the {header.entries} it declares, so it may be cut short. "
             "Download it again, or fix its size line."
         )
     rows, columns, values = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    return Entries(header.n, rows, columns, values, header.symmetric, comm.bcast(notices), precision=None)
+    return Entries(
+        header.n,
+        rows,
+        columns,
+        values,
+        Triangle.ONE if header.symmetric else Triangle.BOTH,
+        comm.bcast(notices),
+        precision=None,
+    )
 
 
 def encode(entries: Entries, comm: MPI.Comm) -> list[tuple[int, Any]]:

@@ -1,0 +1,102 @@
+"""Reads a stiffness and a mass matrix, and puts both on the same rows and ranks."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.sources import communicator, obtain
+from eed_mpi.options import Options
+
+Either = Matrix | MatrixFree
+
+
+def communicator_of_both(source: Any, mass: Any, comm: Any) -> MPI.Comm:
+    """The ranks that either matrix lives on, else `comm`, else all."""
+    if isinstance(mass, Matrix | PETSc.Mat):
+        comm = communicator(mass, communicator(source, comm) if isinstance(source, Matrix | PETSc.Mat) else comm)
+    return communicator(source, comm)
+
+
+def _moved(matrix: Matrix, rows: Rows, places: Any = None) -> Matrix:
+    """On another layout, and with row i renumbered as `places[i]`. Collective."""
+    entries = Entries.of_block(matrix.block, matrix.rows.start)
+    if places is not None:
+        entries = replace(entries, rows=places[entries.rows], columns=places[entries.columns])
+    block = deliver(entries, rows)
+    block.sort_indices()
+    return replace(matrix, rows=rows, block=block)
+
+
+def _places_by_label(stiffness: Matrix, mass: Matrix) -> Any:
+    assert stiffness.labels is not None and mass.labels is not None
+    places = {label: place for place, label in enumerate(stiffness.labels)}
+    if (stray := next((label for label in mass.labels if label not in places), None)) is not None:
+        raise MatrixError(
+            f"The labels differ: the mass matrix has {mass.numbering.label_in_words(stray)}, which the stiffness "
+            "matrix lacks. Export both from the same model and step."
+        )
+    return np.array([places[label] for label in mass.labels])
+
+
+def _on_the_same_rows(stiffness: Either, mass: Either) -> Either:
+    """M with K's size and labels: a lumped one may leave out the rows that have no mass. Collective."""
+    n = stiffness.rows.n
+    if isinstance(mass, Matrix) and isinstance(stiffness, Matrix) and mass.labels and stiffness.labels:
+        return (
+            mass if mass.labels == stiffness.labels else _moved(mass, stiffness.rows, _places_by_label(stiffness, mass))
+        )
+    if isinstance(mass, Matrix) and not mass.numbering.size_is_declared and not mass.labels and mass.n < n:
+        # If K counts from 0 and M never says 0, M's first row is one of those without mass.
+        skipped = mass.numbering.first_index - min(stiffness.numbering.first_index, mass.numbering.first_index)
+        notice = f"It ends at row {mass.n + mass.numbering.first_index - 1} of {n}, so the rest have no mass."
+        notices = [*mass.notices, *([notice] if mass.n + skipped < n else [])]
+        return replace(_moved(mass, stiffness.rows, np.arange(mass.n) + skipped), notices=notices)
+    if mass.rows.n != n:
+        raise MatrixError(
+            f"The sizes differ: the stiffness matrix has {n:,} rows, and the mass matrix {mass.rows.n:,}. "
+            "Export both from the same model, with the same constraints."
+        )
+    return mass
+
+
+def _on(matrix: Either, rows: Rows) -> Either | None:
+    """None for a shell, whose layout is its own."""
+    if isinstance(matrix, Matrix):
+        return _moved(matrix, rows)
+    return matrix.on_rows and replace(matrix.on_rows(rows), precision=matrix.precision, notices=matrix.notices)  # type: ignore[return-value]
+
+
+def on_one_layout(stiffness: Either, mass: Either) -> tuple[Either, Either]:
+    """K's, unless M cannot move. Collective."""
+    if np.array_equal(stiffness.rows.offsets, mass.rows.offsets):
+        return stiffness, mass
+    if (moved := _on(mass, stiffness.rows)) is not None:
+        return stiffness, moved
+    if (moved := _on(stiffness, mass.rows)) is not None:
+        return moved, mass
+    raise OptionError("The two PETSc shells share out their rows differently. Give both the same local sizes.")
+
+
+def obtain_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, Either | None]:
+    """The matrix, and the mass matrix if the options name one. The first carries the notices of both. Collective."""
+    stiffness = obtain(source, comm, options.laplacian, options.symmetrize)
+    if options.mass is None:
+        return stiffness, None
+    if stiffness.laplacian:
+        raise OptionError("mass does not go with a matrix that was read as a Laplacian. Drop one of them.")
+    try:
+        mass = obtain(options.mass, comm, False, options.symmetrize)
+    except MatrixError as error:
+        raise MatrixError(f"The mass matrix: {error}") from None
+    stiffness, mass = on_one_layout(stiffness, _on_the_same_rows(stiffness, mass))
+    notices = [*stiffness.notices, *(f"The mass matrix: {notice}" for notice in mass.notices)]
+    labelled = mass if mass.numbering.labels and not stiffness.numbering.labels else stiffness
+    stiffness = replace(stiffness, notices=notices, numbering=labelled.numbering)
+    return stiffness, replace(mass, notices=[], numbering=labelled.numbering)

@@ -1,0 +1,53 @@
+"""New matrices from old ones, whether stored or known only by their product."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eed_mpi.matrices.ghosts import Ghosts
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.precision import DOUBLE
+from eed_mpi.matrices.rows import Floats
+
+
+def scaled(matrix: Matrix | MatrixFree, scaling: Floats) -> Matrix | MatrixFree:
+    """S·A·S for a diagonal S, of which this rank gives its part. It is exactly as symmetric as A. Collective."""
+    if isinstance(matrix, MatrixFree):
+
+        def multiply(x: Floats, out: Floats) -> None:
+            matrix.multiply(scaling * x, out)
+            out *= scaling
+
+        return replace(matrix, multiply=multiply)
+    ghosts, block = Ghosts(matrix.rows, matrix.block), matrix.block.copy()
+    block.data *= np.repeat(scaling, np.diff(block.indptr)) * ghosts.fetch(scaling)[ghosts.block.indices]
+    return replace(matrix, block=block)
+
+
+def product_of(matrix: Matrix | MatrixFree) -> MatrixFree:
+    """By SciPy for a stored matrix, which shares nothing with the kernel. Collective."""
+    if isinstance(matrix, MatrixFree):
+        return matrix
+    ghosts = Ghosts(matrix.rows, matrix.block)
+    return MatrixFree(matrix.rows, lambda x, out: np.copyto(out, ghosts.multiply(x)), matrix.name)
+
+
+def combined(
+    weight: float, matrix: Matrix | MatrixFree, other_weight: float, other: Matrix | MatrixFree
+) -> Matrix | MatrixFree:
+    """A weighted sum of two matrices on one layout. Collective."""
+    if isinstance(matrix, Matrix) and isinstance(other, Matrix):
+        block = weight * matrix.block + other_weight * other.block
+        block.sort_indices()
+        return replace(matrix, block=block, nnz=matrix.rows.comm.allreduce(block.nnz))
+    first, second = product_of(matrix), product_of(other)
+
+    def multiply(x: Floats, out: Floats) -> None:
+        first.multiply(x, out)
+        second.multiply(x, addend := np.empty_like(out))
+        out *= weight
+        out += other_weight * addend
+
+    return replace(
+        first, multiply=multiply, precision=second.precision if first.precision is DOUBLE else first.precision
+    )

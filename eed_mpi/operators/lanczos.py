@@ -1,0 +1,57 @@
+"""Plain Lanczos, for estimates."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from eed_mpi.matrices.rows import Floats, Rows
+
+
+class Lanczos:
+    """Without reorthogonalization: copies of converged values share their weight and do no harm."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        multiply: Callable[[Floats, Floats], None],
+        start: Floats,
+        eigenvalues: float,
+        epsilon: float,
+        dot: Callable[[Floats, Floats], float] | None = None,
+    ) -> None:
+        """The nodes' counts add up to `eigenvalues`. Collective."""
+        self._rows, self._multiply, self._dot = rows, multiply, dot or rows.dot
+        self._eigenvalues, self._epsilon = eigenvalues, epsilon
+        self._previous, self._current = np.zeros_like(start), start / math.sqrt(self._dot(start, start))
+        self._alphas: list[float] = []
+        self._betas = [0.0]
+        self.exhausted = False
+
+    @property
+    def steps(self) -> int:
+        return len(self._alphas)
+
+    def run_to(self, steps: int) -> tuple[Floats, Floats, Floats]:
+        """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
+        product, size = np.empty_like(self._current), 0.0
+        while self.steps < steps and not self.exhausted:
+            self._multiply(self._current, product)
+            self._previous *= -self._betas[-1]
+            self._previous += product
+            alpha = self._dot(self._previous, self._current)
+            self._previous -= np.multiply(self._current, alpha, out=product)
+            beta = math.sqrt(max(0.0, self._dot(self._previous, self._previous)))
+            self._alphas.append(alpha)
+            self._betas.append(beta)
+            size = max(size, abs(alpha), beta)
+            self.exhausted = self._rows.agreed(not beta > 64 * self._epsilon * size)
+            if not self.exhausted:
+                self._previous *= 1 / beta
+                self._previous, self._current = self._current, self._previous
+        alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
+        values, vectors = (
+            eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev") if self.steps > 1 else (alphas, np.eye(1))
+        )
+        return self._rows.agreed((values, self._eigenvalues * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))

@@ -1,0 +1,60 @@
+"""Chooses the form in which a problem is solved."""
+
+from dataclasses import replace
+
+from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.matrix_free import with_entries
+from eed_mpi.matrices.pencils import on_one_layout
+from eed_mpi.matrices.scaling import scaled
+from eed_mpi.operators.mass import examine
+from eed_mpi.operators.pencil import Pencil
+from eed_mpi.operators.problem import Given, Problem
+from eed_mpi.operators.singular_pencil import SingularPencil
+from eed_mpi.runtime.job import Job
+from eed_mpi.runtime.monitor import Monitor
+
+_MOST_ROWS_TO_SPELL_OUT = 2000  # of an operator whose entries are needed; each row takes one product
+
+
+def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
+    return isinstance(mass, Matrix) and mass.nnz == mass.n and mass.rows.first(mass.diagonal() <= 0) is None
+
+
+def _pencil(
+    job: Job, stiffness: Matrix | MatrixFree, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given
+) -> Problem:
+    mass = examine(job, matrix, monitor, matrix.rows.n // given.matrix.rows.n)
+    if mass is not None and not mass.nullity:
+        return Pencil(job, stiffness, matrix, mass, monitor, given)
+    if mass is not None and isinstance(stiffness, Matrix) and isinstance(matrix, Matrix):
+        return SingularPencil(job, stiffness, matrix, mass, monitor, given)
+    if matrix.rows.n > _MOST_ROWS_TO_SPELL_OUT or (isinstance(stiffness, Matrix) and isinstance(matrix, Matrix)):
+        raise MatrixError(
+            "The mass matrix is singular or too ill-conditioned to invert by products alone, so K − sM must be "
+            "factorized. Pass the entries of both matrices, on ranks with the memory for a factor."
+        )
+    return _pencil(job, with_entries(stiffness), with_entries(matrix), monitor, given)
+
+
+def problem_for(job: Job, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None, monitor: Monitor) -> Problem:
+    """A diagonal, positive mass matrix is scaled away. Collective."""
+    given = Given(matrix, mass)
+    if mass is None:
+        return Problem(job, matrix, monitor, given)
+    if _is_positive_diagonal(mass):
+        assert isinstance(mass, Matrix)
+        scaling = mass.diagonal() ** -0.5
+        return Problem(job, scaled(matrix, scaling), monitor, replace(given, scaling=scaling))
+    with monitor.timing("prepare"), monitor.uninterrupted():
+        return _pencil(job, matrix, mass, monitor, given)
+
+
+def on_group(whole: Problem, job: Job) -> Problem:
+    """The same problem on each group of a split of the ranks. Collective over all of them."""
+    matrix, mass = (part and part.copy_to_groups(job.comm) for part in (whole.given.matrix, whole.given.mass))
+    assert matrix is not None
+    matrix, mass = (matrix, None) if mass is None else on_one_layout(matrix, mass)
+    problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm))
+    with problem.monitor.uninterrupted():
+        return problem if whole.sign > 0 else problem.mirrored()
