@@ -12,7 +12,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +90,7 @@ def in_turns(repeats: int, *launches: Callable[[], Run]) -> list[list[Run]]:
 
 def peer(name: str, problem: Problem, folder: Path, truth: np.ndarray, anorm: float, cap: float) -> Run:
     request = {"matrix": problem.matrix(folder), "laplacian": problem.laplacian, "upper": problem.upper}
-    request |= {"count": len(truth), "lowest": truth[0], "anorm": anorm, "lower": problem.lower}
+    request |= {"count": len(truth), "lowest": truth[0], "anorm": anorm, "lower": problem.lower, "mass": problem.mass}
     return run([str(Path(__file__).with_name("peers.py")), name, json.dumps(request)], cap)
 
 
@@ -120,6 +120,30 @@ def print_header(*titles: str) -> None:
     print()
     print_row(*titles)
     print("|" + "---|" * len(titles))
+
+
+def print_runs(name: str, runs: list[Run], yardstick: list[Run], truth: np.ndarray | None = None) -> None:
+    if runs[0].failure:
+        print_row(name, runs[0].failure, "", "", "")
+        return
+    values = runs[0].report["eigenvalues"]
+    found = len(values) if truth is None else matched(values, truth, 10 * np.abs(truth).max())
+    print_row(name, median(runs), median(runs) / median(yardstick), round(runs[0].peak_mib), found)
+
+
+def against(
+    problem: Problem, names: tuple[str, ...], folder: Path, repeats: int = 1, cap: float = 2.5, truth: Any = None
+) -> list[Run]:
+    """Print a table of us and these peers. A peer is stopped after `cap` times our own time, or a minute."""
+    arguments, truth = problem.arguments(folder), problem.known_eigenvalues(folder) if truth is None else truth
+    own = [ours(*arguments)]
+    limit, anorm = max(60, round(cap * own[0].wall)), own[0].report["anorm"]
+    theirs = in_turns(repeats, *(partial(peer, name, problem, folder, truth, anorm, limit) for name in names))
+    own += [ours(*arguments) for _ in range(repeats - 1)]
+    print_header(f"`{' '.join(arguments)}`", "seconds", "× ours", "peak MiB", f"of {len(truth)}")
+    for name, runs in zip(("eed-mpi", *names), (own, *theirs), strict=True):
+        print_runs(name, runs, own, truth)
+    return own
 
 
 def run_studies(description: str, *studies: Callable[[Path], None]) -> None:

@@ -19,6 +19,9 @@ import eed_mpi
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+INVERT = "-st_type sinvert -st_ksp_type preonly -st_pc_type cholesky"
+MUMPS, PETSC = "-st_pc_factor_mat_solver_type mumps -st_mat_mumps_icntl_13 1", "-st_pc_factor_mat_ordering_type nd"
+
 
 @dataclass(frozen=True)
 class Task:
@@ -29,6 +32,8 @@ class Task:
     lowest: float
     anorm: float
     lower: float | None = None
+    mass_csr: Any = None
+    mass_petsc: Any = None
 
     @property
     def below(self) -> float:
@@ -48,10 +53,13 @@ class Task:
 def slepc(task: Task, options: str) -> np.ndarray:
     PETSc.Options().insertString(options)
     eps = SLEPc.EPS().create()
-    eps.setOperators(task.petsc)
-    eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
+    eps.setOperators(task.petsc, task.mass_petsc)
+    eps.setProblemType(SLEPc.EPS.ProblemType.HEP if task.mass_petsc is None else SLEPc.EPS.ProblemType.GHEP)
     eps.setFromOptions()
     eps.solve()
+    vector = task.petsc.createVecRight()
+    for number in range(min(1, eps.getConverged())):  # SLEPc finishes its vectors only when one is asked for
+        eps.getEigenvector(number, vector)
     return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
 
 
@@ -60,8 +68,15 @@ def krylov_schur(task: Task) -> np.ndarray:
 
 
 def slicing(task: Task, factor: str) -> np.ndarray:
-    spectral = "-st_type sinvert -st_ksp_type preonly -st_pc_type cholesky"
-    return slepc(task, f"-eps_interval {task.below},{task.upper} -eps_tol {TOL} {spectral} {factor}")
+    return slepc(task, f"-eps_interval {task.below},{task.upper} -eps_tol {TOL} {INVERT} {factor}")
+
+
+def shift_invert(task: Task, factor: str) -> np.ndarray:
+    return slepc(task, f"-eps_target {task.shift} -eps_nev {task.count} -eps_tol {TOL} {INVERT} {factor}")
+
+
+def scipy_invert(task: Task) -> np.ndarray:
+    return scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, task.mass_csr, task.shift, tol=TOL)[0]
 
 
 def polynomial_filter(task: Task) -> np.ndarray:
@@ -79,11 +94,13 @@ def primme_default(task: Task) -> np.ndarray:
 
 PEERS = {
     "krylov-schur": krylov_schur,
-    "slicing-mumps": lambda task: slicing(task, "-st_pc_factor_mat_solver_type mumps -st_mat_mumps_icntl_13 1"),
-    "slicing-petsc": lambda task: slicing(task, "-st_pc_factor_mat_ordering_type nd"),
+    "slicing-mumps": lambda task: slicing(task, MUMPS),
+    "slicing-petsc": lambda task: slicing(task, PETSC),
+    "invert-mumps": lambda task: shift_invert(task, MUMPS),
+    "invert-petsc": lambda task: shift_invert(task, PETSC),
     "filter": polynomial_filter,
     "eigsh": lambda task: scipy.sparse.linalg.eigsh(task.csr, task.count, which="SA", tol=task.relative_tol)[0],
-    "eigsh-invert": lambda task: scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, sigma=task.shift, tol=TOL)[0],
+    "eigsh-invert": scipy_invert,
     "primme": primme_default,
 }
 
@@ -91,6 +108,9 @@ PEERS = {
 def main() -> None:
     request = json.loads(sys.argv[2])
     matrix = eed_mpi.read_matrix(request.pop("matrix"), laplacian=request.pop("laplacian"))
+    if name := request.pop("mass"):
+        mass = eed_mpi.read_matrix(name)
+        request |= {"mass_csr": mass.block, "mass_petsc": mass.to_petsc()}
     task = Task(matrix.block, matrix.to_petsc(), **request)
     started = time.perf_counter()
     values = PEERS[sys.argv[1]](task)

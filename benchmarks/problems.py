@@ -17,6 +17,7 @@ class Problem:
     upper: float
     laplacian: bool = False
     lower: float | None = None
+    mass: str | None = None
 
     def matrix(self, folder: Path) -> str:
         return self.source if ":" in self.source else str(folder / self.source)
@@ -26,12 +27,21 @@ class Problem:
 
     def arguments(self, folder: Path) -> list[str]:
         lower = [] if self.lower is None else ["--lower", repr(self.lower)]
-        return [self.matrix(folder), *lower, "--upper", repr(self.upper), *(["--laplacian"] if self.laplacian else [])]
+        mass = [] if self.mass is None else ["--mass", self.mass]
+        return [
+            self.matrix(folder),
+            *mass,
+            *lower,
+            "--upper",
+            repr(self.upper),
+            *(["--laplacian"] if self.laplacian else []),
+        ]
 
     def known_eigenvalues(self, folder: Path) -> np.ndarray | None:
         """From a closed form or from the folder's expected.json, if either has them."""
-        if self.source.startswith("laplace:"):
-            values = laplace_eigenvalues(*map(int, self.source.partition(":")[2].split("x")))
+        kind, _, sizes = self.source.partition(":")
+        if closed_form := {"laplace": laplace_eigenvalues, "stiffness": element_eigenvalues}.get(kind):
+            values = closed_form(*map(int, sizes.split("x")))
             return values[(values <= self.upper) & (values >= (self.lower or 0))]
         listed = folder / "expected.json"
         entry = json.loads(listed.read_text()).get(self.source) if listed.exists() else None
@@ -41,6 +51,11 @@ class Problem:
 def laplace_eigenvalues(*sizes: int) -> np.ndarray:
     lines = [4 * np.sin(np.pi * np.arange(1, size + 1) / (2 * size + 2)) ** 2 for size in sizes]
     return np.sort(reduce(np.add.outer, lines), axis=None)
+
+
+def element_eigenvalues(*sizes: int) -> np.ndarray:
+    cosines = [np.cos(np.pi * np.arange(1, size + 1) / (size + 1)) for size in sizes]
+    return np.sort(reduce(np.add.outer, [6 * (1 - cosine) / (2 + cosine) for cosine in cosines]), axis=None)
 
 
 def lowest(count: int, *sizes: int) -> Problem:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from pencils import KINDS, check_random_pencil
 from planted import check_planted
 from spectra import random_symmetric
 from support import TRANSFORMS
@@ -85,6 +86,13 @@ def test_exact_backward_error_and_both_bounds(case):
 @given(seed=seeds)
 def test_planted_spectra(transform, seed):
     check_planted(seed, transform)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=20)
+@given(seed=seeds)
+def test_random_pencils(kind, seed):
+    check_random_pencil(seed, kind)
 
 
 def test_coordinator_accepts_only_new_accurate_pairs():

@@ -96,7 +96,6 @@ REFUSED = {
     "values in a pattern": (CLEAN.replace("real", "pattern"), "calls for 2 numbers"),
     "word": (CLEAN.replace("2.5", "two"), "not a number"),
     "nan": (CLEAN.replace("2.5", "NaN"), "NaN"),
-    "no banner": (CLEAN.removeprefix(BANNER), "no banner"),
     "not square": (CLEAN.replace("3 3 5", "3 4 5"), "not square"),
     "complex": (CLEAN.replace("real symmetric", "complex Hermitian"), "complex"),
     "skew": (CLEAN.replace("symmetric", "skew-symmetric"), "skew"),

@@ -47,6 +47,26 @@ def test_failed_points_are_recorded_and_finished_ones_skipped(tmp_path):
     assert refused.returncode == 2 and "different matrix" in refused.stderr
 
 
+def test_sweep_and_report_of_a_singular_pencil(tmp_path):
+    np.save(tmp_path / "M.npy", np.diag(np.arange(30) % 2 * 1.0))
+    sweep = (
+        "sweep",
+        "laplace:30",
+        "--mass",
+        tmp_path / "M.npy",
+        "--upper",
+        "0.1",
+        "--hertz",
+        "--out",
+        tmp_path / "sweep",
+    )
+    points = cli_json(*sweep, "--tol", "1e-6,1e-9", "--groups", 2, ranks=2)["points"]
+    assert [(point["count"], point["backward_error"]) for point in points] == [(4, None)] * 2
+    assert "Points complete: 2 of 2" in write_report(tmp_path / "sweep").read_text()
+    assert "up to 0.1 Hz" in write_report(tmp_path / "sweep" / points[0]["folder"]).read_text()
+    assert cli(*sweep[:2], *sweep[4:]).returncode == 2
+
+
 def test_text_stays_text(tmp_path):
     source = tmp_path / "<b>$_{&.npy"
     np.save(source, np.diag([1.0, 2, 3]))
@@ -86,7 +106,7 @@ def test_recommended_mu_restores_stability(tmp_path):
 
 def test_configs_hold_the_papers_intervals(tmp_path):
     configs = {path.stem.lower(): read_config(path) for path in (ROOT / "configs").glob("*.toml")}
-    for config in configs.values():
+    for config in (config for config in configs.values() if "mass" not in config):
         (tmp_path / config["matrix"]).touch()
     experiments, absent = paper.large_experiments(tmp_path, eed_mpi.read_matrix("laplace:1").rows.comm)
     assert (len(experiments), absent) == (6, [])

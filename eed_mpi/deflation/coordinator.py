@@ -83,9 +83,9 @@ class Coordinator:
     def _passing(self, pairs: Pairs) -> tuple[Indices, float]:
         ledger, accuracy = self.ledger, self.target.accuracy
         accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(ledger)) - 1) < 1e-10)
-        if accuracy.graded:  # only the part of a residual that rounding does not explain counts
+        if accuracy.graded:
             ledger = replace(ledger, projected=None)
-            pairs = replace(pairs, residuals=np.maximum(pairs.errors - pairs.rounding, 0))
+            pairs = replace(pairs, residuals=pairs.own_errors)
         while len(accepted):
             mu = self.mu if len(ledger) else self._mu_for(pairs.values[accepted])
             passed = ledger.extended(pairs, accepted).deflated_residuals(mu, len(ledger)) <= accuracy.residual

@@ -16,12 +16,21 @@ _ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
 
 
 def _graded_errors(
-    problem: Problem, inverse: Invert, vectors: Floats, values: Floats, residuals: Floats, direct: Floats
-) -> tuple[Floats, Floats]:
-    """The tighter of two radii for each pair, as an error and an allowance for rounding. Collective.
+    inverse: Invert,
+    problem: Problem,
+    earlier: Floats,
+    vectors: Floats,
+    values: Floats,
+    residuals: Floats,
+    direct: Floats,
+) -> tuple[Floats, Floats, Floats]:
+    """The tighter of two radii for each pair, as an error and an allowance for rounding, and the pair's own error.
 
     One is ‖r‖. The other comes from z = (K − sM)⁻¹r: some eigenvalue λ′ has |λ′ − λ| ≤ ‖z‖·|λ′ − s|. The inverse
     damps the rounding noise that huge rows put into r, which then moves λ′ only by about ε|v|ᵀ|K||v|.
+
+    Its own error leaves out rounding, and what it inherits by being orthogonal to the `earlier` vectors. The
+    paper's test forgives that too. Collective.
     """
     sizes = np.array([problem.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
     for residual in residuals:
@@ -32,14 +41,16 @@ def _graded_errors(
         damped = np.maximum(damped, direct - _ROUNDINGS / 2 * inverse.spectrum.scale * problem.condition)
     errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
-    return errors[tighter], rounding[tighter]
+    residuals -= problem.combine(problem.inner(earlier, residuals).T, earlier)
+    own = np.minimum(errors[tighter] - rounding[tighter], inverse.reach * problem.norms(residuals) - rounding[:, 1])
+    return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
 def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, transform: Transform | None) -> Pairs:
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
     staged, known = factor.stage(count), factor.with_staged(count)
     problem.normalize(staged)
-    values, norms, errors, rounding = np.full((4, count), accuracy.rounding)
+    values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
     projected, room = np.empty((len(known), count)), np.empty((min(count, _CHUNK), problem.rows.size))
     for first in range(0, count, _CHUNK):
         part = slice(first, first + _CHUNK)
@@ -49,13 +60,13 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
         projected[:, part] = problem.project(known, residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
-            errors[part], rounding[part] = _graded_errors(
-                problem, transform, staged[part], values[part], residuals, norms[part]
+            errors[part], rounding[part], own[part] = _graded_errors(
+                transform, problem, factor.vectors, staged[part], values[part], residuals, norms[part]
             )
     norms = norms if problem.has_norm else errors
     gram = np.vstack([problem.inner(factor.vectors, staged), problem.inner(staged, staged)])
-    values, norms, errors, rounding = problem.rows.agreed((values, norms, errors, rounding))
-    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding)
+    values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
+    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own)
 
 
 def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:

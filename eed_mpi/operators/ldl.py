@@ -30,6 +30,7 @@ _MUMPS_CONTROLS = {
 }
 _SPARE_WORKSPACE = 14
 _ATTEMPTS = 5
+_PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
 _EXPECTED_FILL = 5  # its place in a MatFactorInfo
 _OUT_OF_MEMORY = 55  # PETSc's error code
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
@@ -52,10 +53,13 @@ class _Shifted:
         self._diagonal, self._both = matrix.diagonal(), None
         if mass is not None:  # one complex matrix holds the two on the pattern that they share
             self._both = (
-                matrix.block + 1j * mass.block + diagonal_block(np.full(matrix.rows.size, 1e-300j), matrix.rows)
+                matrix.block
+                + 1j * mass.block
+                + diagonal_block(np.full(matrix.rows.size, _PLACEHOLDER * 1j), matrix.rows)
             )
             self._both.sort_indices()
             matrix = replace(matrix, block=abs(self._both))
+            self._both.data.imag[self._both.data.imag == _PLACEHOLDER] = 0
         self.matrix = matrix.to_petsc()
         self._right, self._solution = self.matrix.createVecs()
         self._right.array[:] = self.scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))

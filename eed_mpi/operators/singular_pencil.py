@@ -19,7 +19,7 @@ from eed_mpi.runtime.monitor import Monitor
 
 # Lanczos gives each row this share of its mass more, and a row without any this share of a typical one. Its
 # vectors then cannot drift off unseen along M's null space. Residuals and counts use M as it is.
-_ADDED_MASS = (1e-12, 1e-22)
+_ADDED_MASS = (1e-13, 1e-22)
 _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that cannot all be eigenvalues
 _NULL_SHIFT = 1e-9
 

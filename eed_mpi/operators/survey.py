@@ -20,6 +20,7 @@ _MOST_STEPS = 400
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
 _STEPS_WITH_INVERSE = 24
+_ROUGH_SOLVE = 1e-9  # backward error
 _MOST_PLACEMENTS = 8
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
 
@@ -87,9 +88,11 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
     return None
 
 
-def _through_inverse(problem: Problem, spectrum: Spectrum, *, definite: bool = False) -> Spectrum:
+def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, *, definite: bool = False) -> Spectrum:
     """The eigenvalues around the factorization's shift. Collective."""
     factorization = problem.factorization
+    if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
+        return spectrum
     lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)
     values, counts, residuals = lanczos.run_to(_STEPS_WITH_INVERSE)
     seen = (values if definite else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
@@ -130,7 +133,7 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
     for _ in range(_MOST_PLACEMENTS):
         if not factor_below(problem, spectrum, anchor, distance, serial):
             break
-        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum, definite=True)
+        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum, serial, definite=True)
         if view.bottom - shift == nearest[0]:  # no nearer shift is definite
             break
         nearest = min(nearest, (view.bottom - shift, view.bottom))
@@ -147,7 +150,7 @@ def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: boo
     size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
     for attempt in range(3):
         if problem.factorization.count_below(target - _OFF_TARGET * 100**attempt * size, serial) is not None:
-            return replace(_through_inverse(problem, spectrum), through_inverse=True)
+            return replace(_through_inverse(problem, spectrum, serial), through_inverse=True)
     return replace(spectrum, through_inverse=True)
 
 

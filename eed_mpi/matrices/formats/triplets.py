@@ -91,12 +91,12 @@ def _checked_head(text: Any) -> Head:
     return head
 
 
-def _declared_size(head: Head, count: int, largest: int) -> int | None:
+def _declared_size(head: Head, count: int, largest: int, repeated: bool = False) -> int | None:
     """None if the first line is an entry. No entry is likely to have the largest indices and the count as its value."""
     assert head.first is not None
     height, width, declared = head.first
     could_be_entry = head.fields == 3 and (height != width or height < largest or height <= 1)
-    if could_be_entry and not (declared == count and max(height, width) >= largest):
+    if could_be_entry and not (declared == count and (repeated or max(height, width) >= largest)):
         return None
     n = check_shape((height, width))
     if declared != count:
@@ -155,7 +155,10 @@ def read(stream: Any, name: str, comm: MPI.Comm) -> Entries:
             _declared_size(head, count, 0)
         return _labelled(table, comm, notices)
     largest = int(comm.allreduce(table[:, :2].max(initial=0), MPI.MAX))
-    if (n := head.first and _declared_size(head, count, largest)) is None and head.first is not None:
+    repeated = head.first is not None and comm.allreduce(
+        bool((table[:, :2] == head.first[:2]).all(axis=1).any()), MPI.LOR
+    )
+    if (n := head.first and _declared_size(head, count, largest, repeated)) is None and head.first is not None:
         table, largest = np.r_[[head.first] * (comm.rank == 0) or table[:0], table], max(largest, *head.first[:2])
         _refuse_dense(table, count + 1, comm)
     first_index = int(min(1, comm.allreduce(table[:, :2].min(initial=math.inf), MPI.MIN)))

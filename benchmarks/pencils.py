@@ -1,0 +1,52 @@
+"""200 modes of K x = λ M x, beside SLEPc's slicing, SLEPc's shift-invert and SciPy's eigsh."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+from measure import against, ours, run_studies
+from problems import Problem
+
+MODES = 200
+
+
+def _in_a_gap(problem: Problem, folder: Path) -> tuple[Problem, np.ndarray]:
+    """Up to the first clear gap from the wanted mode on. A count with a proof finds where that is."""
+    flags = (problem.source, "--mass", str(problem.mass), "--count", str(MODES + 8))
+    values = problem.known_eigenvalues(folder)
+    values = np.array(ours(*flags).report["eigenvalues"]) if values is None else values
+    count = MODES + int(np.argmax(np.diff(values[MODES - 1 :]) > 1e-5 * values[MODES]))
+    return Problem(problem.source, float(values[count - 1 : count + 1].mean()), mass=problem.mass), values[:count]
+
+
+def _compare(stiffness: str, mass: str, peers: tuple[str, ...], folder: Path, cap: float) -> None:
+    problem, truth = _in_a_gap(Problem(stiffness, np.inf, mass=mass), folder)
+    against(problem, peers, folder, cap=cap, truth=truth)
+
+
+def square(folder: Path) -> None:
+    _compare("stiffness:200x200", "mass:200x200", ("slicing-petsc", "invert-petsc", "eigsh-invert"), folder, 3)
+
+
+def cube(folder: Path) -> None:
+    _compare("stiffness:40x40x40", "mass:40x40x40", ("slicing-mumps", "invert-mumps", "eigsh-invert"), folder, 2.2)
+
+
+def solid(folder: Path) -> None:
+    """The example's free bar, with 51,219 freedoms."""
+    import skfem
+
+    sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
+    from vibration_modes import assemble
+
+    with tempfile.TemporaryDirectory() as scratch:
+        files = [f"{scratch}/{name}.npz" for name in "KM"]
+        for file, matrix in zip(files, assemble((270, 8, 6), skfem.ElementHex1())[1:], strict=True):
+            scipy.sparse.save_npz(file, (matrix + matrix.T) / 2, compressed=False)
+        _compare(*files, ("slicing-mumps", "invert-mumps", "invert-petsc", "eigsh-invert"), folder, 1.3)
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, square, cube, solid)
