@@ -8,6 +8,7 @@ from eed_mpi.runtime import startup  # noqa: F401  (before anything that loads N
 # isort: split
 from eed_mpi.api.convert import convert, read_matrix
 from eed_mpi.api.count import Count, count
+from eed_mpi.api.released_eigsh import eigsh
 from eed_mpi.api.solve import solve
 from eed_mpi.api.verify import Verification, verify
 from eed_mpi.certificate.bounds import Certificate
@@ -24,7 +25,6 @@ from eed_mpi.errors import (
     SetupError,
     StorageError,
 )
-from eed_mpi.linalg import eigsh
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.options import Options
 from eed_mpi.results.result import Result, load

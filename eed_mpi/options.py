@@ -20,7 +20,7 @@ CHOICES = {
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
 _LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
-_SWITCHES = ("largest", "hertz", "laplacian", "symmetrize", "warm_start", "resume", "overwrite")
+_SWITCHES = ("largest", "hertz", "laplacian", "normalized", "symmetrize", "warm_start", "resume", "overwrite")
 
 
 def frequencies(eigenvalues: Any) -> Any:
@@ -59,6 +59,7 @@ class Options:
     hertz: bool = False
     tol: float | None = None
     laplacian: bool = False
+    normalized: bool = False
     symmetrize: bool = False
     seed: int = 0
     transform: str = "auto"
@@ -100,6 +101,8 @@ class Options:
             and self.mu >= self.eigenvalue(self.lower)
         ):
             self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
+        if self.normalized and not self.laplacian:
+            raise OptionError("--normalized says which Laplacian to take, so it needs --laplacian.")
         if self.mass is not None and self.laplacian:
             raise OptionError(
                 "--mass does not go with --laplacian. Drop one, or convert the graph to its Laplacian first."

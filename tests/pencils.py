@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from planted import draw_request, search_seeds
 from scipy.sparse.linalg import aslinearoperator
-from spectra import planted, random_symmetric, with_spectrum
+from spectra import made_complex, planted, random_symmetric, with_spectrum
 from support import HAS_MUMPS
 
 import eed_mpi
@@ -87,11 +87,11 @@ def _assert_true_certificate(result, stiffness, mass, slack):
     )
 
 
-def check_random_pencil(seed, kind, dress=lambda *pencil: pencil):
-    """`dress` may turn K and M into another pencil with the same eigenvalues."""
+def check_random_pencil(seed, kind, is_complex=False):
     random = np.random.default_rng([seed, 3])
     stiffness, mass, values = random_pencil(seed, kind)
-    stiffness, mass = dress(stiffness, mass)
+    if is_complex:  # mixing the rows would lose the digits of wild units, and the exact zeros of M
+        stiffness, mass = made_complex(seed if seed % 3 and kind in KINDS[:2] else 2 * seed, stiffness, mass)
     size, definite = np.abs(values).max(), kind in KINDS[:3]
     request, expected = draw_request(random, values, np.full(len(values), 1e-5 * size))
     transform = random.choice(["auto", "auto", "invert", *(["none", "chebyshev"] * (kind in KINDS[:2]))])
@@ -111,4 +111,4 @@ def check_random_pencil(seed, kind, dress=lambda *pencil: pencil):
 
 
 if __name__ == "__main__":
-    search_seeds(check_random_pencil, KINDS)
+    search_seeds(lambda seed, kind: check_random_pencil(seed, kind, seed % 5 == 0), KINDS)

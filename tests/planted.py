@@ -13,7 +13,7 @@ from unittest import mock
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
-from spectra import assert_right, graded, planted
+from spectra import assert_right, graded, made_complex, planted
 from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
@@ -84,11 +84,13 @@ def _stop_at_a_step(source, step, options):
         eed_mpi.solve(source, progress=stop, **options)
 
 
-def check_planted(seed, transform):
+def check_planted(seed, transform, is_complex=False):
     random = np.random.default_rng([seed, 1])
     given, matrix, values, resolution = _draw_matrix(random, seed, transform in ("auto", "invert"))
     request, expected = draw_request(random, values, resolution)
     is_graded = resolution[0] != resolution[-1]
+    if is_complex:
+        given = matrix = made_complex(seed * (1 + is_graded), matrix)[0]
     options = {"transform": transform, "completeness": random.choice(["inertia" if HAS_MUMPS else "auto", "probe"])}
     if (
         not is_graded
@@ -133,4 +135,4 @@ def search_seeds(check, cases):
 
 
 if __name__ == "__main__":
-    search_seeds(check_planted, ["auto", *TRANSFORMS])
+    search_seeds(lambda seed, transform: check_planted(seed, transform, seed % 5 == 0), ["auto", *TRANSFORMS])

@@ -32,6 +32,29 @@ def random_symmetric(seed, n, density=0.3):
     return lower + np.tril(lower, -1).T
 
 
+def random_hermitian(seed, n, density=0.3):
+    real = random_symmetric(seed, n, density)
+    lower = np.tril(real, -1) * np.exp(2j * np.pi * np.random.default_rng(seed).random((n, n)))
+    return lower + lower.conj().T + np.diag(real.diagonal())
+
+
+def flux_lattice(side, flux):
+    """Hopping on a periodic square lattice, with this much of a flux quantum through each cell."""
+    step = sp.eye(side, k=1) + sp.eye(side, k=1 - side)
+    hops = sp.kron(step, sp.eye(side)) + sp.kron(sp.diags(np.exp(2j * np.pi * flux * np.arange(side))), step)
+    return -(hops + hops.conj().T).tocsr()
+
+
+def made_complex(seed, *matrices):
+    """QAQᴴ for each, with one unitary Q that is a phase on each row, or for odd seeds is dense."""
+    random, n = np.random.default_rng([seed, 5]), len(matrices[0])
+    unitary = np.diag(np.exp(2j * np.pi * random.random(n)))
+    if seed % 2:
+        unitary = np.linalg.qr(random.standard_normal((n, n)) + 1j * random.standard_normal((n, n)))[0]
+    turned = [unitary @ matrix @ unitary.conj().T for matrix in matrices]
+    return [(matrix + matrix.conj().T) / 2 for matrix in turned]
+
+
 def with_spectrum(values, seed=0):
     basis = np.linalg.qr(np.random.default_rng(seed).standard_normal((len(values),) * 2))[0]
     matrix = (basis * values) @ basis.T
@@ -66,7 +89,7 @@ def assert_right(result, matrix, expected):
     residuals = np.linalg.norm(matrix @ vectors - vectors * result.eigenvalues, axis=0)
     assert (residuals <= result.error_radii + rounding).all()
     promised = 5 * np.sqrt(len(expected)) * summary["tol"]
-    omega = np.linalg.norm(vectors.T @ vectors - np.eye(len(expected)))
+    omega = np.linalg.norm(vectors.conj().T @ vectors - np.eye(len(expected)))
     assert omega <= promised
     assert np.linalg.norm(residuals) <= promised * (summary["anorm"] or 1)
     assert certificate.stable

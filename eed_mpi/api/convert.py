@@ -18,11 +18,13 @@ from eed_mpi.runtime.turns import taking_turns
 _SUFFIXES = {".mtx": "mtx", ".mm": "mtx", ".petsc": "petsc", ".bin": "petsc", ".dat": "petsc"}
 
 
-def read_matrix(A: Any, *, laplacian: bool = False, symmetrize: bool = False, comm: Any = None) -> Matrix:
+def read_matrix(
+    A: Any, *, laplacian: bool = False, normalized: bool = False, symmetrize: bool = False, comm: Any = None
+) -> Matrix:
     """Read, check and distribute a stored matrix. `solve` takes the result as it is. Collective."""
     ranks = communicator(A, comm)
     with start_job(ranks) as job:
-        matrix = obtain(A, job.comm, laplacian, symmetrize)
+        matrix = obtain(A, job.comm, laplacian, symmetrize, normalized)
     if not isinstance(matrix, Matrix):
         raise MatrixError("This matrix has only a product, so there are no entries to read. Pass it to solve.")
     return replace(matrix, rows=matrix.rows.on(ranks))

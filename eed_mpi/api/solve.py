@@ -95,7 +95,7 @@ def _store(result: Result, writer: OutputWriter) -> None:
 
 
 def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | None = None, **options: Any) -> Result:
-    """Every eigenpair of the symmetric matrix A between `lower` and `upper`, or `count` of them. Collective.
+    """Every eigenpair of the symmetric or Hermitian A between `lower` and `upper`, or `count` of them. Collective.
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
     generator string; it is never changed. So is `mass`, for K x = λ M x.
@@ -108,23 +108,29 @@ def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | 
     return result
 
 
+def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
+    """Collective."""
+    with together(job.comm):
+        chosen = Options.from_keywords(keywords)
+    if (
+        len(
+            set(
+                job.comm.allgather(
+                    repr(replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None))
+                )
+            )
+        )
+        > 1
+    ):
+        raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
+    return chosen
+
+
 def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
     """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
     ranks = communicator_of_both(A, options.get("mass"), comm)
     with start_job(ranks) as job:
-        with together(job.comm):
-            chosen = Options.from_keywords(options)
-        if (
-            len(
-                set(
-                    job.comm.allgather(
-                        repr(replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None))
-                    )
-                )
-            )
-            > 1
-        ):
-            raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
+        chosen = checked_options(job, options)
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))
         result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, progress))
         result = replace(result, _rows=result._rows.on(ranks))

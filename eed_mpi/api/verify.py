@@ -9,6 +9,7 @@ import numpy as np
 
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
+from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of
@@ -54,8 +55,10 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
     assert result._stored is not None
     given, rows = problem.given, problem.given.matrix.rows
     matrix, mass = product_of(given.matrix), None if given.mass is None else product_of(given.mass)
-    vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=float)
-    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2)
+    vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=problem.scalar)
+    if problem.is_complex:
+        matrix, mass = as_complex(matrix), mass and as_complex(mass)
+    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2, problem.scalar)
     with np.errstate(all="ignore"):
         for first in range(0, len(vectors), _CHUNK):
             part = slice(first, first + _CHUNK)
@@ -67,7 +70,7 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
             norms[part] = problem.norms_of_users_residuals(
                 products - result.eigenvalues[part, None] * weighed, vectors[part]
             )
-            gram[:, part] = rows.inner(vectors, weighed)
+            gram[:, part] = rows.inner(vectors, weighed.conj()).conj()
     return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
 
 
@@ -127,7 +130,7 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
         summary = result.summary
         claims = {name: summary[name] for name in ("lower", "upper", "tol", "laplacian", "symmetrize")}
         claims.update(count=summary["requested_count"], seed=summary["seed"] + 1)
-        claims.update(near=summary.get("near"), largest=summary.get("largest"))
+        claims.update(near=summary.get("near"), largest=summary.get("largest"), normalized=summary.get("normalized"))
         float(summary["omega"]), summary["stable"], summary["eigenvalues"], summary["status"]
         if claims["count"] is None and claims["upper"] is None and claims["lower"] is None:
             claims["upper"] = math.inf
@@ -160,6 +163,8 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
     problem, request = problem_for(job, matrix, mass, Monitor(job.comm, None, None)), Request.of(options)
+    if np.iscomplexobj(result.local_eigenvectors) != problem.is_complex:
+        return Verification(["One of the matrix and the vectors is complex, and the other is real."])
     residuals, omega = _measure(problem, result)
     spectrum = estimate(problem, Request(), options.seed)
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]

@@ -104,21 +104,21 @@ def backward_error(ledger: Ledger, residual_gram: Floats | None) -> float:
     """
     if ledger.projected is None:
         skew = sum(
-            np.sum(((ledger.values - value) * row / 2) ** 2)
+            np.linalg.norm((ledger.values - value) * row / 2) ** 2
             for value, row in zip(ledger.values, ledger.gram, strict=True)
         )
         return math.sqrt(2 * max(0.0, (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - skew))
     spread = ledger.values[:, None] - ledger.values
     if residual_gram is None:
         inside = ledger.projected - spread * ledger.gram / 2
-        outside = (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - np.sum(ledger.projected**2)
+        outside = (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - np.linalg.norm(ledger.projected) ** 2
     else:
         weights, directions = np.linalg.eigh(ledger.gram)
-        root = (directions / np.sqrt(np.maximum(weights, EPSILON))) @ directions.T
+        root = (directions / np.sqrt(np.maximum(weights, EPSILON))) @ directions.conj().T
         within = root @ ledger.projected @ root
         inside = within + root @ ledger.gram @ (spread * root)
-        outside = np.trace(root @ residual_gram @ root) - np.sum(within**2)
-    return math.sqrt(np.sum(inside**2) + 2 * max(outside, 0.0))
+        outside = np.trace(root @ residual_gram @ root).real - np.linalg.norm(within) ** 2
+    return math.sqrt(np.linalg.norm(inside) ** 2 + 2 * max(outside, 0.0))
 
 
 def certify(ledger: Ledger, promise: Promise, residual_gram: Floats | None) -> Certificate:

@@ -32,7 +32,7 @@ def in_interval(values: Floats, radii: Floats, lower: float, upper: float) -> Se
 
 
 def nearest(values: Floats, distances: Floats, radii: Floats, count: int) -> Selection:
-    order = np.argsort(distances, kind="stable")
+    order = np.argsort(distances, kind="stable")[: np.isfinite(distances).sum()]
     cluster = _with_copies(distances, radii, np.isin(np.arange(len(values)), order[count - 1 : count]))
     splits, taken = bool(cluster[order[count:]].any()), np.sort(order[:count])
     taken = taken[np.argsort(values[taken], kind="stable")]

@@ -6,7 +6,7 @@ import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, Console
 
-_FLAGS = ("laplacian", "symmetrize", "overwrite")
+_FLAGS = ("laplacian", "normalized", "symmetrize", "overwrite")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

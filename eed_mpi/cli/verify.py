@@ -8,7 +8,18 @@ from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, FAILED, INCOMPLETE, Console
 from eed_mpi.results.words import plural
 
-_FLAGS = ("upper", "lower", "mass", "hertz", "tol", "laplacian", "symmetrize", "completeness", "transform")
+_FLAGS = (
+    "upper",
+    "lower",
+    "mass",
+    "hertz",
+    "tol",
+    "laplacian",
+    "normalized",
+    "symmetrize",
+    "completeness",
+    "transform",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

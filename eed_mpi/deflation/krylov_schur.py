@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -84,7 +85,8 @@ class KrylovSchur:
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
         self.restarts = self.vectors_read = 0
-        operator.before_step = self._before_step
+        self._complex_basis: Floats | None = None  # SLEPc's own memory, while its vectors are orthogonal in ℂ too
+        operator.before_step, operator.after_step = self._before_step, self._after_step
 
     def read_options(self) -> None:
         """Let PETSc's options in, except those that would change the method. Collective."""
@@ -134,7 +136,12 @@ class KrylovSchur:
         eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
         eps.setInitialSpace([self._start])
+        if operator.problem.is_complex:
+            eps.setUp()
+            with self._basis(self.basis) as self._complex_basis:
+                pass
         eps.solve()
+        self._complex_basis = None
         del self._judge
         if operator.failure is not None:
             raise operator.failure
@@ -151,6 +158,15 @@ class KrylovSchur:
         self._pace_refinement()
         if self._steps_since_restart % _HEARTBEAT_STEPS == 0:
             self.heartbeat()
+
+    def _after_step(self, x: Floats, out: Floats) -> None:
+        if (basis := self._complex_basis) is None:
+            return
+        # x is the basis's newest column, unless SLEPc is preparing a start or keeps its vectors apart.
+        newest = (x.ctypes.data - basis.ctypes.data) // basis.strides[0] if basis.size else -1
+        newest = self._operator.rows.comm.allreduce(newest if 0 <= newest < len(basis) else -1, MPI.MAX)
+        if newest >= 0 and not self._operator.problem.remove_rotations(basis[: newest + 1], out):
+            self._complex_basis = None
 
     def _pace_refinement(self) -> None:
         """Let most steps orthogonalize once rather than twice.

@@ -51,7 +51,7 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
     staged, known = factor.stage(count), factor.with_staged(count)
     problem.normalize(staged)
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
-    projected, room = np.empty((len(known), count)), np.empty((min(count, _CHUNK), problem.rows.size))
+    projected, room = np.empty((len(known), count), problem.scalar), np.empty((min(count, _CHUNK), problem.rows.size))
     for first in range(0, count, _CHUNK):
         part = slice(first, first + _CHUNK)
         residuals = room[: len(values[part])]
@@ -71,7 +71,10 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
 
 def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:
     """VᵀR. Collective."""
-    projected, room = np.empty((len(values),) * 2), np.empty((min(len(values), 4 * _CHUNK), problem.rows.size))
+    projected, room = (
+        np.empty((len(values),) * 2, problem.scalar),
+        np.empty((min(len(values), 4 * _CHUNK), problem.rows.size)),
+    )
     for first in range(0, len(values), 4 * _CHUNK):
         part = slice(first, first + 4 * _CHUNK)
         residuals = room[: len(values[part])]

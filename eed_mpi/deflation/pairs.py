@@ -1,4 +1,7 @@
-"""What every rank knows of the pairs: their values and the small matrices of inner products. Plain NumPy."""
+"""What every rank knows of the pairs: their values and the small matrices of inner products. Plain NumPy.
+
+For a complex problem, read ᵀ as the conjugate transpose.
+"""
 
 from dataclasses import dataclass, field
 
@@ -38,8 +41,8 @@ class Ledger:
 
     def overlaps(self) -> Floats:
         """For each pair, what it adds to ω²."""
-        above = [np.sum(self.gram[:column, column] ** 2) for column in range(len(self))]
-        return 2 * np.array(above) + (np.diag(self.gram) - 1) ** 2
+        above = [np.linalg.norm(self.gram[:column, column]) ** 2 for column in range(len(self))]
+        return 2 * np.array(above) + np.abs(np.diag(self.gram) - 1) ** 2
 
     @property
     def omega(self) -> float:
@@ -59,15 +62,15 @@ class Ledger:
         old = len(self)
         new = np.ix_(np.r_[np.arange(old), old + accepted], accepted)
         values, residuals = np.r_[self.values, pairs.values[accepted]], np.r_[self.residuals, pairs.residuals[accepted]]
-        gram = np.pad(self.gram, (0, len(accepted)))
+        gram = np.pad(self.gram.astype(pairs.gram.dtype, copy=False), (0, len(accepted)))
         gram[:, old:] = pairs.gram[new]
-        gram[old:, :old] = gram[:old, old:].T
+        gram[old:, :old] = gram[:old, old:].conj().T
         if self.projected is None:
             return Ledger(values, residuals, gram, None)
-        projected = np.pad(self.projected, (0, len(accepted)))
+        projected = np.pad(self.projected.astype(gram.dtype, copy=False), (0, len(accepted)))
         projected[:, old:] = pairs.projected[new]
         # A's symmetry gives the rest: V̂ᵀR − RᵀV̂ = ΛG − GΛ.
-        projected[old:, :old] = projected[:old, old:].T + (values[old:, None] - values[:old]) * gram[old:, :old]
+        projected[old:, :old] = projected[:old, old:].conj().T + (values[old:, None] - values[:old]) * gram[old:, :old]
         return Ledger(values, residuals, gram, projected)
 
     def deflated_residuals(self, mu: float, first: int = 0) -> Floats:
@@ -80,8 +83,8 @@ class Ledger:
             part = slice(start, start + _COLUMNS)
             pull = (mu - self.values)[:, None] * np.triu(self.gram[:, part], 1 - start)
             if self.projected is None:
-                norms.append(self.residuals[part] + np.sqrt(stretch * np.sum(pull**2, axis=0)))
+                norms.append(self.residuals[part] + np.sqrt(stretch * np.sum(np.abs(pull) ** 2, axis=0)))
             else:
-                cross = pull * (2 * self.projected[:, part] + self.gram @ pull)
+                cross = (pull.conj() * (2 * self.projected[:, part] + self.gram @ pull)).real
                 norms.append(np.sqrt(np.maximum(self.residuals[part] ** 2 + cross.sum(axis=0), 0)))
         return np.concatenate(norms)

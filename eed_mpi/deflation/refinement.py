@@ -20,7 +20,7 @@ def rayleigh_ritz(gram: Floats, energy: Floats) -> Floats:
     """Combinations of some vectors that are orthonormal and diagonalize A; dependent ones are dropped."""
     weights, directions = np.linalg.eigh(gram)
     basis = directions[:, weights > _INDEPENDENT] / np.sqrt(weights[weights > _INDEPENDENT])
-    return basis @ np.linalg.eigh(basis.T @ (energy + energy.T) @ basis)[1]
+    return basis @ np.linalg.eigh(basis.conj().T @ (energy + energy.conj().T) @ basis)[1]
 
 
 def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Pairs:

@@ -47,6 +47,7 @@ class DeflatedOperator:
         self.applications = self.vectors_read = 0
         self.failure: BaseException | None = None
         self.before_step: Callable[[], None] = lambda: None
+        self.after_step: Callable[[Floats, Floats], None] = lambda x, out: None
         self.shell = _shell(rows, self)
         self.metric = None if problem.metric is None else _shell(rows, _Metric(self))
 
@@ -82,6 +83,7 @@ class DeflatedOperator:
     def _step(self, x: Floats, out: Floats) -> None:
         self.before_step()
         self.apply(x, out)
+        self.after_step(x, out)
 
     def mult(self, _shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback. Collective."""
@@ -102,4 +104,4 @@ class DeflatedOperator:
         for shell in (self.shell, self.metric):
             if shell is not None:
                 shell.destroy()
-        self.before_step, self.failure = lambda: None, None  # or a cycle would hold V̂ until a collection
+        del self.before_step, self.after_step, self.failure  # or a cycle would hold V̂ until a collection

@@ -1,5 +1,6 @@
 """Turns entries into rows that are known to be finite and symmetric."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,19 +20,16 @@ _ROUNDINGS = 8  # units in the last place of a coarser input: a scaling by D on 
 _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow nor vanish
 
 
-def refuse_complex(what: str) -> MatrixError:
+def check_numbers(dtype: Any) -> None:
+    if np.dtype(dtype).kind not in "biufc":
+        raise MatrixError(f"The matrix holds {np.dtype(dtype)}, not numbers. Give an array of real or complex numbers.")
+
+
+def not_hermitian() -> MatrixError:
     return MatrixError(
-        f"{what} is complex, and eed-mpi takes real symmetric matrices only. For a Hermitian X + iY, "
-        "the real matrix [[X, -Y], [Y, X]] has the same eigenvalues, each twice."
+        "The matrix is complex symmetric, not Hermitian, so its eigenvalues are not real. If it was meant to be "
+        "Hermitian, conjugate one triangle, or declare the file 'hermitian'."
     )
-
-
-def check_real(dtype: Any) -> None:
-    kind = np.dtype(dtype).kind
-    if kind == "c":
-        raise refuse_complex("The matrix")
-    if kind not in "biuf":
-        raise MatrixError(f"The matrix holds {np.dtype(dtype)}, not numbers. Give an array of real numbers.")
 
 
 def _position(entries: Entries, where: Mask) -> str:
@@ -97,44 +95,56 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
     # Each gap is seen from both of its rows, so it must be small beside both. One huge entry, such as
     # a penalty term, then cannot hide a real asymmetry elsewhere.
     row_scale = abs(stored).maximum(abs(mirrored)).max(axis=1).toarray().ravel() if layout.size else gaps
-    given = entries.precision or precision.of_text(entries.values, layout.comm)
+    given = entries.precision or precision.of_text(entries.values.view(float), layout.comm)
     serious = gaps > max(_ROUNDING_ASYMMETRY, _ROUNDINGS * given.epsilon) * row_scale[difference.rows]
     worst = (False, 0.0, "")
     if gaps.any():
         at = np.argmax(gaps * serious if serious.any() else gaps)
         row, column = int(difference.rows[at]), int(difference.columns[at])
         i, j = row + layout.start + 1, column + 1
-        entry = f"entry ({i}, {j}) is {stored[row, column]:.17g} and ({j}, {i}) is {mirrored[row, column]:.17g}"
+        entry = (
+            f"entry ({i}, {j}) is {stored[row, column]:.17g} and ({j}, {i}) is {np.conj(mirrored[row, column]):.17g}"
+        )
         worst = (bool(serious.any()), float(gaps[at]), entry)
     is_serious, gap, entry = max(layout.comm.allgather(worst))
+    kind, mean = ("Hermitian", "(A + Aᴴ)/2") if np.iscomplexobj(entries.values) else ("symmetric", "(A + Aᵀ)/2")
     if is_serious and not symmetrize:
         _refuse_one_triangle(stored, layout)
-        raise MatrixError(f"The matrix is not symmetric: {entry}. To solve for (A + Aᵀ)/2, add --symmetrize.")
-    cause = "was not symmetric" if is_serious else f"was symmetric only up to rounding in {given.name}"
-    entries.notices.append(f"The matrix {cause} (largest difference {gap:.1e}), so (A + Aᵀ)/2 is used.")
+        if kind == "Hermitian" and layout.maximum(np.abs((stored - mirrored.conj()).data)) <= 1e-6 * gap:
+            raise not_hermitian()
+        raise MatrixError(f"The matrix is not {kind}: {entry}. To solve for {mean}, add --symmetrize.")
+    cause = f"was not {kind}" if is_serious else f"was {kind} only up to rounding in {given.name}"
+    entries.notices.append(f"The matrix {cause} (largest difference {gap:.1e}), so {mean} is used.")
     return (stored + mirrored) * 0.5
 
 
 def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
-    """This rank's rows of the whole symmetric matrix. Adds to `entries.notices`. Collective."""
+    """This rank's rows of the whole symmetric or Hermitian matrix. Adds to `entries.notices`. Collective."""
     _check_values(entries, layout.comm)
+    is_complex = layout.comm.allreduce(bool(np.iscomplexobj(entries.values) and entries.values.imag.any()), MPI.LOR)
+    entries = replace(
+        entries, values=entries.values.astype(complex) if is_complex else np.ascontiguousarray(entries.values.real)
+    )
     stored, mirrored = deliver(entries, layout), deliver(entries.transposed(), layout)
-    if entries.triangle is Triangle.ONE or _is_one_triangle(stored, mirrored, layout, entries):
-        return _mirror(stored, mirrored, layout)
-    return _average(stored, mirrored, layout, symmetrize, entries)
+    if entries.triangle in (Triangle.ONE, Triangle.ONE_CONJUGATED) or _is_one_triangle(
+        stored, mirrored, layout, entries
+    ):
+        conjugated = is_complex and entries.triangle is not Triangle.ONE
+        stored = _mirror(stored, mirrored.conj() if conjugated else mirrored, layout)
+        if not is_complex:
+            return stored
+        mirrored = deliver(Entries.of_block(stored, layout.start).transposed(), layout)  # to judge the diagonal too
+    block = _average(stored, mirrored.conj() if is_complex else mirrored, layout, symmetrize, entries)
+    return (
+        block
+        if layout.comm.allreduce(bool(is_complex and block.data.imag.any()), MPI.LOR)
+        else block.real
+        if is_complex
+        else block
+    )
 
 
 def diagonal_block(values: Any, layout: Rows) -> Any:
     """This rank's rows of a diagonal matrix, with zeros stored too."""
     columns = np.arange(layout.start, layout.stop)
     return scipy.sparse.csr_matrix((values, columns, np.arange(layout.size + 1)), (layout.size, layout.n))
-
-
-def graph_laplacian(weights: Any, layout: Rows, notices: list[str]) -> Any:
-    """D − W, in which loops cancel. Collective."""
-    if layout.size:
-        weights = weights - diagonal_block(weights.diagonal(layout.start), layout)
-    if layout.comm.allreduce(bool((weights.data < 0).any()), MPI.LOR):
-        notices.append("--laplacian met negative weights. If the matrix is a Laplacian already, drop the flag.")
-    weights.sort_indices()
-    return diagonal_block(np.asarray(weights.sum(axis=1)).ravel(), layout) - weights

@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision, of_dtype
-from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.matrices.rows import Indices, Rows
 
 _BINS_PER_RANK = 4096
 
@@ -20,6 +20,7 @@ class Triangle(Enum):
 
     BOTH = auto()
     ONE = auto()
+    ONE_CONJUGATED = auto()
     IF_ONE_SIDED = auto()  # one, if they all lie on one side of the diagonal
     IF_UNMIRRORED = auto()  # one, if no entry's mirror image is there; for rows in an order of our own
 
@@ -31,7 +32,7 @@ class Entries:
     n: int
     rows: Indices = field(default_factory=lambda: np.empty(0, np.int64))
     columns: Indices = field(default_factory=lambda: np.empty(0, np.int64))
-    values: Floats = field(default_factory=lambda: np.empty(0))
+    values: Any = field(default_factory=lambda: np.empty(0))
     triangle: Triangle = Triangle.BOTH
     notices: list[str] = field(default_factory=list)
     precision: Precision | None = DOUBLE  # None for text, whose digits tell
@@ -41,9 +42,10 @@ class Entries:
     def of_block(cls, block: Any, first_row: int = 0) -> "Entries":
         """The entries of consecutive rows, given as a SciPy sparse matrix or an array."""
         precision = of_dtype(block.dtype)
-        loose = scipy.sparse.coo_matrix(block if scipy.sparse.issparse(block) else np.asarray(block, dtype=float))
+        dtype = complex if block.dtype.kind == "c" else float
+        loose = scipy.sparse.coo_matrix(block if scipy.sparse.issparse(block) else np.asarray(block, dtype=dtype))
         rows = np.add(loose.row, first_row, dtype=np.int64)
-        return cls(loose.shape[1], rows, loose.col, np.asarray(loose.data, dtype=float), precision=precision)
+        return cls(loose.shape[1], rows, loose.col, np.asarray(loose.data, dtype=dtype), precision=precision)
 
     def transposed(self) -> "Entries":
         return Entries(self.n, self.columns, self.rows, self.values)

@@ -13,13 +13,22 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices import generators
 from eed_mpi.matrices.entries import Entries
-from eed_mpi.matrices.formats import harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary, triplets
+from eed_mpi.matrices.formats import (
+    edge_list,
+    harwell_boeing,
+    matlab,
+    matrix_market,
+    numpy_files,
+    petsc_binary,
+    triplets,
+)
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
 from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
 
 # Rank 0 reads these whole, and then deals the rows out.
 _SERIAL_READERS: dict[str, Callable[[Any], Entries]] = {
+    "edges": edge_list.read,
     "harwell-boeing": harwell_boeing.read,
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
@@ -32,7 +41,7 @@ _BINARY_MARKS = {
 }
 
 
-def _format_of(name: str) -> str:
+def _format_of(name: str, is_graph: bool) -> str:
     path = Path(name)
     if not path.exists():
         raise MatrixError(f"No such file. Check the path, or name a generator: {generators.USAGE}.")
@@ -50,11 +59,15 @@ def _format_of(name: str) -> str:
         return "harwell-boeing"
     if not text.strip():
         raise MatrixError("The file is empty. Download or write it again.")
+    if is_graph and "\0" not in text:
+        with open_content(name) as stream:
+            return "triplets" if triplets.has_size_line(decoded(stream)) else "edges"
     if triplets.read_head(text.splitlines()):
         return "triplets"
     raise MatrixError(
         "The format is unknown. Save the matrix as Matrix Market, Harwell- or Rutherford-Boeing, MATLAB v5 or "
-        "v7.3, PETSc binary, SciPy .npz, NumPy .npy, or lines of a row, a column and a value."
+        "v7.3, PETSc binary, SciPy .npz, NumPy .npy, or lines of a row, a column and a value. "
+        "For a list of edges, add --laplacian."
     )
 
 
@@ -64,9 +77,9 @@ def file_and_variable(name: str) -> tuple[str, str | None]:
     return (file, variable) if not os.path.lexists(name) and Path(file).is_file() else (name, None)
 
 
-def _read(name: str, comm: MPI.Comm) -> Entries:
+def _read(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
     name, variable = on_root(comm, lambda: file_and_variable(name))
-    kind = on_root(comm, lambda: _format_of(name))
+    kind = on_root(comm, lambda: _format_of(name, is_graph))
     if variable is not None and kind != "matlab":
         raise MatrixError(f"Only a MATLAB file has variables to name. Drop ':{variable}'.")
     with ExitStack() as opened:
@@ -86,10 +99,10 @@ def _read(name: str, comm: MPI.Comm) -> Entries:
     return replace(entries, **comm.bcast({name: getattr(entries, name) for name in facts}))
 
 
-def read_entries(name: str, comm: MPI.Comm) -> Entries:
+def read_entries(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
     """Collective."""
     try:
-        return _read(name, comm)
+        return _read(name, comm, is_graph)
     except MatrixError as error:
         raise MatrixError(f"{name}: {error}") from None
     except PermissionError:

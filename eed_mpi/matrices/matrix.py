@@ -1,4 +1,4 @@
-"""A checked symmetric matrix, spread over ranks by rows: stored, or known only by its product."""
+"""A checked symmetric or Hermitian matrix, spread over ranks by rows: stored, or known only by its product."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision
@@ -26,6 +27,11 @@ class Matrix:
     laplacian: bool = False
     symmetrized: bool = False
     numbering: Numbering = field(default_factory=Numbering)
+    normalized: bool = False
+
+    @property
+    def is_complex(self) -> bool:
+        return self.block.dtype.kind == "c"
 
     @property
     def labels(self) -> list[Any] | None:
@@ -38,7 +44,7 @@ class Matrix:
 
     def diagonal(self) -> Floats:
         """This rank's part."""
-        return self.block.diagonal(self.rows.start) if self.rows.size else np.empty(0)
+        return self.block.diagonal(self.rows.start).real if self.rows.size else np.empty(0)
 
     def gershgorin(self) -> tuple[float, float]:
         """Bounds on the whole spectrum. Collective."""
@@ -52,6 +58,8 @@ class Matrix:
 
     def to_petsc(self) -> PETSc.Mat:
         """A new AIJ matrix with its whole diagonal stored, as factorizations need. Collective."""
+        if self.is_complex:
+            raise MatrixError("This PETSc is real, so it cannot hold a complex matrix. Use the matrix's block.")
         loose = Entries.of_block(self.block)
         own = np.arange(self.rows.size)
         block = type(self.block)(
@@ -93,6 +101,8 @@ class MatrixFree:
     symmetrized: bool = False
     precision: Precision = DOUBLE  # of the product
     numbering: Numbering = field(default_factory=Numbering)
+    normalized: bool = False
+    is_complex: bool = False  # whether the vectors of its product are
     on_rows: Callable[[Rows], "MatrixFree"] | None = None  # the same product on another layout, if it can move
 
     def copy_to_groups(self, group: MPI.Comm) -> "MatrixFree":

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import check_real, symmetric_rows
+from eed_mpi.matrices.checks import check_numbers, not_hermitian, symmetric_rows
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_shape
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
@@ -40,33 +40,45 @@ def of_petsc_shell(shell: PETSc.Mat, layout: Rows) -> MatrixFree:
 def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
     """Every rank applies its own copy to the whole vector and keeps its rows. Collective."""
     with together(comm):
-        check_real(dtype := getattr(operator, "dtype", None) or float)
+        check_numbers(dtype := getattr(operator, "dtype", None) or float)
         n = check_shape(operator.shape)
     if len(set(comm.allgather(n))) > 1:
         raise MatrixError("The ranks hold operators of different sizes. Pass the same on each.")
-    return _tested(_replicated(operator, Rows.even(comm, n)), of_dtype(dtype))
+    layout = Rows.even(comm, n)
+    is_complex = False
+    if np.dtype(dtype).kind == "c":  # with a real product for a real vector, it is real whatever it says
+        start: Any = layout.random(0) + 0j
+        _replicated(operator, True, layout).multiply(start, product := np.empty(layout.size, complex))
+        is_complex = layout.first(product.imag != 0) is not None
+    return _tested(_replicated(operator, is_complex, layout), of_dtype(dtype))
 
 
-def _replicated(operator: Any, layout: Rows) -> MatrixFree:
+def _replicated(operator: Any, is_complex: bool, layout: Rows) -> MatrixFree:
+    declared_complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
+
     def multiply(x: Floats, out: Floats) -> None:
         whole = layout.gather(x)
         with callers_code(layout.comm, "The operator's product"):
-            np.copyto(out, np.ravel(operator.matvec(whole))[layout.start : layout.stop])
+            product = np.ravel(operator.matvec(whole + 0j if declared_complex else whole))[layout.start : layout.stop]
+            np.copyto(out, product.real if declared_complex and not is_complex else product)
 
-    return MatrixFree(layout, multiply, "LinearOperator", on_rows=partial(_replicated, operator))
+    moved = partial(_replicated, operator, is_complex)
+    return MatrixFree(layout, multiply, "LinearOperator", is_complex=is_complex, on_rows=moved)
 
 
 def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
     layout = matrix.rows
     vectors = np.array([layout.random(number) for number in range(_TEST_VECTORS)])
+    vectors = vectors + 1j * np.roll(vectors, 1, axis=0) if matrix.is_complex else vectors
     products = np.zeros_like(vectors)
     for vector, product in zip(vectors, products, strict=True):
         matrix.multiply(vector, product)
-    projected = layout.comm.bcast(layout.inner(vectors, products))
-    size = layout.comm.bcast(np.sqrt(layout.paired_inner(products, products).max()))
+    projected, unconjugated = layout.agreed([layout.inner(left, products) for left in (vectors.conj(), vectors)])
+    products = products.view(float)
+    size = layout.agreed(np.sqrt(layout.paired_inner(products, products).max()))
     if not np.isfinite(size):
         raise MatrixError("The operator's product holds NaN or infinity. It must be finite for every vector.")
-    asymmetry = np.abs(projected - projected.T).max() / (size or 1)
+    asymmetry = np.abs(projected - projected.conj().T).max() / (size or 1)
     # Results that all fit single precision were computed in it, whatever type they come in.
     with np.errstate(over="ignore"):
         rounded = layout.comm.allreduce(bool((products.astype(np.float32) == products).all()), MPI.LAND)
@@ -74,8 +86,11 @@ def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
         return matrix
     given = SINGLE if rounded and declared is DOUBLE else declared
     if asymmetry > _ROUNDINGS * given.epsilon:
+        if matrix.is_complex and np.abs(unconjugated - unconjugated.T).max() <= 1e-4 * asymmetry * size:
+            raise not_hermitian()
         raise MatrixError(
-            f"The operator is not symmetric: for random x and y, xᵀAy and yᵀAx differ by {asymmetry:.1e} of ‖Ax‖, "
+            f"The operator is not {'Hermitian' if matrix.is_complex else 'symmetric'}: for random x and y, "
+            f"⟨x, Ay⟩ and ⟨Ax, y⟩ differ by {asymmetry:.1e} of ‖Ax‖, "
             f"which is too much for {given.name}. Make its product symmetric."
         )
     notice = f"The operator's product has only {given.name}, so the tolerance and the error radii follow that."

@@ -86,7 +86,7 @@ def on_one_layout(stiffness: Either, mass: Either) -> tuple[Either, Either]:
 
 def obtain_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, Either | None]:
     """The matrix, and the mass matrix if the options name one. The first carries the notices of both. Collective."""
-    stiffness = obtain(source, comm, options.laplacian, options.symmetrize)
+    stiffness = obtain(source, comm, options.laplacian, options.symmetrize, options.normalized)
     if options.mass is None:
         return stiffness, None
     if stiffness.laplacian:

@@ -72,12 +72,12 @@ class Rows:
         """Of nonnegative numbers. Collective."""
         return self.comm.allreduce(float(local.max(initial=0.0)), MPI.MAX)
 
-    def gather(self, local: Floats, out: Floats | None = None) -> Floats:
+    def gather(self, local: Any, out: Any = None) -> Any:
         """The whole vector, on every rank. Collective."""
-        whole = np.empty(self.n) if out is None else out
+        whole = np.empty(self.n, local.dtype) if out is None else out
         whole[self.start : self.stop] = local
         if self.comm.size > 1:
-            self.comm.Allgatherv(MPI.IN_PLACE, [whole, self.counts, self.offsets[:-1], MPI.DOUBLE])
+            self.comm.Allgatherv(MPI.IN_PLACE, [whole, (self.counts, self.offsets[:-1])])
         return whole
 
     def random(self, *seed: int) -> Floats:

@@ -29,7 +29,9 @@ def product_of(matrix: Matrix | MatrixFree) -> MatrixFree:
     if isinstance(matrix, MatrixFree):
         return matrix
     ghosts = Ghosts(matrix.rows, matrix.block)
-    return MatrixFree(matrix.rows, lambda x, out: np.copyto(out, ghosts.multiply(x)), matrix.name)
+    return MatrixFree(
+        matrix.rows, lambda x, out: np.copyto(out, ghosts.multiply(x)), matrix.name, is_complex=matrix.is_complex
+    )
 
 
 def combined(

@@ -11,13 +11,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
-from eed_mpi.matrices import generators
-from eed_mpi.matrices.checks import check_real, graph_laplacian, symmetric_rows
+from eed_mpi.matrices import generators, graphs
+from eed_mpi.matrices.checks import check_numbers, symmetric_rows
 from eed_mpi.matrices.entries import Entries, balance
 from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
+from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.precision import of_dtype
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.runtime.agreement import together
@@ -46,16 +47,16 @@ def _replicated_entries(source: Any, comm: MPI.Comm) -> Entries:
             if not isinstance(source, np.ndarray | list | tuple):
                 raise MatrixError(
                     f"Cannot take a matrix from {type(source).__name__}. Give every rank a PETSc.Mat, a SciPy "
-                    "sparse matrix or LinearOperator, an ndarray, a path or a generator string."
+                    "sparse matrix or LinearOperator, an ndarray, a NetworkX graph, a path or a generator string."
                 )
             try:
                 source = np.asarray(source)
             except ValueError as error:
                 raise MatrixError("The rows differ in length. Give a square array.") from error
-        check_real(source.dtype)
+        check_numbers(source.dtype)
         n = check_shape(source.shape)
         check_fits(n, source.nnz if scipy.sparse.issparse(source) else 0, memory, comm.size)
-        whole = scipy.sparse.csr_matrix(source.astype(float, copy=False))
+        whole = scipy.sparse.csr_matrix(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
     if comm.size > 1:
         mark = (n, zlib.crc32(np.ascontiguousarray(whole.data).data), zlib.crc32(whole.indices.astype(np.int64)))
         if len(set(comm.allgather(mark))) > 1:
@@ -84,7 +85,7 @@ def _has_entries(source: PETSc.Mat) -> bool:
     return any(kind in source.getType() for kind in ("aij", "dense", "sell"))
 
 
-def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> Matrix:
+def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Matrix:
     if isinstance(source, str) and generators.is_generator(source) and not os.path.lexists(source):
         return Matrix(*generators.generate(source, comm), 0, source, symmetrized=symmetrize)
     if isinstance(source, PETSc.Mat):
@@ -92,7 +93,15 @@ def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> Matrix:
         name, entries = "PETSc matrix", _petsc_entries(source, layout)
     elif isinstance(source, str | os.PathLike):
         name = os.fsdecode(source)
-        entries = read_entries(name, comm)
+        entries = read_entries(name, comm, is_graph)
+        layout = balance(comm, entries)
+    elif graphs.is_networkx(source):
+        with together(comm):
+            weights = graphs.weights_of_networkx(source)
+        name, entries = (
+            "NetworkX graph",
+            replace(_replicated_entries(weights, comm), numbering=Numbering(list(source), NODE)),
+        )
         layout = balance(comm, entries)
     else:
         name, entries = type(source).__name__, _replicated_entries(source, comm)
@@ -101,8 +110,12 @@ def _stored(source: Any, comm: MPI.Comm, symmetrize: bool) -> Matrix:
     return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
 
 
-def obtain(source: Any, comm: MPI.Comm, laplacian: bool, symmetrize: bool) -> Matrix | MatrixFree:
+def obtain(
+    source: Any, comm: MPI.Comm, laplacian: bool = False, symmetrize: bool = False, normalized: bool = False
+) -> Matrix | MatrixFree:
     """Collective."""
+    if normalized and not laplacian:
+        raise OptionError("--normalized says which Laplacian to take, so it needs --laplacian.")
     shell = isinstance(source, PETSc.Mat) and not _has_entries(source)
     if shell or (hasattr(source, "matvec") and hasattr(source, "shape")):
         if laplacian or symmetrize:
@@ -111,8 +124,10 @@ def obtain(source: Any, comm: MPI.Comm, laplacian: bool, symmetrize: bool) -> Ma
     if isinstance(source, Matrix):
         matrix = replace(source, rows=source.rows.on(comm), notices=list(source.notices))
     else:
-        matrix = _stored(source, comm, symmetrize)
+        matrix = _stored(source, comm, laplacian, symmetrize)
+    if normalized and matrix.laplacian and not matrix.normalized:
+        raise OptionError("This matrix was read as a plain Laplacian. Read it again with normalized=True.")
     if laplacian and not matrix.laplacian:
-        matrix = replace(matrix, block=graph_laplacian(matrix.block, matrix.rows, matrix.notices), laplacian=True)
+        matrix = graphs.laplacian(matrix, normalized)
     matrix.block.sort_indices()
     return replace(matrix, nnz=comm.allreduce(matrix.block.nnz))

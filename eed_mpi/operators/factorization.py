@@ -33,6 +33,7 @@ class Shiftable:
     operator: Operator
     sizes: Callable[[], tuple[Floats, Any]]  # of K's rows, and of M's; collective
     origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
+    copies: int  # of each eigenvalue in the matrices: 2 if they stand for complex ones
     mass: Matrix | None = None
     mass_operator: Operator | None = None
 
@@ -123,9 +124,10 @@ class Factorization:
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
                 self._negative, self._refinements = self._ready.factor(self._sign * shift), 0
-        if self._negative is None:
+        if self._negative is None or self._negative % self._shiftable.copies:
             return None
-        return self._negative - self.origins[0] if self._sign > 0 else self.origins[1] - self._negative
+        negative = self._negative // self._shiftable.copies
+        return negative - self.origins[0] if self._sign > 0 else self.origins[1] - negative
 
     def _shifted_product(self, x: Floats) -> Floats:
         product = np.empty_like(x)

@@ -1,6 +1,7 @@
 """Finds out what kind of matrix M is, and how to apply its inverse if it has one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +10,11 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.matrices.scaling import scaled
+from eed_mpi.matrices.scaling import product_of, scaled
 from eed_mpi.operators.definite import DefiniteMatrix, as_definite
+from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.problem import Problem
+from eed_mpi.planning import costs
 from eed_mpi.planning.costs import FactorPrice
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
@@ -20,7 +23,7 @@ _WELL_CONDITIONED = 400  # beyond this, a factorization is the cheaper inverse
 _INVERTIBLE_BY_PRODUCTS = 1e5
 # Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
 _NULL_LEVELS = (1.3e-11, 3.1e-6)
-_POWER_STEPS = 8
+_NORM_STEPS = 10
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Mass:
     lowest: float = 0.0  # about the least eigenvalue of M once it is scaled to a unit diagonal, and the greatest
     highest: float = 1.0
     polynomial: DefiniteMatrix | None = None
-    factorized: Problem | None = None
+    inverse: Callable[[Floats, Floats], None] | None = None  # of M itself, by a factor or from the caller
+    inverse_cost: float = math.inf
 
     @property
     def scaling(self) -> Floats:
@@ -42,15 +46,14 @@ class Mass:
         """M⁻¹x, to at least this relative error. Collective."""
         if self.polynomial is not None:
             return self.polynomial.solve(x, error)
-        assert self.factorized is not None
-        scaling, out = self.scaling, np.empty(len(x))
-        self.factorized.factorization.solve(scaling * x, out)
-        return scaling * out
+        assert self.inverse is not None
+        self.inverse(x, out := np.empty(len(x)))
+        return out
 
     def solve_cost(self, error: float) -> float:
         if self.polynomial is not None:
             return self.polynomial.degree(error) * self.polynomial.problem.operator.cost
-        return math.inf if self.factorized is None else _cheapest(self.factorized)[0].solve
+        return self.inverse_cost
 
 
 def _indefinite(evidence: str) -> MatrixError:
@@ -81,9 +84,24 @@ def _cheapest(problem: Problem) -> list[FactorPrice]:
     return sorted(ways, key=lambda way: way.total(2, 100))[:1]
 
 
-def _by_factorization(problem: Problem, mass: Mass, serial: bool) -> Mass:
+def _largest_eigenvalue(matrix: MatrixFree) -> float:
+    """Roughly. Collective."""
+    lanczos = Lanczos(matrix.rows, matrix.multiply, matrix.rows.random(0, 0, 0, 7), 1, matrix.precision.epsilon)
+    return float(lanczos.run_to(_NORM_STEPS)[0][-1])
+
+
+def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> Mass:
+    """Collective."""
+    norm, inverse = _largest_eigenvalue(product_of(matrix)), product_of(inverse)
+    mass = Mass(np.full(matrix.rows.size, norm), lowest=0.5 / (norm * _largest_eigenvalue(inverse)))
+    return replace(
+        mass, inverse=inverse.multiply, inverse_cost=10 * costs.callers_product(int(matrix.rows.counts.max()))
+    )
+
+
+def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice) -> Mass:
     """Count the eigenvalues of the scaled M that are 0, and refuse negative ones. Collective."""
-    factorization = problem.factorization
+    factorization, serial = problem.factorization, way.serial
 
     def below(level: float) -> int | None:
         counts = (factorization.count_below(level * factor, serial) for factor in (1, 1.7, 2.9))
@@ -91,11 +109,9 @@ def _by_factorization(problem: Problem, mass: Mass, serial: bool) -> Mass:
 
     nullity = below(_NULL_LEVELS[0])
     if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, serial, 1e-14, checked=False):
-        vector, length = problem.rows.random(0, 0, 0, 7), 1.0
-        for _ in range(_POWER_STEPS):
-            factorization.solve(vector.copy(), vector)
-            vector /= (length := math.sqrt(problem.dot(vector, vector)))
-        return replace(mass, lowest=problem.rows.agreed(0.5 / length), factorized=problem)
+        inverse = MatrixFree(problem.rows, factorization.solve, "")
+        solve = product_of(scaled(inverse, mass.scaling)).multiply
+        return replace(mass, lowest=0.5 / _largest_eigenvalue(inverse), inverse=solve, inverse_cost=way.solve)
     for level in _NULL_LEVELS:
         if nullity == 0 or below(-level) == 0:
             nullity = nullity if level == _NULL_LEVELS[0] else below(level)
@@ -128,5 +144,5 @@ def examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
         for way in _cheapest(problem):
-            return _by_factorization(problem, replace(mass, highest=problem.bounds()[1]), way.serial)
+            return _by_factorization(problem, replace(mass, highest=problem.bounds()[1]), way)
     return None

@@ -1,6 +1,7 @@
 """The eigenproblem as the rest of the package sees it: a product, an inner product and a factorization.
 
-Vectors are always arrays of doubles on `rows`. Residuals are of another kind than vectors once there is a
+Vectors are always arrays of doubles on `rows`, where a complex entry takes two; only their inner products and
+coefficients are complex. Residuals are of another kind than vectors once there is a
 mass matrix, so they have functions of their own.
 """
 
@@ -25,6 +26,7 @@ from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
 
 _CHUNK = 96  # vectors
+_ROTATION_BY_ROUNDING = 1e-5
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
@@ -65,6 +67,7 @@ class Problem:
         self.operator = job.own(operator_for(matrix))
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
         self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
+        self.is_complex = self.rows.n > self.dimension
         self.sign = 1
 
     def mirrored(self) -> "Problem":
@@ -74,6 +77,10 @@ class Problem:
         if "factorization" in vars(self):
             vars(twin).pop("factorization").close()
         return twin
+
+    @property
+    def scalar(self) -> Any:
+        return complex if self.is_complex else float
 
     @property
     def stored(self) -> bool:
@@ -86,7 +93,7 @@ class Problem:
 
     def _shiftable(self) -> Shiftable:
         assert isinstance(self.matrix, Matrix)
-        return Shiftable(self.matrix, self.operator, self._weights, (0, self.dimension))
+        return Shiftable(self.matrix, self.operator, self._weights, (0, self.dimension), 1 + self.is_complex)
 
     @property
     def work_done(self) -> int:
@@ -133,26 +140,42 @@ class Problem:
 
     def inner(self, block: Floats, other: Floats) -> Any:
         """Of each vector in `block` with the vector, or each vector in, `other`. Collective."""
+        if self.is_complex and other.ndim > 1:
+            return self._inner_by_chunks(block, other, lambda part: part)
         return self.project(block, other)
 
     def _inner_by_chunks(self, block: Floats, other: Floats, weigh: Callable[[Floats], Floats]) -> Any:
         """For a metric whose products with all of `other` would double the memory. Collective."""
         same = block.shape == other.shape and block.ctypes.data == other.ctypes.data
-        products = np.empty((len(block), len(other)))
+        products = np.empty((len(block), len(other)), self.scalar)
         for first in range(0, len(other), _CHUNK):
             part, above = slice(first, first + _CHUNK), slice(first + _CHUNK if same else None)
             products[above, part] = self.project(block[above], weigh(other[part]))
             if same:
-                products[part, :first] = products[:first, part].T
+                products[part, :first] = products[:first, part].conj().T
         return products
 
     def project(self, block: Floats, residuals: Floats) -> Any:
         """The same with residuals, or with products by the metric. Collective."""
+        if self.is_complex:  # conjugating the small side spares a copy of the block
+            return self.rows.inner(block.view(complex), residuals.view(complex).conj()).conj()
         return self.rows.inner(block, residuals)
 
     def combine(self, coefficients: Any, vectors: Floats) -> Floats:
         """A combination of the vectors for the coefficients, or for each row of them."""
-        return coefficients @ vectors
+        return (coefficients @ vectors.view(complex)).view(float) if self.is_complex else coefficients @ vectors
+
+    def remove_rotations(self, basis: Floats, vector: Floats) -> bool:
+        """Take i·q out of a vector for each q of a Lanczos basis, where only rounding has put it. Collective.
+
+        Left in, it would grow into a second copy of each eigenvector. False if more than rounding is there, as
+        after a breakdown: the run must then go on as a real one.
+        """
+        overlaps = self.inner(basis, vector)
+        if not self.rows.agreed(np.linalg.norm(overlaps.imag) <= _ROTATION_BY_ROUNDING * np.linalg.norm(overlaps)):
+            return False
+        vector -= self.combine(1j * overlaps.imag, basis)
+        return True
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""
@@ -193,7 +216,9 @@ class Problem:
 
     def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
         """For residuals and vectors of the problem as it was given. Collective."""
-        return self.residual_norms(residuals if self.given.scaling is None else residuals * self.given.scaling)
+        return self.residual_norms(
+            (residuals if self.given.scaling is None else residuals * self.given.scaling).view(float)
+        )
 
     @cached_property
     def _absolute(self) -> Operator:
@@ -240,9 +265,11 @@ class Problem:
 
     def for_the_user(self, vectors: Floats, *, in_place: bool = False) -> Any:
         """The vectors of the problem as it was given."""
+        vectors = vectors.view(self.scalar)
         if self.given.scaling is None:
             return vectors
         return np.multiply(vectors, self.given.scaling, out=vectors if in_place else None)
 
     def from_the_user(self, vectors: Any) -> Floats:
-        return vectors if self.given.scaling is None else vectors / self.given.scaling
+        vectors = vectors if self.given.scaling is None else vectors / self.given.scaling
+        return np.ascontiguousarray(vectors, self.scalar).view(float)

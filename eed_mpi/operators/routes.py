@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
-from eed_mpi.matrices.pencils import on_one_layout
+from eed_mpi.matrices.pencils import Either, on_one_layout
 from eed_mpi.matrices.scaling import scaled
-from eed_mpi.operators.mass import examine
+from eed_mpi.operators.mass import examine, with_callers_inverse
 from eed_mpi.operators.pencil import Pencil
 from eed_mpi.operators.problem import Given, Problem
 from eed_mpi.operators.singular_pencil import SingularPencil
@@ -22,9 +23,16 @@ def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
 
 
 def _pencil(
-    job: Job, stiffness: Matrix | MatrixFree, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given
+    job: Job,
+    stiffness: Matrix | MatrixFree,
+    matrix: Matrix | MatrixFree,
+    monitor: Monitor,
+    given: Given,
+    inverse: Either | None = None,
 ) -> Problem:
     mass = examine(job, matrix, monitor, matrix.rows.n // given.matrix.rows.n)
+    if mass is None and inverse is not None:
+        mass = with_callers_inverse(matrix, inverse)
     if mass is not None and not mass.nullity:
         return Pencil(job, stiffness, matrix, mass, monitor, given)
     if mass is not None and isinstance(stiffness, Matrix) and isinstance(matrix, Matrix):
@@ -37,17 +45,21 @@ def _pencil(
     return _pencil(job, with_entries(stiffness), with_entries(matrix), monitor, given)
 
 
-def problem_for(job: Job, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None, monitor: Monitor) -> Problem:
-    """A diagonal, positive mass matrix is scaled away. Collective."""
-    given = Given(matrix, mass)
+def problem_for(
+    job: Job, matrix: Either, mass: Either | None, monitor: Monitor, mass_inverse: Either | None = None
+) -> Problem:
+    """A diagonal, positive mass matrix is scaled away, and a complex problem is embedded in a real one. Collective."""
+    given, is_complex = Given(matrix, mass), matrix.is_complex or (mass is not None and mass.is_complex)
+    if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
+        given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
+        matrix, mass = scaled(matrix, scaling), None
     if mass is None:
-        return Problem(job, matrix, monitor, given)
-    if _is_positive_diagonal(mass):
-        assert isinstance(mass, Matrix)
-        scaling = mass.diagonal() ** -0.5
-        return Problem(job, scaled(matrix, scaling), monitor, replace(given, scaling=scaling))
+        return Problem(job, embedded(matrix) if is_complex else matrix, monitor, given)
+    inverse = mass_inverse and on_one_layout(mass, mass_inverse)[1]
+    if is_complex:
+        matrix, mass, inverse = embedded(matrix), embedded(mass), inverse and embedded(inverse)
     with monitor.timing("prepare"), monitor.uninterrupted():
-        return _pencil(job, matrix, mass, monitor, given)
+        return _pencil(job, matrix, mass, monitor, given, inverse)
 
 
 def on_group(whole: Problem, job: Job) -> Problem:

@@ -101,5 +101,5 @@ class SingularPencil(Pencil):
     def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
         """For want of a norm, beside the terms that they are sums of, in rows scaled to one size. Collective."""
         weights = self._weights()[0] + self._typical * self._mass.diagonal
-        roots = [block * weights**power for block, power in ((residuals, -0.5), (vectors, 0.5))]
+        roots = [block.view(float) * weights**power for block, power in ((residuals, -0.5), (vectors, 0.5))]
         return np.sqrt(np.divide(*(self.rows.paired_inner(root, root) for root in roots)))

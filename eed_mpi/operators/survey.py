@@ -170,7 +170,10 @@ def survey(problem: Problem, request: Request, seed: int, may_invert: bool) -> t
         problem, request = problem.mirrored(), request.mirrored()
     spectrum = estimate(problem, request, seed, may_invert)
     if request.count and not request.from_the_bottom:  # far outside the spectrum, distances would all round alike
-        request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
+        near = min(max(request.near, spectrum.below_all), spectrum.above_all)
+        # An eigenvalue at the target, as far as rounding can tell, lies above it.
+        slack = 16 * problem.epsilon * (max(abs(near), spectrum.typical_row) if may_invert else spectrum.scale)
+        request = replace(request, near=near - 16 * slack * abs(request.side))
     worth = (math.inf if problem.needs_grading else worth_of_grading(spectrum, request)) if may_invert else 0.0
     if worth and any(way.total(1, 0) <= worth for way in problem.factorization.prices(worth)):
         finest = spectrum.finest_row or spectrum.scale

@@ -86,7 +86,7 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
         end = spectrum.node_reaching(request.count) if request.count else request.upper
         resolving = min(resolving, max(_RESOLUTION * abs(end - spectrum.bottom) / scale, _TIGHTEST_IN_CLUSTER))
     reachable = 10 ** math.ceil(math.log10(4 * spectrum.epsilon))
-    tol = max(reachable, min(USUAL_TOL, float(f"1e{round(math.log10(resolving))}")))
+    tol = max(reachable, min(USUAL_TOL, request.loosest_tol, float(f"1e{round(math.log10(resolving))}")))
     return Accuracy(
         float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable)
     )

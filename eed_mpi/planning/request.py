@@ -8,6 +8,8 @@ import numpy as np
 
 from eed_mpi.options import Options
 
+_BEHIND = 1.3e-3  # of a one-sided reach, so that no window ends on the target, which is often an eigenvalue
+
 
 @dataclass(frozen=True)
 class Request:
@@ -18,6 +20,8 @@ class Request:
     count: int | None = None
     near: float = -math.inf
     mu: float | None = None  # as forced by the user
+    side: int = 0  # 1 to count only those from `near` up, and −1 only those below it; there may then be fewer
+    loosest_tol: float = 1.0  # that may be chosen
 
     @classmethod
     def of(cls, options: Options) -> "Request":
@@ -25,13 +29,20 @@ class Request:
         given = {"lower": options.lower, "upper": options.upper, "near": near}
         if options.hertz and options.lower == 0 and options.mu is None:  # rounding makes rigid-body modes negative too
             given["lower"] = None
-        ends = {name: options.eigenvalue(value) for name, value in given.items() if value is not None}
+        ends: dict[str, Any] = {name: options.eigenvalue(value) for name, value in given.items() if value is not None}
         return cls(**ends, count=options.count, mu=options.mu)
 
     def mirrored(self) -> "Request":
         """The same eigenvalues, as those of −A."""
         near = -self.near if self.count else self.near
-        return replace(self, lower=-self.upper, upper=-self.lower, near=near, mu=None if self.mu is None else -self.mu)
+        return replace(
+            self,
+            lower=-self.upper,
+            upper=-self.lower,
+            near=near,
+            side=-self.side,
+            mu=None if self.mu is None else -self.mu,
+        )
 
     @property
     def from_the_bottom(self) -> bool:
@@ -45,11 +56,12 @@ class Request:
         """What a count takes the least of."""
         if math.isinf(self.near):
             return values if self.near < 0 else -values
-        return np.abs(values - self.near)
+        return np.where(self.side * (values - self.near) < 0, math.inf, np.abs(values - self.near))
 
     def within(self, reach: float) -> tuple[float, float]:
         """The ends of the interval that lies within this distance."""
-        return (-math.inf, reach) if math.isinf(self.near) else (self.near - reach, self.near + reach)
+        below, above = (reach * (_BEHIND if way == -self.side else 1) for way in (-1, 1))
+        return (-math.inf, reach) if math.isinf(self.near) else (self.near - below, self.near + above)
 
     def nearest_in(self, lower: float, upper: float) -> float:
         """The least distance of any point between these ends."""

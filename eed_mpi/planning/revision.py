@@ -1,6 +1,7 @@
 """Revises a plan by what came of a window: done, split, narrowed, widened, or tried another way."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -55,7 +56,7 @@ def _settled(plan: Plan, outcome: Outcome) -> Plan:
     elif window.counted:
         return _without_counts(plan, window, "at this --tol the eigenvalues near an end cannot be told apart")
     if plan.counting and not window.counted:  # a first pass for a count, which found all that it holds
-        if _last_wanted(plan, values) <= _covered(plan, window.lower, window.upper):
+        if _last_wanted(plan, values) <= min(_covered(plan, window.lower, window.upper), sys.float_info.max):
             return _narrow(plan, outcome)
         return _widen_alone(plan, outcome)
     plan = replace(plan, pending=plan.pending[1:], finished=(*plan.finished, outcome), revisions=0)
@@ -122,7 +123,8 @@ def _covered(plan: Plan, lower: float, upper: float) -> float:
     """The distance up to which an interval holds every eigenvalue."""
     request, spectrum = plan.setting.request, plan.setting.spectrum
     above = math.inf if upper >= spectrum.above_all else upper - (0 if request.from_the_bottom else request.near)
-    return min(above, math.inf if lower <= spectrum.below_all else request.near - lower)
+    below = math.inf if lower <= spectrum.below_all else request.near - lower
+    return {1: above, -1: below, 0: min(above, below)}[request.side]
 
 
 def _wider_ends(plan: Plan, lower: float, upper: float, values: Any) -> tuple[float, float] | None:
@@ -146,10 +148,17 @@ def _wider_ends(plan: Plan, lower: float, upper: float, values: Any) -> tuple[fl
     return min(lower, -math.inf if spectrum.nothing_below(first) else first), max(upper, last)
 
 
+def _exhausted(plan: Plan) -> Plan:
+    """There is nowhere left to look, which is no fault where only one side of a point was to be searched."""
+    return (
+        plan if plan.setting.request.side else replace(plan, failed=replace(plan.finished[-1], ending=Ending.MISMATCH))
+    )
+
+
 def _widen_alone(plan: Plan, outcome: Outcome) -> Plan:
     """The only window holds too few: plan anew for a wider interval, whose windows take over its pairs."""
     if (ends := _wider_ends(plan, outcome.window.lower, outcome.window.upper, outcome.values)) is None:
-        return replace(plan, failed=replace(outcome, ending=Ending.MISMATCH))
+        return _exhausted(replace(plan, pending=(), finished=(outcome,)))
     return _replanned(replace(plan, finished=()), plan.setting.spectrum, ends)
 
 
@@ -164,7 +173,7 @@ def widen(plan: Plan) -> Plan:
     if len(plan.finished) == 1 and not plan.setting.spectrum.graded:
         return _widen_alone(plan, plan.finished[0])
     if (ends := _wider_ends(plan, lower, upper, nothing)) is None:
-        return replace(plan, failed=replace(plan.finished[-1], ending=Ending.MISMATCH))
+        return _exhausted(plan)
     sides = [side for side in ((ends[0], lower), (upper, ends[1])) if side[0] < side[1]]
     return with_enough(replace(plan, pending=tuple(window for side in sides for window in cover(plan, *side))))
 

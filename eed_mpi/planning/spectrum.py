@@ -145,6 +145,9 @@ class Spectrum:
         if request.from_the_bottom:
             return self.value_at(wanted)
         reaches = np.sort(request.distance(self.nodes))
+        reaches = (
+            reaches[np.isfinite(reaches)] if np.isfinite(reaches[0]) else np.full(1, 1e-3 * (self.top - self.bottom))
+        )
         held = [self.count_below(upper) - self.count_below(lower) for lower, upper in map(request.within, reaches)]
         return float(np.interp(wanted, [0, *held], [0, *reaches]))
 
@@ -161,5 +164,8 @@ class Spectrum:
 
     def nothing_below(self, lower: float) -> bool:
         """Whether a window might as well start at the very bottom."""
-        seen = self.resolved and not self.through_inverse
-        return lower <= (self.bottom + self.rounding if seen else self.below_all)
+        if self.through_inverse or self.graded:
+            return lower <= self.below_all
+        return lower <= (
+            self.bottom + self.rounding if self.resolved else min(self.bottom, 0)
+        )  # stiff ones are mostly definite

@@ -16,6 +16,7 @@ import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.results import storage
+from eed_mpi.results.fingerprint import has_complex_vectors
 from eed_mpi.results.folder import CHECKPOINT_VECTORS
 from eed_mpi.results.saved import Block, Record, blocks_of
 from eed_mpi.runtime.agreement import on_root, together
@@ -41,7 +42,8 @@ def _parse(log: bytes) -> tuple[list[Record], bool]:
 
 def checksums(rows: Rows, vectors: Floats) -> list[int]:
     """Σ (2i + 1)·bitsᵢ mod 2⁶⁴: any change of one entry shows, and the rank count does not. Collective."""
-    weights = 2 * np.arange(rows.start, rows.stop, dtype=np.uint64) + np.uint64(1)
+    words = vectors.itemsize // 8
+    weights = 2 * np.arange(words * rows.start, words * rows.stop, dtype=np.uint64) + np.uint64(1)
     partial = np.array([np.einsum("i,i", vector.view(np.uint64), weights) for vector in vectors], np.uint64)
     return rows.sum(partial).tolist()
 
@@ -85,7 +87,9 @@ class Checkpoint:
             storage.check_version(self.header, self._log)
 
     def _read_vectors(self, rows: Rows, numbers: Indices) -> Floats:
-        vectors = np.zeros((len(numbers), rows.size), storage.FLOAT)
+        vectors = np.zeros(
+            (len(numbers), rows.size), storage.stored_type(has_complex_vectors(self.header["fingerprint"]))
+        )
         with together(rows.comm):
             if self.vectors_path.exists():
                 with self.vectors_path.open("rb") as file:

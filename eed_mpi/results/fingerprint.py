@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Indices
@@ -41,6 +42,9 @@ def _digest_and_product(matrix: Matrix) -> tuple[str, Floats]:
 
 def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = None) -> dict[str, Any]:
     """A digest of the entries if there are any, and a sketch of the product: ‖Ax‖ and yᵀAx. Collective."""
+    marks: dict[str, Any] = {"mass": fingerprint(mass)} if mass else {}
+    if matrix.is_complex:
+        return {**fingerprint(embedded(matrix)), **marks, "complex": True}
     rows, own = matrix.rows, np.arange(matrix.rows.start, matrix.rows.stop)
     digest, product = _digest_and_product(matrix) if isinstance(matrix, Matrix) else (None, np.empty(rows.size))
     if isinstance(matrix, MatrixFree):
@@ -50,12 +54,16 @@ def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = 
         "n": rows.n,
         "digest": digest,
         "sketch": rows.comm.bcast(sketch),
-        **({"mass": fingerprint(mass)} if mass else {}),
+        **marks,
     }
 
 
+def has_complex_vectors(marks: Mapping[str, Any]) -> bool:
+    return "complex" in marks or "complex" in marks.get("mass", ())
+
+
 def same_matrix(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    if one["n"] != other["n"] or ("mass" in one) != ("mass" in other):
+    if one["n"] != other["n"] or any((mark in one) != (mark in other) for mark in ("mass", "complex")):
         return False
     if "mass" in one and not same_matrix(one["mass"], other["mass"]):
         return False

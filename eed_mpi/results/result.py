@@ -103,7 +103,7 @@ class Result:
         """A new n × count array on every rank. Collective."""
         if self._stored is not None:
             return np.array(self._stored).T
-        whole = np.empty((self.count, self._rows.n))
+        whole = np.empty((self.count, self._rows.n), self._vectors.dtype)
         for vector, row in zip(self._vectors, whole, strict=True):
             self._rows.gather(vector, row)
         return whole.T
@@ -122,7 +122,11 @@ class Result:
 def write(result: Result, folder: Folder) -> None:
     """Collective."""
     rows, header = result._rows, io.BytesIO()
-    shape = {"descr": storage.FLOAT.str, "fortran_order": True, "shape": (rows.n, result.count)}
+    shape = {
+        "descr": storage.stored_type(np.iscomplexobj(result._vectors)).str,
+        "fortran_order": True,
+        "shape": (rows.n, result.count),
+    }
     np.lib.format.write_array_header_1_0(header, shape)
     pairs = (result.eigenvalues, result.residuals, result.error_radii, result.at_end.astype(int), result.found_order)
 

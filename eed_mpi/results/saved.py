@@ -57,7 +57,7 @@ class Saved:
 
     @staticmethod
     def _read(block: Block, problem: Problem, numbers: Indices) -> Floats:
-        vectors = np.array(block.read(problem.given.matrix.rows, numbers), dtype=float)
+        vectors = np.array(block.read(problem.given.matrix.rows, numbers), dtype=problem.scalar)
         return problem.from_the_user(np.where(np.abs(vectors) <= _LARGEST_ENTRY, vectors, 0))
 
     def locate(self, problem: Problem) -> None:

@@ -19,10 +19,13 @@ from eed_mpi.runtime.agreement import on_root, together
 
 # A file gets the lowest version whose readers understand it. docs/results.md says what needs version 2.
 FIRST_FORMAT, LATEST_FORMAT = 1, 2
-FLOAT = np.dtype("<f8")
 
 _LONGEST_MPI_PATH = 190
 _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
+
+
+def stored_type(is_complex: bool) -> np.dtype[Any]:
+    return np.dtype("<c16" if is_complex else "<f8")
 
 
 def check_version(record: Mapping[str, Any], path: Path) -> None:
@@ -130,5 +133,6 @@ def write_file(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]]) ->
 
 def vector_pieces(rows: Rows, vectors: Floats, offset: int) -> Iterator[tuple[int, Any]]:
     """This rank's parts of whole vectors that lie one after another from `offset`."""
+    dtype = stored_type(np.iscomplexobj(vectors))
     for number, vector in enumerate(vectors if rows.size else ()):
-        yield offset + FLOAT.itemsize * (number * rows.n + rows.start), np.ascontiguousarray(vector, FLOAT)
+        yield offset + dtype.itemsize * (number * rows.n + rows.start), np.ascontiguousarray(vector, dtype)

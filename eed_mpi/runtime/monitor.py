@@ -1,5 +1,6 @@
 """Reports progress, and decides for all ranks when a solve must stop early."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -35,10 +36,14 @@ class OutOfTime(Exception):
 
 class Monitor:
     def __init__(
-        self, comm: MPI.Comm, max_seconds: float | None, callback: Callable[[Progress], object] | None
+        self,
+        comm: MPI.Comm,
+        max_seconds: float | None,
+        callback: Callable[[Progress], object] | None,
+        most_steps: float = math.inf,
     ) -> None:
         self._comm, self._max_seconds, self._callback = comm, max_seconds, callback
-        self._may_refuse = True
+        self._most_steps, self._may_refuse = most_steps, True
         self._started = time.perf_counter()
         self.reason = ""
         self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
@@ -93,9 +98,9 @@ class Monitor:
             reason = reason or f"the time limit of {self._max_seconds:g} s"
         return self.reason or self._comm.allreduce(reason, MPI.MAX)
 
-    def must_stop(self) -> bool:
-        """Collective."""
-        self.reason = self._objection(0.0)
+    def must_stop(self, steps: int = 0) -> bool:
+        """After this many Lanczos steps. Collective."""
+        self.reason = self._objection(0.0) or ("maxiter" if steps >= self._most_steps else "")
         return bool(self.reason)
 
     def has_time_for(self, seconds: float) -> bool:

@@ -9,7 +9,7 @@ from eed_mpi.certificate import inertia
 from eed_mpi.certificate.stitching import stitch
 from eed_mpi.deflation.factor import Factor
 from eed_mpi.deflation.pairs import Ledger
-from eed_mpi.errors import OptionError
+from eed_mpi.errors import OptionError, TooManyError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.operators.problem import Problem
 from eed_mpi.operators.survey import prices_of, survey
@@ -40,7 +40,7 @@ class Findings:
     warnings: list[str]
 
 
-def _check(problem: Problem, options: Options) -> None:
+def _check(problem: Problem, options: Options, count: int | None) -> None:
     given, n = problem.given, problem.dimension
     check_groups(options.groups, problem.rows.comm.size)
     if options.groups > 1 and any(
@@ -49,9 +49,9 @@ def _check(problem: Problem, options: Options) -> None:
         raise OptionError(
             "--groups gives each group a copy of the matrix, and a PETSc shell cannot be copied. Drop it."
         )
-    if options.count is not None and options.count > n:
+    if count is not None and count > n:
         held = f"the matrix has {n} rows" if problem.has_norm else f"only {n} eigenvalues are finite"
-        raise OptionError(f"--count is {options.count}, but {held}. Ask for fewer.")
+        raise TooManyError(f"--count is {count}, but {held}. Ask for fewer.")
     if not problem.has_norm and options.transform not in ("auto", "invert"):
         raise OptionError(f"--transform {options.transform} needs M⁻¹, and the mass matrix is singular. Use auto.")
     if options.tol is not None and options.tol < problem.epsilon:
@@ -65,10 +65,10 @@ def _check(problem: Problem, options: Options) -> None:
         inertia.require_counter(problem)
 
 
-def _survey(problem: Problem, options: Options) -> tuple[Problem, Setting]:
+def _survey(problem: Problem, options: Options, request: Request) -> tuple[Problem, Setting]:
     """Collective."""
     may_invert = problem.stored and options.transform in ("auto", "invert")
-    problem, request, spectrum = survey(problem, Request.of(options), options.seed, may_invert)
+    problem, request, spectrum = survey(problem, request, options.seed, may_invert)
     # Before any factorization is paid for; with half the estimate, since that is rough.
     if spectrum.resolved or request.count:
         least = request.count or spectrum.count_between(*spectrum.interval_for(request)) / 2
@@ -188,11 +188,14 @@ def _in_groups(
     return Findings(problem, plan, factor, _join(problem, plan, factor, windows, steps), steps, dict(work), warnings)
 
 
-def search(problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None) -> Findings:
-    """Collective."""
-    _check(problem, options)
+def search(
+    problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None, request: Request | None = None
+) -> Findings:
+    """For the `request`, or else for that of the options. Collective."""
+    request = request or Request.of(options)
+    _check(problem, options, request.count)
     with problem.monitor.timing("prepare"):
-        problem, setting = _survey(problem, options)
+        problem, setting = _survey(problem, options, request)
         counter = inertia.Counter(problem)
         earlier = finished_earlier(saved, counter, problem.sign)
         plan = after_earlier_job(_first_plan(problem, setting, counter), earlier)

@@ -144,14 +144,15 @@ def conclude(findings: Findings) -> Result:
     degree = max((outcome.degree for outcome in outcomes if outcome.degree), default=None)
     from_the_bottom = verdict.complete and sign > 0 and plan.ends[0] == -math.inf and len(records)
     request = Request.of(options)
+    later = (options.near is not None, options.largest, mass is not None, matrix.normalized, problem.is_complex)
     summary = {
-        "format_version": LATEST_FORMAT
-        if options.near is not None or options.largest or mass is not None
-        else FIRST_FORMAT,
+        "format_version": LATEST_FORMAT if any(later) else FIRST_FORMAT,
         "status": "complete" if verdict.complete else "incomplete",
         "matrix": matrix.name,
         "mass": None if mass is None else mass.name,
         "laplacian": matrix.laplacian,
+        "normalized": matrix.normalized,
+        "scalar": "complex" if problem.is_complex else "real",
         "symmetrize": matrix.symmetrized,
         "n": matrix.rows.n,
         "nnz": matrix.nnz,

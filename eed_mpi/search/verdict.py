@@ -100,7 +100,7 @@ def judge(plan: Plan, ledger: Ledger, records: Any, selection: Selection, stop_r
             "Use a tighter --tol, and drop --mu."
         )
     counted = plan.counting and all(outcome.expected is not None for outcome in plan.finished)
-    too_few = len(selection.order) < (plan.setting.request.count or 0)
+    too_few = len(selection.order) < (plan.setting.request.count or 0) and not plan.setting.request.side
     if too_few or (counted and not inertia.matches_counts(plan.finished, records["value"], records["radius"])):
         return Verdict(
             "The count and the search disagree over the whole interval. Try a tighter --tol, or another --seed."

@@ -153,7 +153,7 @@ class Workshop:
 
     def _at_restart(self) -> bool:
         self._tick()
-        return self.problem.monitor.must_stop()
+        return self.problem.monitor.must_stop(self.operator.applications)
 
     def deflate_window(self, plan: Plan, window: Window) -> Steps:
         """Yield after each step with new pairs: the saved record of that step, or None if it is new. Collective."""

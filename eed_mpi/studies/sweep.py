@@ -23,7 +23,7 @@ from eed_mpi.studies.sweep_folder import Point
 AXES = ("upper", "mu", "tol")
 _OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds")
 _DEFINING = ("lower", "count", "transform", "ncv", "batch", "seed", "warm_start", "completeness")
-_DEFINING_SINCE_FORMAT_2 = ("near", "largest", "hertz")
+_DEFINING_SINCE_FORMAT_2 = ("near", "largest", "hertz", "normalized")
 
 
 def points_of(settings: Mapping[str, Any]) -> list[Point]:
@@ -81,7 +81,7 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
         if (value := getattr(options, name)) is not None and value is not False
     }
     plan = {
-        "format_version": LATEST_FORMAT if later or mass else FIRST_FORMAT,
+        "format_version": LATEST_FORMAT if later or mass or matrix.is_complex else FIRST_FORMAT,
         **plan,
         "settings": plan["settings"] | later,
     }

@@ -7,7 +7,7 @@ from typing import Any
 import scipy.sparse
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import check_real
+from eed_mpi.matrices.checks import check_numbers
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_fits, check_shape, describe_bytes, node_memory
 from eed_mpi.matrices.streams import damaged
@@ -33,7 +33,7 @@ def check_unpacked_size(size: int) -> None:
 
 
 def entries_of(array: Any) -> Entries:
-    check_real(array.dtype)
+    check_numbers(array.dtype)
     sparse = scipy.sparse.issparse(array)
     check_fits(check_shape(array.shape), array.nnz if sparse else 0, node_memory())
     if hasattr(array, "check_format"):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.limits import check_fits, check_shape, node_memory
 from eed_mpi.matrices.streams import damaged
@@ -72,8 +71,6 @@ def read(stream: Any) -> Entries:
             raise damaged("its Harwell-Boeing header is incomplete")
         header.append(line)
     field, symmetry, assembly = tuple(match[1].lower())
-    if field == "c":
-        raise refuse_complex("The matrix")
     if symmetry == "z" or assembly == "e" or field == "q":
         raise MatrixError(f"Type {match[1]!r} is skew-symmetric, unassembled or without values. Save it as type RSA.")
     n, count = check_shape((int(match[2]), int(match[3]))), int(match[4])
@@ -87,17 +84,12 @@ def read(stream: Any) -> Entries:
     rows = _read_section(lines, descriptors[1], count, np.int64, notices) - 1
     if field == "p":
         values = np.ones(count)
+    elif field == "c":
+        values = _read_section(lines, descriptors[2], 2 * count, float, notices).view(complex)
     else:
         values = _read_section(lines, descriptors[2], count, np.int64 if field == "i" else float, notices)
     if pointers[0] or pointers[-1] != count or (np.diff(pointers) < 0).any() or ((rows < 0) | (rows >= n)).any():
         raise damaged("its pointers or indices do not fit its size; both count from 1")
     columns = np.repeat(np.arange(n), np.diff(pointers))
-    return Entries(
-        n,
-        rows,
-        columns,
-        values.astype(float),
-        Triangle.ONE if symmetry in "sh" else Triangle.BOTH,
-        notices,
-        precision=None,
-    )
+    triangle = {"s": Triangle.ONE, "h": Triangle.ONE_CONJUGATED}.get(symmetry, Triangle.BOTH)
+    return Entries(n, rows, columns, 1.0 * values, triangle, notices, precision=None)

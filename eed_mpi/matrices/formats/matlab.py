@@ -6,7 +6,6 @@ from typing import Any
 import scipy.sparse
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats.arrays import check_unpacked_size, entries_of, library_reader
 from eed_mpi.matrices.limits import check_fits, check_shape, node_memory
@@ -76,12 +75,11 @@ def _hdf5_shape(node: Any) -> tuple[int, ...] | None:
 
 
 def _hdf5_array(dataset: Any) -> Any:
-    if dataset.dtype.names == ("real", "imag"):
-        raise refuse_complex("The matrix")
     if dataset.external or dataset.is_virtual:
         raise MatrixError("The matrix's data lie in other files. Save it in one file.")
     check_unpacked_size(8 * dataset.size)
-    return dataset[()]
+    array = dataset[()]
+    return array["real"] + 1j * array["imag"] if dataset.dtype.names == ("real", "imag") else array
 
 
 def _read_hdf5(stream: Any, variable: str | None, notices: list[str]) -> Any:

@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import Table
@@ -25,31 +24,34 @@ class _Header:
     n: int
     entries: int
     dense: bool
-    pattern: bool
-    symmetric: bool
+    parts: int  # of a value
+    triangle: Triangle
     lines: int
 
     @property
     def fields(self) -> int:
-        return 1 if self.dense else 2 if self.pattern else 3
+        return self.parts + (0 if self.dense else 2)
+
+    @property
+    def symmetric(self) -> bool:
+        return self.triangle is not Triangle.BOTH
 
 
 def resembles(text: str) -> bool:
     return bool(_BANNER.search(text))
 
 
-def _read_banner(words: list[str]) -> tuple[bool, bool, bool]:
-    if "complex" in words:
-        raise refuse_complex("The matrix, by its banner" + (" Hermitian," if "hermitian" in words else ","))
+def _read_banner(words: list[str]) -> tuple[bool, int, Triangle]:
     if "skew-symmetric" in words:
         raise MatrixError("The matrix is skew-symmetric, not symmetric, so its eigenvalues are imaginary.")
-    known = ("matrix", "coordinate array", "real double integer pattern", "general symmetric hermitian")
+    known = ("matrix", "coordinate array", "real double integer pattern complex", "general symmetric hermitian")
     if len(words) < 4 or any(word not in choices.split() for word, choices in zip(words, known, strict=False)):
         raise MatrixError(
             f"Cannot read the banner {' '.join(words)[:80]!r}. Write '%%MatrixMarket matrix', then coordinate or "
-            "array, then real, integer or pattern, then symmetric or general."
+            "array, then real, integer, complex or pattern, then symmetric, hermitian or general."
         )
-    return words[1] == "array", words[2] == "pattern", words[3] != "general"
+    triangles = {"general": Triangle.BOTH, "symmetric": Triangle.ONE, "hermitian": Triangle.ONE_CONJUGATED}
+    return words[1] == "array", {"pattern": 0, "complex": 2}.get(words[2], 1), triangles[words[3]]
 
 
 def _read_header(text: Any) -> _Header:
@@ -60,13 +62,13 @@ def _read_header(text: Any) -> _Header:
         elif words := line.partition("%")[0].split():
             if banner is None:
                 raise MatrixError(f"Line {number} comes before the '%%MatrixMarket' banner. Put the banner first.")
-            dense, pattern, symmetric = banner
+            dense, parts, triangle = banner
             if len(words) != 3 - dense or not all(re.fullmatch(r"\+?[0-9]{1,30}", word) for word in words):
                 wanted = "rows and columns" if dense else "rows, columns and entries"
                 raise MatrixError(f"Line {number} is {line.strip()[:60]!r}. It must give the numbers of {wanted}.")
             n = check_shape((int(words[0]), int(words[1])))
-            entries = (n * (n + 1) // 2 if symmetric else n * n) if dense else int(words[2])
-            return _Header(n, entries, dense, pattern, symmetric, number)
+            entries = (n * n if triangle is Triangle.BOTH else n * (n + 1) // 2) if dense else int(words[2])
+            return _Header(n, entries, dense, max(parts, dense), triangle, number)
     raise MatrixError("The file ends before the line that gives its size. Download or write it again.")
 
 
@@ -86,11 +88,11 @@ def _place(table: Floats, entries_before: int, header: _Header) -> tuple[Any, An
     if not header.dense:
         rows, columns = (table[:, :2].T - 1).astype(np.int32 if header.n < 2**31 else np.int64)
         return rows, columns, tables.values_of(table[:, 2:])
-    at = np.flatnonzero(table[:, 0])
+    at = np.flatnonzero(table.any(axis=1))
     lengths = header.n - np.arange(header.n) * header.symmetric  # of the columns
     ends = np.cumsum(lengths)
     columns = np.searchsorted(ends, at + entries_before, side="right")
-    return header.n - (ends[columns] - at - entries_before), columns, table[at, 0]
+    return header.n - (ends[columns] - at - entries_before), columns, tables.values_of(table[at])
 
 
 def read(stream: Any, comm: MPI.Comm) -> Entries:
@@ -116,18 +118,20 @@ def read(stream: Any, comm: MPI.Comm) -> Entries:
         rows,
         columns,
         values,
-        Triangle.ONE if header.symmetric else Triangle.BOTH,
+        header.triangle,
         comm.bcast(notices),
         precision=None,
     )
 
 
 def encode(entries: Entries, comm: MPI.Comm) -> list[tuple[int, Any]]:
-    """This rank's pieces of a symmetric file, each with its offset. Collective."""
+    """This rank's pieces of a symmetric or Hermitian file, each with its offset. Collective."""
     lower = entries.rows >= entries.columns
     triples = (entries.rows[lower] + 1).tolist(), (entries.columns[lower] + 1).tolist(), entries.values[lower].tolist()
-    text = "".join(map("{} {} {!r}\n".format, *triples))
+    is_complex = np.iscomplexobj(entries.values)
+    line = "{0} {1} {2.real!r} {2.imag!r}\n" if is_complex else "{} {} {!r}\n"
+    text, kind = "".join(map(line.format, *triples)), "complex hermitian" if is_complex else "real symmetric"
     size = f"{entries.n} {entries.n} {comm.allreduce(int(lower.sum()))}"
     if comm.rank == 0:
-        text = f"%%MatrixMarket matrix coordinate real symmetric\n{size}\n{text}"
+        text = f"%%MatrixMarket matrix coordinate {kind}\n{size}\n{text}"
     return [(comm.exscan(len(text)) or 0, text.encode())]

@@ -11,7 +11,6 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from eed_mpi.matrices.checks import refuse_complex
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.rows import Rows
@@ -21,7 +20,7 @@ from eed_mpi.runtime.agreement import on_root, together
 _MATRIX_CLASS = 1211216
 _OTHER_CLASSES = range(1211211, 1211226)
 _DENSE = -1
-_VALUE = np.dtype(">f8")
+_REAL, _COMPLEX = np.dtype(">f8"), np.dtype(">c16")
 MARKS = (_MATRIX_CLASS.to_bytes(4, "big"), _MATRIX_CLASS.to_bytes(8, "big"))
 
 
@@ -33,7 +32,7 @@ def _read_at(stream: Any, offset: int, dtype: Any, count: int) -> Any:
     return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
 
 
-def _read_header(stream: Any, memory: int, ranks: int) -> tuple[Any, int, int]:
+def _read_header(stream: Any, memory: int, ranks: int) -> tuple[Any, Any, int, int]:
     index = np.dtype(">i4" if head(stream).startswith(MARKS[0]) else ">i8")
     _, height, width, declared = _read_at(stream, 0, index, 4).tolist()
     n = check_shape((height, width))
@@ -46,18 +45,22 @@ def _read_header(stream: Any, memory: int, ranks: int) -> tuple[Any, int, int]:
     if spare < 0:
         raise damaged("it is shorter than its header declares, or in single precision")
     if spare and _read_at(stream, values_at + 8 * count, index, 1)[0] not in _OTHER_CLASSES:
-        raise refuse_complex("The matrix") if spare >= 8 * count else damaged("stray bytes follow the matrix")
-    return index, n, declared
+        if spare < 8 * count:
+            raise damaged("stray bytes follow the matrix")
+        return index, _COMPLEX, n, declared
+    return index, _REAL, n, declared
 
 
 def read(stream: Any, comm: MPI.Comm) -> Entries:
     """`stream` is open on every rank. Collective."""
     memory = rank_memory(comm)
-    index, n, declared = on_root(comm, lambda: _read_header(stream, memory, comm.size))
+    index, value, n, declared = on_root(comm, lambda: _read_header(stream, memory, comm.size))
     share, body = Rows.even(comm, n), 4 * index.itemsize
     with together(comm):
         if declared == _DENSE:
-            block = _read_at(stream, body + 8 * n * share.start, _VALUE, n * share.size).reshape(share.size, n)
+            block = _read_at(stream, body + value.itemsize * n * share.start, value, n * share.size).reshape(
+                share.size, n
+            )
             return Entries.of_block(block, share.start)
         lengths = _read_at(stream, body + index.itemsize * share.start, index, share.size)
         if (lengths < 0).any():
@@ -68,7 +71,7 @@ def read(stream: Any, comm: MPI.Comm) -> Entries:
     before, count = sum(counts[: comm.rank]), counts[comm.rank]
     with together(comm):
         columns = _read_at(stream, body + index.itemsize * (n + before), index, count)
-        values = _read_at(stream, body + index.itemsize * (n + declared) + 8 * before, _VALUE, count)
+        values = _read_at(stream, body + index.itemsize * (n + declared) + value.itemsize * before, value, count)
         if ((columns < 0) | (columns >= n)).any():
             raise damaged("a column index is out of range")
     return Entries(n, np.repeat(np.arange(share.start, share.stop), lengths), columns, values)
@@ -80,10 +83,11 @@ def encode(entries: Entries, layout: Rows) -> list[tuple[int, Any]]:
     before, total, n = sum(counts[: layout.comm.rank]), sum(counts), layout.n
     index = np.dtype(PETSc.IntType if total < 2**31 else np.int64).newbyteorder(">")
     lengths = np.bincount(entries.rows - layout.start, minlength=layout.size)
+    value = _COMPLEX if np.iscomplexobj(entries.values) else _REAL
     header = [_MATRIX_CLASS, n, n, total] if layout.comm.rank == 0 else []
     return [
         (0, np.array(header, index).tobytes()),
         (index.itemsize * (4 + layout.start), lengths.astype(index).tobytes()),
         (index.itemsize * (4 + n + before), entries.columns.astype(index).tobytes()),
-        (index.itemsize * (4 + n + total) + 8 * before, entries.values.astype(_VALUE).tobytes()),
+        (index.itemsize * (4 + n + total) + value.itemsize * before, entries.values.astype(value).tobytes()),
     ]

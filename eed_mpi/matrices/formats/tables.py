@@ -106,5 +106,7 @@ def _chunks(text: Any, line: int, size: int, notices: list[str]) -> Iterator[tup
 
 
 def values_of(columns: Floats) -> Any:
-    """From the fields after the indices: none for a pattern, one for a real number."""
+    """From the fields after the indices: none for a pattern, one for a real number, and two for a complex one."""
+    if columns.shape[1] == 2:
+        return np.ascontiguousarray(columns).view(complex).ravel()
     return columns[:, 0].copy() if columns.shape[1] else np.ones(len(columns))

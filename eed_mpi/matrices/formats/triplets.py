@@ -1,8 +1,10 @@
 """Text with an entry on each line and no banner, as Abaqus, CalculiX, FEAST and MATLAB write it.
 
-A line is `i j value`, or `node, freedom, node, freedom, value`. A first line `n n entries` may give the size.
+A line is `i j value`, `i j real imaginary`, or `node, freedom, node, freedom, value`.
+A first line `n n entries` may give the size.
 """
 
+import itertools
 import math
 import re
 from dataclasses import dataclass, replace
@@ -75,12 +77,22 @@ def read_head(lines: Any) -> Head | None:
     return Head(number, fields, commas, None) if fields > 1 else None
 
 
+def has_size_line(text: Any) -> bool:
+    """Whether a graph's file is a matrix that lost its banner, rather than a list of edges."""
+    head = read_head(iter(lambda: text.readline(LONGEST_LINE), ""))
+    if head is None or head.first is None or head.first[0] != head.first[1]:
+        return False
+    text.seek(0)
+    words = _table(0, True).words
+    return sum(bool(words(line)) for line in itertools.islice(text, head.skipped, None)) == head.first[2]
+
+
 def _checked_head(text: Any) -> Head:
     head = read_head(iter(lambda: text.readline(LONGEST_LINE), ""))
     assert head is not None
     if head.fields == 2 and head.first is None:
         raise MatrixError("Two numbers on each line look like a graph's edges. Add --laplacian, or a value to each.")
-    if head.fields not in (2, 3, _LABELLED):
+    if head.fields not in (2, 3, 4, _LABELLED):
         raise MatrixError(
             f"Line {head.skipped + 1} holds {head.fields} numbers. Write a row, a column and a value, or Abaqus's "
             "five columns, with decimal points. Save a dense matrix as Matrix Market or NumPy .npy."

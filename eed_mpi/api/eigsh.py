@@ -1,0 +1,222 @@
+"""Answers a call to `eigsh`: checks SciPy's arguments, sets up the problem that they mean, and runs its solves."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
+
+from eed_mpi.api.solve import checked_options
+from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
+from eed_mpi.errors import IncompleteError, MatrixError, OptionError
+from eed_mpi.matrices.matrix import MatrixFree
+from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
+from eed_mpi.matrices.sources import obtain
+from eed_mpi.operators.problem import Problem
+from eed_mpi.operators.routes import problem_for
+from eed_mpi.operators.survey import estimate
+from eed_mpi.options import Options
+from eed_mpi.planning.accuracy import USUAL_TOL
+from eed_mpi.planning.costs import LARGEST_BASIS
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.results.result import Result
+from eed_mpi.results.saved import Block, Saved
+from eed_mpi.runtime.job import Job, petsc_options, start_job
+from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.search.driver import search
+from eed_mpi.search.summary import conclude
+
+_FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
+_LEAST_BASIS = 24  # ARPACK gets by with fewer, but does not look for the copies of a cluster
+_SAYING_WHAT_TO_FIND = ("upper", "lower", "count", "near", "largest", "mass", "hertz", "out", "resume", "overwrite")
+
+
+class NoConvergence(IncompleteError, ArpackNoConvergence):
+    """Holds `eigenvalues` and `eigenvectors` as SciPy's does, and the `result` of the solve that fell short."""
+
+
+def no_convergence(count: int, result: Result, values: Any, vectors: Any) -> NoConvergence:
+    error = NoConvergence(f"The {count} eigenpairs were not all found. {result.warnings[0]}", values, vectors)
+    error.args, error.result = (str(error).partition(": ")[2],), result  # without ARPACK's name and error code
+    return error
+
+
+class _FellShort(Exception):
+    """Carries an incomplete result out of the choice of pairs."""
+
+
+@dataclass(frozen=True)
+class Call:
+    A: Any
+    k: Any
+    M: Any
+    sigma: Any
+    which: str
+    v0: Any
+    ncv: Any
+    maxiter: Any
+    tol: Any
+    Minv: Any
+    OPinv: Any
+    mode: str
+    rng: Any
+    options: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        def is_count(value: Any, least: float) -> bool:
+            return isinstance(value, numbers.Real) and float(value) >= least and float(value).is_integer()
+
+        shifted = self.sigma is not None
+        for holds, fault in (
+            (is_count(self.k, 1), f"k is {self.k!r}, but it must be a whole number above 0."),
+            (self.which in WHICH, f"which is {self.which!r}, but it must be one of {', '.join(WHICH)}."),
+            (self.mode in MODES or not shifted, f"mode is {self.mode!r}, but it must be one of {', '.join(MODES)}."),
+            (
+                not shifted or (np.ndim(self.sigma) == 0 and np.isreal(self.sigma) and np.isfinite(self.sigma)),
+                "sigma must be a finite real number.",
+            ),
+            (
+                self.maxiter is None or is_count(self.maxiter, 1),
+                f"maxiter is {self.maxiter!r}, but it must be positive.",
+            ),
+            (self.Minv is None or (self.M is not None and not shifted), "Minv goes with M and without sigma. Drop it."),
+            (self.OPinv is None or shifted, "OPinv is the inverse of A − sigma·M, so it needs sigma."),
+            (
+                not self.options.keys() & set(_SAYING_WHAT_TO_FIND),
+                "eigsh says what to find by k, which and sigma, and stores nothing. Use solve.",
+            ),
+        ):
+            if not holds:
+                raise OptionError(fault)
+        if (
+            self.ncv is not None
+            and not is_count(self.ncv, self.k + 1)
+            and self.k < getattr(self.A, "shape", [math.inf])[0]
+        ):
+            raise OptionError(f"ncv is {self.ncv!r}, but it must be a whole number above k, which is {self.k}.")
+
+    @property
+    def is_single(self) -> bool:
+        return getattr(self.A, "dtype", None) in (np.float32, np.complex64)
+
+    @property
+    def most_steps(self) -> float:
+        """One of ARPACK's iterations is at most a basis of Lanczos steps."""
+        return (self.maxiter or math.inf) * (self.ncv or max(2 * self.k + 1, 20))
+
+    @property
+    def loosest_tol(self) -> float:
+        wished = self.tol / 10 if self.tol > 0 else USUAL_TOL if self.is_single else _FULL_PRECISION
+        return min(USUAL_TOL, max(wished, _FULL_PRECISION / 100))
+
+
+class _Finder:
+    def __init__(self, problem: Problem, options: Options, call: Call) -> None:
+        self._problem, self._options, self._call, self.dimension = problem, options, call, problem.dimension
+        self._hints: list[Block] = []
+        if call.v0 is not None:
+            n, start = problem.given.matrix.rows.n, np.ravel(call.v0)
+            if len(start) != n:
+                raise OptionError(f"v0 has {len(start)} entries, but the matrix has {n} rows.")
+            start = start if problem.is_complex else start.real
+            self._hints = [Block(lambda rows, _: start[None, rows.start : rows.stop], np.zeros(1, int), {})]
+
+    def glance(self) -> Spectrum:
+        """Collective."""
+        return estimate(self._problem, Request(), self._options.seed)
+
+    def find(self, request: Request) -> list[Pair]:
+        """Collective."""
+        request = replace(request, loosest_tol=self._call.loosest_tol)
+        result = conclude(search(self._problem, self._options, Saved(self._hints), request=request))
+        pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
+        if not result.complete:
+            raise _FellShort(result, pairs)
+        return pairs
+
+
+@contextmanager
+def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
+    given = dict(call.options)
+    progress = given.pop("progress", None)
+    with start_job(communicator_of_both(call.A, call.M, given.pop("comm", None))) as job:
+        if call.rng is not None:
+            given["seed"] = job.comm.bcast(int(np.random.default_rng(call.rng).integers(2**31)))
+        basis = call.ncv and max(_LEAST_BASIS, int(call.ncv))
+        basis = max(4, int(call.most_steps)) if call.most_steps < (basis or LARGEST_BASIS) else basis
+        options = checked_options(job, {**given, "count": 1, "ncv": basis})
+        job.cleanup.enter_context(petsc_options(options.petsc_options))
+        yield job, options, Monitor(job.comm, options.max_seconds, progress, call.most_steps)
+
+
+def _through_opinv(call: Call, ranking: Ranking) -> Any:
+    """The operator whose eigenvalues, with M, are those that `which` speaks of."""
+    inverse = aslinearoperator(call.OPinv)
+    mass = (
+        LinearOperator(inverse.shape, lambda x: x, dtype=inverse.dtype) if call.M is None else aslinearoperator(call.M)
+    )
+    return ranking.offset * mass + ranking.slope * (mass @ inverse @ mass)
+
+
+def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[Problem, Ranking, Callable[[Any], Any]]:
+    """The problem to solve, what `which` ranks its eigenvalues by, and how they give the caller's. Collective."""
+    sigma = None if call.sigma is None else float(np.real(call.sigma))
+    ranking = Ranking.of(sigma, call.mode)
+
+    def problem_of(matrix: Any, mass: Any) -> Problem:
+        first, second = obtain_both(matrix, replace(options, mass=mass), job.comm)
+        inverse = (
+            None
+            if call.Minv is None or not isinstance(second, MatrixFree)
+            else obtain(aslinearoperator(call.Minv), job.comm)
+        )
+        return problem_for(job, first, second, monitor, inverse)
+
+    # With entries, our own factorization serves better than the caller's, since it counts.
+    if call.OPinv is not None and any(hasattr(part, "matvec") for part in (call.A, call.M)):
+        with suppress(MatrixError):  # as when an iterative solver is too rough to be symmetric
+            problem = problem_of(_through_opinv(call, ranking), call.M)
+            return problem, Ranking(), lambda ranks: sigma + ranking.slope / (ranks - ranking.offset)
+    try:
+        return problem_of(call.A, call.M), ranking, lambda values: values
+    except MatrixError as error:
+        if not (sigma and call.mode == "buckling" and "indefinite" in str(error)):
+            raise
+    # In buckling, A is the definite one. For ν = 1/λ, the rank λ/(λ − σ) is −(1/σ)/(ν − 1/σ).
+    return problem_of(call.M, call.A), Ranking(1 / sigma, 0.0, -1 / sigma), lambda inverses: 1 / inverses
+
+
+def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
+    """The values in ascending order, and a function that gathers their vectors. Collective, and so is that."""
+    with _job(call) as (job, options, monitor):
+        problem, ranking, for_the_caller = _set_up(call, job, options, monitor)
+        count, short = min(int(call.k), problem.dimension), None
+        try:
+            pairs = choose(_Finder(problem, options, call), count, call.which, ranking)
+        except _FellShort as stop:
+            short, pairs = stop.args[0], stop.args[1][:count]
+        values = for_the_caller(np.array([pair.value for pair in pairs]))
+        order = np.argsort(values, kind="stable")
+        is_complex = problem.is_complex or any(
+            np.dtype(getattr(part, "dtype", None)).kind == "c" for part in (call.A, call.M)
+        )
+        dtype = np.result_type(np.float32 if call.is_single else np.float64, np.complex64 if is_complex else np.float32)
+        rows = problem.given.matrix.rows
+        local = np.array([pairs[place].result.local_eigenvectors[:, pairs[place].column] for place in order])
+    rows = rows.on(communicator_of_both(call.A, call.M, call.options.get("comm")))
+
+    def vectors() -> Any:
+        return np.array([rows.gather(vector) for vector in local], dtype).reshape(len(local), rows.n).T
+
+    values = values[order].astype(np.finfo(dtype).dtype)
+    if short is not None:
+        raise no_convergence(count, short, values, vectors())
+    if len(values) < call.k:
+        warnings.warn(f"k is {call.k}, but there are only {len(values)} eigenvalues.", RuntimeWarning, stacklevel=3)
+    return values, vectors

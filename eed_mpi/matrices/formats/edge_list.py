@@ -1,0 +1,150 @@
+"""A graph as a line for each edge, as SNAP, NetworkX and spreadsheets write it: two nodes and perhaps a weight."""
+
+import csv
+import re
+import unicodedata
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.entries import Entries, Triangle
+from eed_mpi.matrices.formats.edge_columns import Columns, Line, columns_of
+from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, NUMBER, PLAIN
+from eed_mpi.matrices.limits import check_fits, node_memory
+from eed_mpi.matrices.numbering import NODE, Numbering
+from eed_mpi.matrices.text import decoded
+
+_COMMENT = re.compile(r'"?(%|//|#(?![\w-]+\s*[,;\t])|sep=.$)')  # '#python,#numpy' is an edge between two tags
+_LATE_COMMENT = re.compile(r"\s#(\s.*)?$")
+_ATTRIBUTES = re.compile(r"""["']?\{(.*)\}["']?$""")
+_WEIGHT_ATTRIBUTE = re.compile(r"""(?:^|, *)['"]+weight['"]+: *(?:[\w.]+\()?([^,)]+)""")
+_WHOLE_NUMBER = re.compile(r"[+-]?(0|[1-9]\d*)(\.0*)?", re.ASCII)
+_SPELLING = str.maketrans(PLAIN)
+_SAMPLE = 200
+_SAME_WEIGHT = 1e-13
+
+
+def _fault(number: int, line: str, fault: str) -> MatrixError:
+    return MatrixError(f"Line {number} is {line.strip()[:60]!r}. {fault}")
+
+
+def _lines(text: Any, notices: list[str]) -> Iterator[tuple[int, str, str | None]]:
+    """Those with an edge or a title: each one's number, its text, and the weight in NetworkX's braces."""
+    for number, written in enumerate(text, 1):
+        line, weight = written.replace("\xa0", " ").strip(" \r\n\x1a\ufeff"), None
+        if not line.strip(',;"\t ') or _COMMENT.match(line.lstrip()):
+            continue
+        if not written[-1].isspace():
+            notices.append("The file's last line has no line end. If the file was cut short, its last edge is wrong.")
+        if "#" in line:
+            line = _LATE_COMMENT.sub("", line)
+        if "}" in line and (attributes := _ATTRIBUTES.search(line)):
+            line, weight = line[: attributes.start()], (_WEIGHT_ATTRIBUTE.search(attributes[1]) or [None, None])[1]
+        yield number, line, weight
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if '"' in line:
+        fields = next(
+            csv.reader([line.replace("\t", separator or " ")], delimiter=separator or " ", skipinitialspace=True)
+        )
+    else:
+        fields = line.split(separator)
+    fields = [field.strip() for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+def _separator(sample: list[str]) -> str | None:
+    """None for spaces. Titles may come first, so the later half decides."""
+    body = sample[len(sample) // 2 :]
+    for separator in "\t;,":
+        rows = [_split(line, separator) for line in body]
+        # In '1 2 0,5' and in '1 2<tab>0.5', spaces part the nodes.
+        spaced = separator != ";" and all(len(row) == 2 and " " in row[0] and NUMBER.fullmatch(row[1]) for row in rows)
+        if not spaced and 2 * sum(len(row) > 1 for row in rows) > len(rows):
+            return separator
+    return None
+
+
+def _weight(word: str, line: Line) -> float:
+    if not NUMBER.fullmatch(plain := word.translate(_SPELLING).strip()):
+        comma = re.fullmatch(r"[+-]?[\d.]*\d,\d.*", plain)
+        raise _fault(
+            line.number, line.text, DECIMAL_COMMA if comma else f"The weight {word!r} is not a number like 1.5."
+        )
+    return float(plain)
+
+
+def _edge(line: Line, columns: Columns) -> tuple[str, str, float]:
+    fields = line.fields
+    if not max(columns.nodes) < len(fields) <= columns.most or not all(fields[place] for place in columns.nodes):
+        raise _fault(
+            line.number,
+            line.text,
+            "An edge is two nodes and perhaps a weight, with a decimal point. Name further columns in a header row, "
+            "and part names that hold spaces by tabs or commas.",
+        )
+    word = fields[columns.weight] if columns.weight is not None and columns.weight < len(fields) else line.weight
+    return fields[columns.nodes[0]], fields[columns.nodes[1]], _weight(word, line) if word else 1.0
+
+
+def _numbered(names: list[str]) -> tuple[list[Any], Any]:
+    """The labels, and each name's place among them. Numbers ascend; names stay in the order of their first use."""
+    distinct = list(dict.fromkeys(names))
+    if stray := next((name for name in distinct if "\ufffd" in name), None):
+        raise MatrixError(f"The node {stray!r} is named in an unknown code page. Save the file as UTF-8.")
+    labels: list[Any]
+    if all(map(_WHOLE_NUMBER.fullmatch, distinct)):
+        labels = [int(name.partition(".")[0]) for name in distinct]
+    elif all(NUMBER.fullmatch(name) and "." in name and float(name).is_integer() for name in distinct):
+        labels = [int(float(name)) for name in distinct]
+    else:
+        labels = [unicodedata.normalize("NFC", name) for name in distinct]
+    ordered = list(dict.fromkeys(labels)) if isinstance(labels[0], str) else sorted(set(labels))
+    places = {label: place for place, label in enumerate(ordered)}
+    by_name = {name: places[label] for name, label in zip(distinct, labels, strict=True)}
+    return ordered, np.array([by_name[name] for name in names]).reshape(-1, 2)
+
+
+def _once_each(ends: Any, weights: Any, labels: list[Any], numbers: list[int]) -> Any:
+    """Which lines to keep, of those that give one edge."""
+    keys = ends.max(axis=1) * len(labels) + ends.min(axis=1)
+    _, kept, groups = np.unique(keys, return_index=True, return_inverse=True)
+    first = kept[groups]
+    if (differs := np.flatnonzero(np.abs(weights - weights[first]) > _SAME_WEIGHT * np.abs(weights))).size:
+        later, earlier = differs[0], first[differs[0]]
+        raise MatrixError(
+            f"The edge between {labels[ends[earlier, 0]]!r} and {labels[ends[earlier, 1]]!r} has the weight "
+            f"{weights[earlier]:.15g} on line {numbers[earlier]}, and {weights[later]:.15g} on line {numbers[later]}. "
+            "Keep one, or add them up."
+        )
+    return kept
+
+
+def read(stream: Any) -> Entries:
+    from scipy.sparse.csgraph import connected_components
+
+    notices: list[str] = []
+    written = list(_lines(decoded(stream), notices))
+    separator = _separator([line for _, line, _ in written[:_SAMPLE]])
+    lines = [Line(number, line, _split(line, separator), weight) for number, line, weight in written]
+    columns, lines = columns_of(lines, notices)
+    if not lines:
+        raise MatrixError("The file lists no edge. Write two nodes on each line.")
+    edges = [_edge(line, columns) for line in lines]
+    labels, ends = _numbered([name for edge in edges for name in edge[:2]])
+    weights, n = np.array([edge[2] for edge in edges]), len(labels)
+    kept = _once_each(ends, weights, labels, [line.number for line in lines])
+    check_fits(n, 2 * len(kept), node_memory())
+    rows, others, weights = ends[kept].max(axis=1), ends[kept].min(axis=1), weights[kept]
+    components = connected_components(scipy.sparse.csr_matrix((weights != 0, (rows, others)), (n, n)) != 0, False)[0]
+    counts = zip((n, len(kept), components), ("node", "edge", "component"), strict=True)
+    notices.append(
+        "Read a graph of {}, {} and {}.".format(*(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts))
+    )
+    return Entries(n, rows, others, weights, Triangle.ONE, notices, numbering=Numbering(labels, NODE))
