@@ -111,7 +111,7 @@ def main() -> None:
     if name := request.pop("mass"):
         mass = eed_mpi.read_matrix(name)
         request |= {"mass_csr": mass.block, "mass_petsc": mass.to_petsc()}
-    task = Task(matrix.block, matrix.to_petsc(), **request)
+    task = Task(matrix.block, None if matrix.is_complex else matrix.to_petsc(), **request)
     started = time.perf_counter()
     values = PEERS[sys.argv[1]](task)
     print(json.dumps({"seconds": {"solve": time.perf_counter() - started}, "eigenvalues": sorted(values.tolist())}))

@@ -7,22 +7,16 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse
 from measure import against, ours, run_studies
-from problems import Problem
+from problems import Problem, in_a_gap
 
 MODES = 200
 
 
-def _in_a_gap(problem: Problem, folder: Path) -> tuple[Problem, np.ndarray]:
-    """Up to the first clear gap from the wanted mode on. A count with a proof finds where that is."""
-    flags = (problem.source, "--mass", str(problem.mass), "--count", str(MODES + 8))
-    values = problem.known_eigenvalues(folder)
-    values = np.array(ours(*flags).report["eigenvalues"]) if values is None else values
-    count = MODES + int(np.argmax(np.diff(values[MODES - 1 :]) > 1e-5 * values[MODES]))
-    return Problem(problem.source, float(values[count - 1 : count + 1].mean()), mass=problem.mass), values[:count]
-
-
 def _compare(stiffness: str, mass: str, peers: tuple[str, ...], folder: Path, cap: float) -> None:
-    problem, truth = _in_a_gap(Problem(stiffness, np.inf, mass=mass), folder)
+    whole = Problem(stiffness, np.inf, mass=mass)
+    if (values := whole.known_eigenvalues(folder)) is None:
+        values = np.array(ours(stiffness, "--mass", mass, "--count", str(MODES + 8)).report["eigenvalues"])
+    problem, truth = in_a_gap(whole, values, MODES)
     against(problem, peers, folder, cap=cap, truth=truth)
 
 

@@ -1,7 +1,7 @@
 """The benchmark problems, and their true eigenvalues."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
 
@@ -56,6 +56,12 @@ def laplace_eigenvalues(*sizes: int) -> np.ndarray:
 def element_eigenvalues(*sizes: int) -> np.ndarray:
     cosines = [np.cos(np.pi * np.arange(1, size + 1) / (size + 1)) for size in sizes]
     return np.sort(reduce(np.add.outer, [6 * (1 - cosine) / (2 + cosine) for cosine in cosines]), axis=None)
+
+
+def in_a_gap(problem: Problem, values: np.ndarray, count: int) -> tuple[Problem, np.ndarray]:
+    """The problem up to the first clear gap after this many of its values, and those below the gap."""
+    count += int(np.argmax(np.diff(values[count - 1 :]) > 1e-5 * values[count]))
+    return replace(problem, upper=float(values[count - 1 : count + 1].mean())), values[:count]
 
 
 def lowest(count: int, *sizes: int) -> Problem:

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from spectra import random_symmetric
-from writers import WRITERS, archive, boeing, captured, dense, matlab, petsc
+from writers import WRITERS, archive, boeing, captured, dense, market, matlab, petsc
 
 import eed_mpi
 from eed_mpi.matrices import streams
@@ -97,15 +97,16 @@ REFUSED = {
     "word": (CLEAN.replace("2.5", "two"), "not a number"),
     "nan": (CLEAN.replace("2.5", "NaN"), "NaN"),
     "not square": (CLEAN.replace("3 3 5", "3 4 5"), "not square"),
-    "complex": (CLEAN.replace("real symmetric", "complex Hermitian"), "complex"),
+    "no imaginary parts": (CLEAN.replace("real symmetric", "complex Hermitian"), "calls for 4 numbers"),
     "skew": (CLEAN.replace("symmetric", "skew-symmetric"), "skew"),
     "huge order": (BANNER + f"{10**19} {10**19} 1\n", "index type"),
     "huge count": (BANNER + f"1000 1000 {10**15}\n", "index type|memory"),
     "empty": ("", "empty"),
     "prose": ("Dear all,\n", "unknown"),
     "implied decimals": (boeing(MATRIX).replace(b"2.50000000000000000D+00", b"25".rjust(23)), "decimal point"),
-    "complex petsc": (petsc(MATRIX, value=">c16"), "complex"),
-    "complex matlab": (matlab(A=MATRIX * 1j), "complex"),
+    "complex symmetric petsc": (petsc(MATRIX * 1j, value=">c16"), "not Hermitian"),
+    "complex symmetric matlab": (matlab(A=MATRIX * 1j), "not Hermitian"),
+    "complex symmetric market": (market(MATRIX * (1 + 1j)), "not Hermitian"),
     "two matlab matrices": (matlab(K=MATRIX, M=MATRIX), r"several matrices \(K, M\)"),
     "two in an archive": (archive({"a.mtx": CLEAN.encode(), "b.mtx": CLEAN.encode()}), "which matrix"),
     "pickle": (captured(lambda stream: np.save(stream, np.array([{}]), allow_pickle=True)), "pickled"),

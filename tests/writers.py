@@ -28,7 +28,7 @@ def market(array, symmetry="symmetric"):
 
 
 def boeing(array, kind="rsa"):
-    columns = sp.csc_matrix(np.tril(array) if kind[1] == "s" else array)
+    columns = sp.csc_matrix(np.tril(array) if kind[1] in "sh" else array)
 
     def cards(numbers, pattern, width):
         fields = [format(number, pattern) for number in numbers]
@@ -37,7 +37,7 @@ def boeing(array, kind="rsa"):
     parts = [
         cards(columns.indptr + 1, "5d", 16),
         cards(columns.indices + 1, "2d", 40),
-        cards(columns.data, "25.17E", 3),
+        cards(columns.data.view(float), "25.17E", 3),
     ]
     sizes = [sum(map(len, parts)), *map(len, parts)]
     header = [
@@ -62,7 +62,7 @@ def matlab_hdf5(array):
             group = file.create_group("Problem/A")
             group.attrs["MATLAB_sparse"] = len(array)
             group["data"], group["ir"], group["jc"] = (
-                columns.data,
+                columns.data.view([("real", "f8"), ("imag", "f8")]) if np.iscomplexobj(array) else columns.data,
                 columns.indices.astype("u8"),
                 columns.indptr.astype("u8"),
             )
@@ -109,4 +109,27 @@ WRITERS = {
     "matlab 7.3": matlab_hdf5,
     "npy": lambda array: captured(lambda stream: np.save(stream, array)),
     "npz": lambda array: captured(lambda stream: sp.save_npz(stream, sp.csr_matrix(array))),
+}
+
+
+def complex_triplets(array):
+    entries = sp.coo_matrix(array)
+    lines = (
+        f"{i + 1} {j + 1} {z.real} {z.imag}\n" for i, j, z in zip(entries.row, entries.col, entries.data, strict=True)
+    )
+    return "".join(lines).encode()
+
+
+COMPLEX_WRITERS = {
+    "market hermitian": lambda array: market(sp.coo_matrix(array), "hermitian"),
+    "market general": lambda array: market(sp.coo_matrix(array), "general"),
+    "market array": lambda array: market(array, "hermitian"),
+    "boeing": lambda array: boeing(array, "cha"),
+    "petsc": lambda array: petsc(array, value=">c16"),
+    "matlab": lambda array: matlab(A=sp.csc_matrix(array)),
+    "matlab 7.3": matlab_hdf5,
+    "npy": lambda array: captured(lambda stream: np.save(stream, array)),
+    "npz": lambda array: captured(lambda stream: sp.save_npz(stream, sp.csr_matrix(array))),
+    "triplets": complex_triplets,
+    "one triangle of triplets": lambda array: complex_triplets(np.triu(array)),
 }

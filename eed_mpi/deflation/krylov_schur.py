@@ -85,8 +85,8 @@ class KrylovSchur:
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
         self.restarts = self.vectors_read = 0
-        self._complex_basis: Floats | None = None  # SLEPc's own memory, while its vectors are orthogonal in ℂ too
-        operator.before_step, operator.after_step = self._before_step, self._after_step
+        self._complex_basis: Floats | None = None  # SLEPc's own memory, during a run on a complex problem
+        operator.before_step = self._before_step
 
     def read_options(self) -> None:
         """Let PETSc's options in, except those that would change the method. Collective."""
@@ -154,19 +154,15 @@ class KrylovSchur:
                         staged[place] = formed[column]
         return self._verdict, self._carried
 
-    def _before_step(self) -> None:
+    def _before_step(self, x: Floats) -> None:
         self._pace_refinement()
         if self._steps_since_restart % _HEARTBEAT_STEPS == 0:
             self.heartbeat()
-
-    def _after_step(self, x: Floats, out: Floats) -> None:
-        if (basis := self._complex_basis) is None:
-            return
-        # x is the basis's newest column, unless SLEPc is preparing a start or keeps its vectors apart.
-        newest = (x.ctypes.data - basis.ctypes.data) // basis.strides[0] if basis.size else -1
-        newest = self._operator.rows.comm.allreduce(newest if 0 <= newest < len(basis) else -1, MPI.MAX)
-        if newest >= 0 and not self._operator.problem.remove_rotations(basis[: newest + 1], out):
-            self._complex_basis = None
+        if (basis := self._complex_basis) is not None:
+            # x is the basis's newest column, unless SLEPc is preparing a start or keeps its vectors apart.
+            newest = (x.ctypes.data - basis.ctypes.data) // basis.strides[0] if basis.size else 0
+            if newest := self._operator.rows.comm.allreduce(newest if 0 < newest < len(basis) else 0, MPI.MAX):
+                self._operator.problem.remove_rotations(basis[:newest], basis[newest])
 
     def _pace_refinement(self) -> None:
         """Let most steps orthogonalize once rather than twice.

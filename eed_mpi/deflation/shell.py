@@ -46,8 +46,7 @@ class DeflatedOperator:
         self.panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
         self.applications = self.vectors_read = 0
         self.failure: BaseException | None = None
-        self.before_step: Callable[[], None] = lambda: None
-        self.after_step: Callable[[Floats, Floats], None] = lambda x, out: None
+        self.before_step: Callable[[Floats], None] = lambda x: None
         self.shell = _shell(rows, self)
         self.metric = None if problem.metric is None else _shell(rows, _Metric(self))
 
@@ -81,9 +80,8 @@ class DeflatedOperator:
         self.failure = self.failure or error
 
     def _step(self, x: Floats, out: Floats) -> None:
-        self.before_step()
+        self.before_step(x)
         self.apply(x, out)
-        self.after_step(x, out)
 
     def mult(self, _shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback. Collective."""
@@ -104,4 +102,4 @@ class DeflatedOperator:
         for shell in (self.shell, self.metric):
             if shell is not None:
                 shell.destroy()
-        del self.before_step, self.after_step, self.failure  # or a cycle would hold V̂ until a collection
+        del self.before_step, self.failure  # or a cycle would hold V̂ until a collection

@@ -24,6 +24,8 @@ _INVERTIBLE_BY_PRODUCTS = 1e5
 # Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
 _NULL_LEVELS = (1.3e-11, 3.1e-6)
 _NORM_STEPS = 10
+_EXACT = 1e-12
+_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,14 @@ def _largest_eigenvalue(matrix: MatrixFree) -> float:
     """Roughly. Collective."""
     lanczos = Lanczos(matrix.rows, matrix.multiply, matrix.rows.random(0, 0, 0, 7), 1, matrix.precision.epsilon)
     return float(lanczos.run_to(_NORM_STEPS)[0][-1])
+
+
+def inverts(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> bool:
+    """To full precision, which an iterative solver seldom does. Collective."""
+    rows, (solution, product) = matrix.rows, np.empty((2, matrix.rows.size))
+    product_of(inverse).multiply(start := rows.random(0, 0, 0, 9), solution)
+    product_of(matrix).multiply(solution, product)
+    return rows.agreed(rows.dot(product - start, product - start) <= _EXACT**2 * rows.dot(start, start))
 
 
 def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> Mass:

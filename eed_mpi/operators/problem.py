@@ -26,7 +26,7 @@ from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
 
 _CHUNK = 96  # vectors
-_ROTATION_BY_ROUNDING = 1e-5
+_MOST_PASSES = 3
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
@@ -165,17 +165,18 @@ class Problem:
         """A combination of the vectors for the coefficients, or for each row of them."""
         return (coefficients @ vectors.view(complex)).view(float) if self.is_complex else coefficients @ vectors
 
-    def remove_rotations(self, basis: Floats, vector: Floats) -> bool:
-        """Take i·q out of a vector for each q of a Lanczos basis, where only rounding has put it. Collective.
+    def remove_rotations(self, basis: Floats, vector: Floats) -> None:
+        """Take i·q out of a new Lanczos vector for each q of the basis. Collective.
 
-        Left in, it would grow into a second copy of each eigenvector. False if more than rounding is there, as
-        after a breakdown: the run must then go on as a real one.
+        SLEPc's real arithmetic leaves it in, and it would grow into a second copy of each eigenvector. Only
+        rounding or a breakdown puts it there, so the Lanczos relation holds without it.
         """
-        overlaps = self.inner(basis, vector)
-        if not self.rows.agreed(np.linalg.norm(overlaps.imag) <= _ROTATION_BY_ROUNDING * np.linalg.norm(overlaps)):
-            return False
-        vector -= self.combine(1j * overlaps.imag, basis)
-        return True
+        for _ in range(_MOST_PASSES):
+            overlaps = self.project(basis, vector if self.metric is None else self.metric(vector))
+            vector -= self.combine(overlaps, basis)
+            if self.rows.agreed(np.linalg.norm(overlaps) ** 2 <= self.epsilon):
+                return
+            vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""

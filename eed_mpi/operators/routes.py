@@ -8,7 +8,7 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
 from eed_mpi.matrices.pencils import Either, on_one_layout
 from eed_mpi.matrices.scaling import scaled
-from eed_mpi.operators.mass import examine, with_callers_inverse
+from eed_mpi.operators.mass import examine, inverts, with_callers_inverse
 from eed_mpi.operators.pencil import Pencil
 from eed_mpi.operators.problem import Given, Problem
 from eed_mpi.operators.singular_pencil import SingularPencil
@@ -30,7 +30,8 @@ def _pencil(
     given: Given,
     inverse: Either | None = None,
 ) -> Problem:
-    mass = examine(job, matrix, monitor, matrix.rows.n // given.matrix.rows.n)
+    exact = inverse is not None and inverts(matrix, inverse)
+    mass = None if exact else examine(job, matrix, monitor, matrix.rows.n // given.matrix.rows.n)
     if mass is None and inverse is not None:
         mass = with_callers_inverse(matrix, inverse)
     if mass is not None and not mass.nullity:

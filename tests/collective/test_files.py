@@ -57,12 +57,8 @@ def test_public_files():
     bannerless = read("Si2_no_banner.mtx")
     assert np.allclose(dense(bannerless), dense(eed_mpi.read_matrix(SHARED / "matrices/Si2.mat")), rtol=1e-14, atol=0)
     assert "no banner" in bannerless.notices[0] and "one triangle" in bannerless.notices[1]
-    for name, message in (
-        ("bfw62a.petsc", "not symmetric"),
-        ("mhd1280b.mtx", "complex"),
-    ):
-        with pytest.raises(eed_mpi.MatrixError, match=message):
-            read(name)
+    with pytest.raises(eed_mpi.MatrixError, match="not symmetric"):
+        read("bfw62a.petsc")
 
 
 def test_generators():

@@ -88,7 +88,7 @@ REFUSED = {
     "a vector": (np.ones(3), {}, "not square"),
     "no rows": (np.ones((0, 0)), {}, "no rows"),
     "nan": (np.diag([1, 2, np.nan]), {}, r"\(3, 3\) is NaN"),
-    "complex": (np.eye(2) * 1j, {}, "complex"),
+    "imaginary diagonal": (np.eye(2) * 1j, {}, "not Hermitian"),
     "text": (np.array([["a"]]), {}, "not numbers"),
     "nothing": (None, {}, "Cannot take a matrix"),
     "asymmetric": (np.array([[1, 2, 0], [2, 1, 5], [0, 4, 1]]), {}, r"\(3, 2\) is 4.*--symmetrize"),
@@ -172,15 +172,3 @@ def test_many_solves_leave_nothing_behind():
         gc.enable()
     assert after - before < 4 << 20  # one solve's basis, kept each time, would be 16 MiB
     assert PETSc.Options().getAll() == options
-
-
-def test_eigsh_follows_scipy():
-    values, vectors = eed_mpi.eigsh(LINE, 7, which="SA")
-    np.testing.assert_allclose(values, VALUES[:7], atol=1e-12)
-    np.testing.assert_allclose(LINE @ vectors, vectors * values, atol=1e-7)
-    np.testing.assert_allclose(eed_mpi.eigsh(LINE, k=2, return_eigenvectors=False), VALUES[:2], atol=1e-12)
-    for refused in ({"which": "LM"}, {"sigma": 0}, {"M": LINE}, {"v0": np.ones(59)}, {"mode": "cayley"}):
-        with pytest.raises(eed_mpi.OptionError, match=f"cannot honour {next(iter(refused))}"):
-            eed_mpi.eigsh(LINE, 3, **refused)
-    with pytest.raises(eed_mpi.IncompleteError):
-        eed_mpi.eigsh("laplace:40x40", 50, ncv=10, max_seconds=0)

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.formats.tables import NUMBER
 
 _FIRST = re.compile(r"(source|src|from|start|origin|tail|parent|row)(node|vertex)?(id|name)?")
@@ -63,6 +64,13 @@ def _titles(line: Line) -> list[str]:
     return [re.sub(r"[\W_]", "", field.lower()) for field in line.fields]
 
 
+def _header(titles: list[Line]) -> Line | None:
+    """A title may come before it, and a row of units or dashes after it."""
+    rows = [line for line in titles if len(line.fields) > 1 and any(_titles(line))]
+    naming = [line for line in rows if any(_place(_titles(line), each) is not None for each in (_FIRST, _WEIGHT))]
+    return (naming or rows)[-1] if rows else None
+
+
 def columns_of(lines: list[Line], notices: list[str]) -> tuple[Columns, list[Line]]:
     """The columns, and the lines that hold edges."""
     skipped = 0
@@ -70,10 +78,12 @@ def columns_of(lines: list[Line], notices: list[str]) -> tuple[Columns, list[Lin
         skipped += 1
     body = lines[skipped:]
     first = body[0].fields[:2] if body else []
-    if body[1:] and not all(map(_is_number, first)) and not _is_edge_like(first, body[1:]):
+    if body[1:] and not skipped and not all(map(_is_number, first)) and not _is_edge_like(first, body[1:]):
         notices.append(f"Line {body[0].number} is read as an edge. If it is a header, begin it with '# '.")
-    if not skipped or len(titles := _titles(lines[skipped - 1])) < 2:
+    header = _header(lines[:skipped])
+    if header is None:
         return Columns(), body
+    titles = _titles(header)
     source, target, weight = (_place(titles, pattern) for pattern in (_FIRST, _SECOND, _WEIGHT))
     unnamed = int(not titles[0])  # a table's own row numbers
     nodes = (unnamed, unnamed + 1) if source is None or target is None else (source, target)
@@ -81,8 +91,8 @@ def columns_of(lines: list[Line], notices: list[str]) -> tuple[Columns, list[Lin
         return Columns(), body
     if weight is None and len(titles) == unnamed + 3 and all(map(_is_number, body[0].fields[unnamed + 2 :])):
         weight = unnamed + 2 if unnamed + 2 not in nodes else None
-    ignored = [
-        field for place, field in enumerate(lines[skipped - 1].fields) if field and place not in (*nodes, weight)
-    ]
+    if weight in nodes:
+        raise MatrixError(f"The header {header.text[:60]!r} names a weight, but not two nodes. An edge needs both.")
+    ignored = [field for place, field in enumerate(header.fields) if field and place not in (*nodes, weight)]
     notices += [f"The columns {', '.join(map(repr, ignored))} are not used."] * bool(ignored)
     return Columns(nodes, weight, len(titles)), body

@@ -12,7 +12,7 @@ import scipy.sparse
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats.edge_columns import Columns, Line, columns_of
-from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, NUMBER, PLAIN
+from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, ERROR_CELL, NUMBER, PLAIN
 from eed_mpi.matrices.limits import check_fits, node_memory
 from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.text import decoded
@@ -35,6 +35,8 @@ def _lines(text: Any, notices: list[str]) -> Iterator[tuple[int, str, str | None
     """Those with an edge or a title: each one's number, its text, and the weight in NetworkX's braces."""
     for number, written in enumerate(text, 1):
         line, weight = written.replace("\xa0", " ").strip(" \r\n\x1a\ufeff"), None
+        if ERROR_CELL.match(line):
+            raise _fault(number, line, "A spreadsheet's formula has failed. Fix that cell.")
         if not line.strip(',;"\t ') or _COMMENT.match(line.lstrip()):
             continue
         if not written[-1].isspace():
@@ -80,8 +82,10 @@ def _weight(word: str, line: Line) -> float:
     return float(plain)
 
 
-def _edge(line: Line, columns: Columns) -> tuple[str, str, float]:
+def _edge(line: Line, columns: Columns) -> tuple[str, str, float | None]:
     fields = line.fields
+    if line.text.count('"') % 2:
+        raise _fault(line.number, line.text, "A quote is left open. Close it, and keep each edge on one line.")
     if not max(columns.nodes) < len(fields) <= columns.most or not all(fields[place] for place in columns.nodes):
         raise _fault(
             line.number,
@@ -90,7 +94,7 @@ def _edge(line: Line, columns: Columns) -> tuple[str, str, float]:
             "and part names that hold spaces by tabs or commas.",
         )
     word = fields[columns.weight] if columns.weight is not None and columns.weight < len(fields) else line.weight
-    return fields[columns.nodes[0]], fields[columns.nodes[1]], _weight(word, line) if word else 1.0
+    return fields[columns.nodes[0]], fields[columns.nodes[1]], _weight(word, line) if word else None
 
 
 def _numbered(names: list[str]) -> tuple[list[Any], Any]:
@@ -109,6 +113,15 @@ def _numbered(names: list[str]) -> tuple[list[Any], Any]:
     places = {label: place for place, label in enumerate(ordered)}
     by_name = {name: places[label] for name, label in zip(distinct, labels, strict=True)}
     return ordered, np.array([by_name[name] for name in names]).reshape(-1, 2)
+
+
+def _lookalikes(labels: list[Any]) -> list[str]:
+    """Only the user knows whether they are one node."""
+    seen: dict[str, str] = {}
+    for name in labels if isinstance(labels[0], str) else ():
+        if (first := seen.setdefault(unicodedata.normalize("NFKC", name).casefold().rstrip("."), name)) != name:
+            return [f"{first!r} and {name!r} are read as two nodes. If they are one, spell them alike."]
+    return []
 
 
 def _once_each(ends: Any, weights: Any, labels: list[Any], numbers: list[int]) -> Any:
@@ -138,7 +151,10 @@ def read(stream: Any) -> Entries:
         raise MatrixError("The file lists no edge. Write two nodes on each line.")
     edges = [_edge(line, columns) for line in lines]
     labels, ends = _numbered([name for edge in edges for name in edge[:2]])
-    weights, n = np.array([edge[2] for edge in edges]), len(labels)
+    weights, n = np.array([1.0 if edge[2] is None else edge[2] for edge in edges]), len(labels)
+    if 0 < len(bare := [line for line, edge in zip(lines, edges, strict=True) if edge[2] is None]) < len(lines):
+        notices.append(f"Edges with no weight have 1: there are {len(bare)}, the first on line {bare[0].number}.")
+    notices += _lookalikes(labels)
     kept = _once_each(ends, weights, labels, [line.number for line in lines])
     check_fits(n, 2 * len(kept), node_memory())
     rows, others, weights = ends[kept].max(axis=1), ends[kept].min(axis=1), weights[kept]

@@ -21,6 +21,7 @@ DECIMAL_COMMA = "A comma may be a decimal comma or a separator. Write decimal po
 
 _CHUNK_CHARACTERS = 1 << 21
 _ROUND_CHARACTERS = 1 << 26
+ERROR_CELL = re.compile(r'[\s"]*#(N/A|[A-Z/0]+[!?])[\s"]*[,;\t]')  # which would pass for a comment
 _QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,\d[^"\n]*"')
 
 
@@ -41,6 +42,8 @@ class Table:
 
     def _fault(self, line: str) -> str | None:
         words = self.words(line)
+        if ERROR_CELL.match(line):
+            return "A spreadsheet's formula has failed. Fix that cell."
         if any(re.search(r"\d,\d", word) for word in words) or (words and _QUOTED_COMMA.search(line)):
             return DECIMAL_COMMA
         if words and len(words) != self.fields:
@@ -67,8 +70,8 @@ class Table:
             raise self._explain(chunk, first_line) from None
         indices = table[:, : self.indices]
         in_range = ((indices >= self.lowest) & (indices <= self.highest) & (indices == np.floor(indices))).all()
-        quoted_comma = '"' in chunk and any(map(self._fault, chunk.split("\n")))
-        if table.size and not (table.shape[1] == self.fields and in_range and not quoted_comma):
+        hidden = ('"' in chunk or "#" in chunk) and any(map(self._fault, chunk.split("\n")))
+        if hidden or (table.size and not (table.shape[1] == self.fields and in_range)):
             raise self._explain(chunk, first_line)
         return table.reshape(-1, self.fields)
 

@@ -59,7 +59,12 @@ def read_head(lines: Any) -> Head | None:
     """None if the text does not begin like a table of entries."""
     titles, data, split = list[str](), list[tuple[int, str]](), _table(0, True).words
     for number, line in enumerate(lines):
-        if (words := split(line)) and (data or all(map(NUMBER.fullmatch, words[:2]))):
+        words = split(line)
+        if tables.ERROR_CELL.match(line):
+            raise MatrixError(f"Line {number + 1} begins with a spreadsheet's failed formula. Fix that cell.")
+        numbers = [bool(NUMBER.fullmatch(word)) for word in words]
+        # A first entry with a faulty index must not pass for a title.
+        if words and (data or all(numbers[:2]) or (numbers[-1] and 2 * sum(numbers) > len(words))):
             data.append((number, line))
         elif words:
             titles.append(line)
@@ -79,7 +84,10 @@ def read_head(lines: Any) -> Head | None:
 
 def has_size_line(text: Any) -> bool:
     """Whether a graph's file is a matrix that lost its banner, rather than a list of edges."""
-    head = read_head(iter(lambda: text.readline(LONGEST_LINE), ""))
+    try:
+        head = read_head(iter(lambda: text.readline(LONGEST_LINE), ""))
+    except MatrixError:
+        return False
     if head is None or head.first is None or head.first[0] != head.first[1]:
         return False
     text.seek(0)
