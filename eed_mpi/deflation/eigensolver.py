@@ -103,6 +103,7 @@ class Eigensolver:
         once &= coordinator.target.accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
+        pace = replace(pace, just_enough=rate is not None and rate.just_enough)
         return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience))
 
     def _residual_to_aim_for(self) -> float:

@@ -24,6 +24,8 @@ _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.Converg
 _USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share
 _REFINEMENT_PERIOD = 10
 _HEARTBEAT_STEPS = 32
+_SHORT_EXTENSIONS = 5
+_MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -55,6 +57,7 @@ class Pace:
     # better. With one of them 0, only the other end is wanted, and the judge sees θ or −θ.
     low: float = 1.0
     high: float = 0.0
+    just_enough: bool = False  # whether the first restarts should add only a few steps
 
     @property
     def which(self) -> Any:
@@ -131,7 +134,7 @@ class KrylovSchur:
         self._judge, self._pace, self._carried, self._kept = judge, pace, None, 0
         self._verdict = Verdict(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start
-        self._steps_since_restart = 0
+        self._steps_since_restart, self._restarts_before = 0, self.restarts
         eps.setDimensions(max(1, self.basis - 1), self.basis, min(pace.length, self.basis))
         eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
@@ -199,9 +202,11 @@ class KrylovSchur:
 
     def _share_to_keep(self, values: Floats, converged: int) -> float:
         """The wanted Ritz pairs and a varying part of the rest; a fixed part is three times slower on clusters."""
+        if self._pace.just_enough and self.restarts - self._restarts_before <= _SHORT_EXTENSIONS:
+            return _MOST_KEPT
         wanted = max(0, min(int((values <= self._pace.threshold).sum()), self._pace.goal) - converged)
         rest = (0.3 + 0.5 * (self.restarts * _GOLDEN_RATIO % 1)) * (len(values) - converged - wanted)
-        return min(0.9, max(0.1, (wanted + rest) / max(1, len(values) - converged)))
+        return min(_MOST_KEPT, max(0.1, (wanted + rest) / max(1, len(values) - converged)))
 
     def _consult(self, eps: Any, converged: int) -> bool:
         size, locked, _, _ = self._dense.getDimensions()

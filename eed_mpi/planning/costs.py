@@ -26,6 +26,7 @@ class Rate:
     per_pair: float  # steps
     overhead: float  # steps that a long run spends whatever it brings
     most: float = _USEFUL_SHARE  # the share of a basis that one run can fill with pairs
+    just_enough: bool = False  # whether a run's length is so tight that a few more steps are often needed
 
     @classmethod
     def of_growth(cls, growth: float) -> "Rate":
@@ -52,7 +53,7 @@ class Rate:
 
 PLAIN = Rate.of_growth(1.0)
 INVERT_BELOW = Rate(2.3, 40, 0.4)
-INVERT_INSIDE = Rate(1.8, 46, 0.45)
+INVERT_INSIDE = Rate(1.6, 34, 0.45, just_enough=True)
 
 
 @dataclass(frozen=True)

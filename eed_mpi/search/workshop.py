@@ -143,7 +143,7 @@ class Workshop:
         options, rate = plan.setting.options, self._use_transform(plan, window, coordinator).rate
         pairs = min(window.enough, coordinator.target.expected or 1.1 * window.estimate + 10)
         basis = options.ncv or max(window.least_basis, rate.basis(pairs) if rate else costs.PLAIN_BASIS)
-        if self.krylov.basis / 2 <= basis <= self.krylov.basis and not window.least_basis:
+        if 0.85 * self.krylov.basis <= basis <= self.krylov.basis and not window.least_basis:
             basis = self.krylov.basis  # a new size would mean a new allocation
         modelled = rate or costs.PLAIN
         budget = window.patience * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)

@@ -1,11 +1,14 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
 from mpi4py import MPI
 from spectra import random_symmetric
 
 import eed_mpi
 from eed_mpi.operators.kernel.sliced import SlicedOperator, instruction_sets
+from eed_mpi.operators.kernel.supernodes import Supernodes
 from eed_mpi.operators.problem import Problem
 from eed_mpi.operators.survey import estimate, prices_of
 from eed_mpi.planning import filters
@@ -90,3 +93,23 @@ def test_rows_are_balanced_by_entries():
     shares = MPI.COMM_WORLD.allgather(matrix.block.nnz)
     assert sum(shares) == matrix.nnz == 150**2 + 1000
     assert max(shares) <= 1.1 * matrix.nnz / len(shares)
+
+
+@given(seed=st.integers(0, 999), n=st.integers(1, 40), density=st.sampled_from([0.03, 0.1, 1.0]))
+def test_supernodal_solve_is_that_of_lapack(seed, n, density):
+    random = np.random.default_rng(seed)
+    matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
+    order, scaling, right = random.permutation(n), random.uniform(0.5, 2, n), random.standard_normal(n)
+    rest = (scaling[:, None] * matrix * scaling)[np.ix_(order, order)]
+    columns, values = [], []
+    for k in range(n):  # in PETSc's layout
+        beyond = k + 1 + np.flatnonzero(rest[k, k + 1 :])
+        columns.append(np.r_[beyond, k])
+        values.append(np.r_[-rest[k, beyond], 1] / rest[k, k])
+        rest -= np.outer(rest[k], rest[k]) / rest[k, k] * (np.arange(n) > k)[:, None] * (np.arange(n) > k)
+        rest[k + 1 :, k] = 0
+    pointers = np.cumsum([0, *map(len, columns)])
+    Supernodes(pointers, np.concatenate(columns), order, scaling).solve(
+        np.concatenate(values), right, out := np.empty(n)
+    )
+    np.testing.assert_allclose(out, np.linalg.solve(matrix, right), atol=1e-14)

@@ -5,4 +5,15 @@ def recur(
     layout: object, name: str, steps: Any, work: Any, start: int, wait: int, requests: Any, sent: Any, outbox: Any, /
 ) -> None: ...
 def supports(name: str, /) -> bool: ...
-def substitute(widths: Any, tail_lengths: Any, tails: Any, values: Any, x: Any, front: Any, /) -> None: ...
+def substitute(
+    widths: Any,
+    tail_lengths: Any,
+    tails: Any,
+    order: Any,
+    scaling: Any,
+    values: Any,
+    right: Any,
+    out: Any,
+    work: Any,
+    /,
+) -> None: ...

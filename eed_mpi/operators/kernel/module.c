@@ -78,10 +78,13 @@ static PyObject *recur(PyObject *self, PyObject *args) {
 }
 
 static PyObject *solve(PyObject *self, PyObject *args) {
-    Py_buffer b[6];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5)) return NULL;
-    substitute(&(Supernodes){b[0].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf}, b[4].buf, b[5].buf);
-    for (int i = 0; i < 6; i++) PyBuffer_Release(b + i);
+    Py_buffer b[9];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8))
+        return NULL;
+    const size_t count = b[0].len / sizeof(int32_t), n = b[3].len / sizeof(int32_t);
+    const Supernodes nodes = {count, n, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf, b[5].buf};
+    substitute(&nodes, b[6].buf, b[7].buf, b[8].buf);
+    for (int i = 0; i < 9; i++) PyBuffer_Release(b + i);
     Py_RETURN_NONE;
 }
 
@@ -93,7 +96,7 @@ static PyObject *supports(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
     {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
-    {"substitute", solve, METH_VARARGS, "Solve in place, given widths, tail lengths, tails, values, x and a front."},
+    {"substitute", solve, METH_VARARGS, "Solve, given the arrays of substitute.h in its order."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

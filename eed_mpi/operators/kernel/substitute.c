@@ -1,44 +1,73 @@
 #include "substitute.h"
 
-typedef double Pair __attribute__((vector_size(16), aligned(8), may_alias));
+#define INLINE static inline __attribute__((always_inline))
+#define ROWS 4 /* of a supernode that share one pass over the front */
+#define AHEAD 512 /* back substitution reads the rows last to first, which the hardware does not foresee */
 
-static inline void add_multiple(double *restrict sum, const double *restrict row, size_t length, double factor) {
-    for (size_t i = 0; i < length; i++) sum[i] += factor * row[i];
-}
+typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+#define QUAD(address) (*(Quad *)(address))
 
-/* Four sums, since the compiler may not reorder one. */
-static inline double dot(const double *row, const double *x, size_t length) {
-    Pair a = {0.0, 0.0}, b = a, c = a, d = a;
-    size_t i = 0;
-    for (; i + 8 <= length; i += 8) {
-        const Pair *left = (const Pair *)(row + i), *right = (const Pair *)(x + i);
-        __builtin_prefetch(row + i - 512); /* the rows come last to first, which the hardware does not foresee */
-        a += left[0] * right[0], b += left[1] * right[1], c += left[2] * right[2], d += left[3] * right[3];
+/* `count` rows, of which the first has `length` entries beside its pivot. Returns the row after them. */
+INLINE const double *forward(const size_t count, const double *row, size_t length, double *front, double *own) {
+    const double *rest[ROWS];
+    double value[ROWS];
+    for (size_t k = 0; k < count; row += length - k + 1, k++) {
+        value[k] = front[k];
+        for (size_t j = k + 1; j < count; j++) front[j] += value[k] * row[j - k - 1];
+        own[k] = value[k] * row[length - k];
+        rest[k] = row + count - k - 1;
     }
-    a += b + (c + d);
-    double sum = a[0] + a[1];
-    for (; i < length; i++) sum += row[i] * x[i];
-    return sum;
+    front += count, length -= count - 1;
+    size_t i = 0;
+    for (; i + 4 <= length; i += 4) {
+        Quad sum = QUAD(front + i);
+        __builtin_prefetch(row + count * i);
+        for (size_t k = 0; k < count; k++) sum += value[k] * QUAD(rest[k] + i);
+        QUAD(front + i) = sum;
+    }
+    for (; i < length; i++)
+        for (size_t k = 0; k < count; k++) front[i] += value[k] * rest[k][i];
+    return row;
 }
 
-void substitute(const Supernodes *nodes, double *x, double *front) {
+/* The `count` rows that end at `row`, of which the last has `length` entries beside its pivot. Returns their start. */
+INLINE const double *backward(const size_t count, const double *row, size_t length, double *front, double *own) {
+    const double *rest[ROWS], *known = front + count;
+    Quad sums[ROWS] = {{0.0}};
+    for (size_t k = count; k--;) rest[k] = row - 1 - length, row -= length + count - k;
+    size_t i = 0;
+    for (; i + 4 <= length; i += 4) {
+        __builtin_prefetch(row - AHEAD - count * i);
+        if (count > 1) __builtin_prefetch(row - AHEAD - count * i - 8);
+        for (size_t k = 0; k < count; k++) sums[k] += QUAD(rest[k] + i) * QUAD(known + i);
+    }
+    for (size_t k = count; k--;) {
+        double sum = own[k] + ((sums[k][0] + sums[k][1]) + (sums[k][2] + sums[k][3]));
+        for (size_t j = i; j < length; j++) sum += rest[k][j] * known[j];
+        for (size_t j = 1; j < count - k; j++) sum += *(rest[k] - j) * *(known - j);
+        own[k] = front[k] = sum;
+    }
+    return row;
+}
+
+INLINE void both_ways(const Supernodes *nodes, double *own, double *front) {
     const double *row = nodes->values;
     const int32_t *tail = nodes->tails;
-    double *own = x;
+    double *x = own;
     for (size_t node = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
         if (width == 1) {
             const double value = *own;
+            __builtin_prefetch(row + AHEAD);
             for (size_t i = 0; i < beyond; i++) x[tail[i]] += value * row[i];
             *own = value * row[beyond];
             row += beyond + 1;
         } else {
+            size_t k = 0;
             for (size_t i = 0; i < width; i++) front[i] = own[i];
             for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
-            for (size_t k = 0, length = width + beyond - 1; k < width; k++, row += length-- + 1) {
-                add_multiple(front + k + 1, row, length, front[k]);
-                own[k] = front[k] * row[length];
-            }
+            for (; k + ROWS <= width; k += ROWS) row = forward(ROWS, row, width + beyond - 1 - k, front + k, own + k);
+            for (; k < width; k++) row = forward(1, row, width + beyond - 1 - k, front + k, own + k);
             for (size_t i = 0; i < beyond; i++) x[tail[i]] = front[width + i];
         }
         own += width, tail += beyond;
@@ -49,15 +78,31 @@ void substitute(const Supernodes *nodes, double *x, double *front) {
         if (width == 1) {
             double sum = *own;
             row -= beyond + 1;
-            __builtin_prefetch(row - 512);
+            __builtin_prefetch(row - AHEAD);
             for (size_t i = beyond; i--;) sum += row[i] * x[tail[i]];
             *own = sum;
             continue;
         }
+        size_t k = width;
         for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
-        for (size_t k = width, length = beyond; k--; length++) {
-            row -= length + 1;
-            own[k] = front[k] = own[k] + dot(row, front + k + 1, length);
-        }
+        for (; k >= ROWS; k -= ROWS) row = backward(ROWS, row, width + beyond - k, front + k - ROWS, own + k - ROWS);
+        for (; k; k--) row = backward(1, row, width + beyond - k, front + k - 1, own + k - 1);
     }
+}
+
+#ifdef __x86_64__
+__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Supernodes *nodes, double *x, double *front) {
+    both_ways(nodes, x, front);
+}
+#endif
+
+void substitute(const Supernodes *nodes, const double *right, double *out, double *work) {
+    const size_t n = nodes->n;
+    for (size_t k = 0; k < n; k++) work[k] = nodes->scaling[k] * right[nodes->order[k]];
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(nodes, work, work + n);
+    else
+#endif
+        both_ways(nodes, work, work + n);
+    for (size_t k = 0; k < n; k++) out[nodes->order[k]] = nodes->scaling[k] * work[k];
 }

@@ -10,12 +10,13 @@
 #include <stdint.h>
 
 typedef struct {
-    size_t count;
+    size_t count, n;
     const int32_t *widths, *tail_lengths, *tails; /* the tails' columns, one supernode after another */
-    const double *values;
+    const int32_t *order;                         /* the matrix's row for each of the factor's */
+    const double *scaling, *values;
 } Supernodes;
 
-/* x = (UᵀDU)⁻¹ x. `front` has room for the longest row. */
-void substitute(const Supernodes *, double *x, double *front);
+/* `out` may be `right`. `work` has room for n numbers and the longest row. */
+void substitute(const Supernodes *, const double *right, double *out, double *work);
 
 #endif

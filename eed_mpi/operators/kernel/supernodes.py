@@ -16,13 +16,10 @@ class Supernodes:
         self._tail_lengths = tails = (lengths[lasts] - 1).astype(np.int32)
         starts = np.repeat(pointers[lasts] - (np.cumsum(tails) - tails), tails)
         self._tails = columns[starts + np.arange(len(starts))].astype(np.int32)
-        self._order, self._places, self._scaling = order.astype(np.intp), np.argsort(order), scaling[order]
-        self._work, self._front = np.empty(n), np.empty(int(lengths.max()))
+        self._order, self._scaling = order.astype(np.int32), scaling[order]
+        self._work = np.empty(n + int(lengths.max()))
 
     def solve(self, values: Floats, x: Floats, out: Floats) -> None:
         """`values` are the factor's."""
-        work = np.take(x, self._order, out=self._work, mode="clip")
-        work *= self._scaling
-        _native.substitute(self._widths, self._tail_lengths, self._tails, values, work, self._front)
-        work *= self._scaling
-        np.take(work, self._places, out=out, mode="clip")
+        pattern = self._widths, self._tail_lengths, self._tails, self._order
+        _native.substitute(*pattern, self._scaling, values, x, out, self._work)
