@@ -8,8 +8,9 @@ from problems import PROBLEMS, Problem, lowest
 
 def thousands(folder: Path) -> None:
     many = lowest(2000, 200, 200)
-    own = against(many, ("slicing-petsc", "slicing-mumps"), folder, cap=1.6)
-    print_runs("eed-mpi, two groups on two ranks", [ours(*many.arguments(folder), "--groups", "2", ranks=2)], own)
+    grouped = ours(*many.arguments(folder), "--groups", "2", ranks=2)
+    own = against(many, ("slicing-petsc", "slicing-mumps"), folder, cap=1.3)
+    print_runs("eed-mpi, two groups on two ranks", [grouped], own)
     few = PROBLEMS["laplace2d"]
     print_runs("eed-mpi, only 205 pairs", [ours(*few.arguments(folder)) for _ in range(3)], own)
     report, imports = own[0].report, ours("laplace:3", "--upper", "9").peak_mib
@@ -22,7 +23,7 @@ def interior(folder: Path) -> None:
 
 
 def cube(folder: Path) -> None:
-    against(lowest(1000, 40, 40, 40), ("filter", "slicing-mumps"), folder)
+    against(lowest(1000, 40, 40, 40), ("filter", "slicing-mumps"), folder, cap=2.2)
 
 
 def molecule(folder: Path) -> None:

@@ -174,8 +174,10 @@ class KrylovSchur:
         them out. A step that cancels heavily still gets its second pass.
         """
         clean = not self._pace.orthogonalize_once or self._steps_since_restart % _REFINEMENT_PERIOD < 2
+        again = self._complex_basis is not None  # removing the rotations is a second pass already
+        clean &= not again
         self._steps_since_restart += 1
-        self.vectors_read += (4 if clean else 2) * (self._kept + self._steps_since_restart)
+        self.vectors_read += (4 if clean or again else 2) * (self._kept + self._steps_since_restart)
         self._vectors.setOrthogonalization(None, None, _USUAL_ETA if clean else _LAX_ETA)
 
     @contextmanager

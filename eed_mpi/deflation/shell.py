@@ -68,10 +68,11 @@ class DeflatedOperator:
         """Two BLAS-2 calls and one all-reduce a panel of V̂; the second finds it in the cache. Collective."""
         problem = self.problem
         weighed = problem.metric(x) if problem.metric is not None and self.factor.count else x
+        conjugate, total = weighed.view(problem.scalar).conj(), out.view(problem.scalar)
         for first in range(0, self.factor.count, self.panel):
             panel = slice(first, first + self.panel)
-            vectors = self.factor.vectors[panel]
-            out += problem.combine(self._shifts[panel] * problem.project(vectors, weighed), vectors)
+            vectors = self.factor.vectors[panel].view(problem.scalar)
+            total += (self._shifts[panel] * self.rows.inner(vectors, conjugate).conj()) @ vectors
         self.vectors_read += 2 * self.factor.count
 
     def hold(self, error: BaseException) -> None:

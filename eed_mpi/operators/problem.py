@@ -27,6 +27,7 @@ from eed_mpi.runtime.monitor import Monitor
 
 _CHUNK = 96  # vectors
 _MOST_PASSES = 3
+_CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
@@ -174,9 +175,9 @@ class Problem:
         for _ in range(_MOST_PASSES):
             overlaps = self.project(basis, vector if self.metric is None else self.metric(vector))
             vector -= self.combine(overlaps, basis)
-            if self.rows.agreed(np.linalg.norm(overlaps) ** 2 <= self.epsilon):
+            vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0  # SLEPc's norms compound any error in earlier ones
+            if self.rows.agreed(np.linalg.norm(overlaps) <= _CANCELLATION):
                 return
-            vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""

@@ -157,7 +157,9 @@ def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: boo
 def prices_of(problem: Problem, spectrum: Spectrum, request: Request, groups: int = 1) -> Prices:
     """For one of this many groups of the ranks."""
     product, least = (groups * cost for cost in problem.filter_costs(spectrum, spectrum.interval_for(request)[1]))
-    prices = Prices(problem.dimension, groups * int(problem.rows.counts.max()), product, least)
+    # A complex basis is read twice: by SLEPc, and to remove the rotations by i.
+    rows = groups * int(problem.rows.counts.max()) * (1 + problem.is_complex)
+    prices = Prices(problem.dimension, rows, product, least)
     if not problem.stored:
         return prices
     ways, obstacle = problem.factorization.prices, problem.factorization.obstacle
