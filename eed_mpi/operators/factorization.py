@@ -49,6 +49,7 @@ class Factorization:
         self._ready: MumpsLdl | SerialLdl | None = None
         self._negative: int | None = None
         self._refinements, self._obstacle = 0, ""
+        self._entries = 0.0  # of a factor, once the ways are priced
         self.shift = math.nan
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
@@ -70,9 +71,8 @@ class Factorization:
 
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
-            self._solvers[serial] = (SerialLdl if serial else MumpsLdl)(
-                self._matrix, self._shiftable.mass, self._sizes[0]
-            )
+            parts = self._matrix, self._shiftable.mass, self._sizes[0]
+            self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
         return self._solvers[serial]
 
     @cached_property
@@ -91,6 +91,7 @@ class Factorization:
                 ways.append(costs.mumps_price(n, entries, flops, comm.size))
         else:
             entries, flops = 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3
+        self._entries = entries
         if _SERIAL_BYTES_PER_ENTRY * entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory and entries < 2**31:
             ways.append(costs.serial_price(n, entries, flops))
         self._obstacle = "" if ways else "no factor fits in half of the memory"

@@ -30,6 +30,8 @@ _MUMPS_CONTROLS = {
 }
 _SPARE_WORKSPACE = 14
 _ATTEMPTS = 5
+_LEAST_BAND = 1e5  # entries of a factor, below which no ordering saves time
+_BAND_ADVANTAGE = 0.8  # a band has narrow supernodes, so each entry costs more
 _PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
 _EXPECTED_FILL = 5  # its place in a MatFactorInfo
 _OUT_OF_MEMORY = 55  # PETSc's error code
@@ -173,11 +175,21 @@ def _on_rank_0(matrix: Matrix) -> Matrix:
     return replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
 
 
+def _envelope(matrix: PETSc.Mat) -> int:
+    """The entries of a factor in reverse Cuthill-McKee order, at the most."""
+    orders, (pointers, columns) = matrix.getOrdering("rcm"), matrix.getRowIJ(symmetric=False)
+    places = np.argsort(orders[0].getIndices())
+    for order in orders:
+        order.destroy()
+    return int((places - np.minimum.reduceat(places[columns], pointers[:-1]) + 1).sum())
+
+
 class SerialLdl:
     """Without pivoting, so its errors must be measured. On small factors it solves several times faster than MUMPS."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
-        """Collective."""
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
+        """`entries` is about the size of the factor in a minimum-degree order. Collective."""
+        self._entries = entries
         self._rows = rows = matrix.rows
         self._order: Any = None  # of the rows in the factor, once it is analysed
         self._solve: Any = None
@@ -192,10 +204,16 @@ class SerialLdl:
         rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
         return whole
 
+    def _ordering(self) -> str:
+        """A slender body, such as a beam or a tower, fills less as a band."""
+        if self._entries > _LEAST_BAND and _envelope(self._shifted.matrix) < _BAND_ADVANTAGE * self._entries:
+            return "rcm"
+        return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
+
     def _analyse(self) -> None:
         shifted = self._shifted
         shifted.new_factor("petsc")
-        order, same = shifted.matrix.getOrdering("amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd")
+        order, same = shifted.matrix.getOrdering(self._ordering())
         shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
         self._order = order.getIndices().copy()
         order.destroy()

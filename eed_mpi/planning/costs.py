@@ -117,4 +117,5 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
 
 
 def serial_price(n: int, entries: float, flops: float) -> FactorPrice:
-    return FactorPrice(True, 2e-6 * n + 3e-8 * entries, flops / 1.8e9 + 10 * _CALL, 1e-9 * entries + 1e-8 * n + _CALL)
+    factor = flops / 1.8e9 + 10 * _CALL  # PETSc's symbolic phase walks through the same updates
+    return FactorPrice(True, 2e-6 * n + 3e-8 * entries + factor, factor, 1e-9 * entries + 1e-8 * n + _CALL)

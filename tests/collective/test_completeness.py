@@ -146,7 +146,7 @@ def test_a_count_that_disagrees_is_never_complete(error, monkeypatch):
     assert not result.complete and not result.proven and result.count == 20
 
 
-@pytest.mark.parametrize("share", [0.5, 0.97])
+@pytest.mark.parametrize("share", [0.5, 0.95])
 def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
     honest = survey.estimate
 
@@ -170,8 +170,9 @@ def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
     monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
     monkeypatch.setattr(costs.Rate, "steps", lambda rate, count: 2.0)
-    result = eed_mpi.solve(sp.diags(values), upper=2e-7, ncv=24, tol=1e-12)
-    assert_right(result, sp.diags(values), values[values <= 2e-7])
+    matrix = with_spectrum(values)  # as a diagonal it would be graded, and inverted from the start
+    result = eed_mpi.solve(matrix, upper=2e-7, ncv=24, tol=1e-12)
+    assert_right(result, matrix, values[values <= 2e-7])
     assert (result.summary["transform"], result.summary["transform_reason"]) == ("invert", "chebyshev stalled")
 
 

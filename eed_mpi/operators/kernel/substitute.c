@@ -2,7 +2,7 @@
 
 #define INLINE static inline __attribute__((always_inline))
 #define ROWS 4 /* of a supernode that share one pass over the front */
-#define AHEAD 512 /* back substitution reads the rows last to first, which the hardware does not foresee */
+#define AHEAD 512 /* entries to prefetch: the hardware foresees neither several rows at once nor the way back */
 
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 #define QUAD(address) (*(Quad *)(address))
@@ -21,7 +21,8 @@ INLINE const double *forward(const size_t count, const double *row, size_t lengt
     size_t i = 0;
     for (; i + 4 <= length; i += 4) {
         Quad sum = QUAD(front + i);
-        __builtin_prefetch(row + count * i);
+        __builtin_prefetch(row + AHEAD + count * i);
+        if (count > 2) __builtin_prefetch(row + AHEAD + count * i + 8);
         for (size_t k = 0; k < count; k++) sum += value[k] * QUAD(rest[k] + i);
         QUAD(front + i) = sum;
     }
@@ -38,7 +39,7 @@ INLINE const double *backward(const size_t count, const double *row, size_t leng
     size_t i = 0;
     for (; i + 4 <= length; i += 4) {
         __builtin_prefetch(row - AHEAD - count * i);
-        if (count > 1) __builtin_prefetch(row - AHEAD - count * i - 8);
+        if (count > 2) __builtin_prefetch(row - AHEAD - count * i - 8);
         for (size_t k = 0; k < count; k++) sums[k] += QUAD(rest[k] + i) * QUAD(known + i);
     }
     for (size_t k = count; k--;) {
@@ -67,7 +68,9 @@ INLINE void both_ways(const Supernodes *nodes, double *own, double *front) {
             for (size_t i = 0; i < width; i++) front[i] = own[i];
             for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
             for (; k + ROWS <= width; k += ROWS) row = forward(ROWS, row, width + beyond - 1 - k, front + k, own + k);
-            for (; k < width; k++) row = forward(1, row, width + beyond - 1 - k, front + k, own + k);
+            if (width - k == 3) row = forward(3, row, beyond + 2, front + k, own + k);
+            if (width - k == 2) row = forward(2, row, beyond + 1, front + k, own + k);
+            if (width - k == 1) row = forward(1, row, beyond, front + k, own + k);
             for (size_t i = 0; i < beyond; i++) x[tail[i]] = front[width + i];
         }
         own += width, tail += beyond;
@@ -86,7 +89,9 @@ INLINE void both_ways(const Supernodes *nodes, double *own, double *front) {
         size_t k = width;
         for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
         for (; k >= ROWS; k -= ROWS) row = backward(ROWS, row, width + beyond - k, front + k - ROWS, own + k - ROWS);
-        for (; k; k--) row = backward(1, row, width + beyond - k, front + k - 1, own + k - 1);
+        if (k == 3) row = backward(3, row, width + beyond - k, front, own);
+        if (k == 2) row = backward(2, row, width + beyond - k, front, own);
+        if (k == 1) row = backward(1, row, width + beyond - k, front, own);
     }
 }
 
