@@ -53,6 +53,20 @@ def test_a_solve_inside_a_product(inner):
     """)
 
 
+def test_another_thread_may_solve_during_any_product():
+    assert_runs("""
+        import traceback
+        places, matrix, pool = set(), line(30), ThreadPoolExecutor(1)
+        def product(x):
+            if (place := tuple(frame.name for frame in traceback.extract_stack())) not in places:
+                places.add(place)
+                pool.submit(check, LinearOperator((8, 8), line(8).dot, dtype=float)).result(timeout=20)
+            return matrix @ x
+        check(LinearOperator((30, 30), product, dtype=float))
+        assert len(places) > 4
+    """)
+
+
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_signal_handlers_stay_the_hosts(ranks):
     assert_runs(

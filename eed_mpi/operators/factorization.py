@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from eed_mpi.operators.products import Operator
 from eed_mpi.operators.separator import separator_size
 from eed_mpi.planning import costs
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.turns import cached_property
 
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
 _SERIAL_BYTES_PER_ENTRY = 20  # a value and an index, and the indices again while the pattern is built

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from eed_mpi.operators.products import CallersOperator, Operator, operator_for
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.turns import cached_property
 
 _EXACT = 1e-14  # relative errors of M⁻¹: in a product, and where a few digits will do and more would be costly
 _ROUGH = 1e-2

@@ -9,7 +9,6 @@ import math
 from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -24,6 +23,7 @@ from eed_mpi.operators.products import Operator, operator_for
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.turns import cached_property
 
 _CHUNK = 96  # vectors
 _MOST_PASSES = 3

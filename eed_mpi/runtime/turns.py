@@ -6,9 +6,12 @@ to a thread pool and wait for it, which a plain lock would turn into a deadlock.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+T = TypeVar("T")
 
 
 @dataclass(eq=False)
@@ -48,3 +51,16 @@ def lending_turn() -> Iterator[None]:
         with _changed:
             _changed.wait_for(lambda: _turns[-1] is turn)
             turn.lent = False
+
+
+class cached_property(Generic[T]):
+    """Like functools's, which before Python 3.12 locks all instances, and so would block a job that was lent a turn."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, _owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
