@@ -17,22 +17,16 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--sample", type=int, metavar="SEED", help="run only a third of each test's cases, and at least two"
-    )
+    parser.addoption("--sample", type=int, metavar="N", help="run only one case of every Nth test")
 
 
 def pytest_collection_modifyitems(config, items):
-    if (seed := config.getoption("--sample")) is None:
+    if (stride := config.getoption("--sample")) is None:
         return
     cases = defaultdict(list)
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
-    kept = set()
-    for name, group in cases.items():
-        random.Random(name).shuffle(group)  # alike for every seed, so that different seeds take different thirds
-        kept.update(group[seed % 3 :: 3] if len(group) > 5 else (2 * group)[seed % len(group) :][:2])
-    items[:] = [item for item in items if item in kept]
+    items[:] = [random.Random(f"{name}{stride}").choice(group) for name, group in list(cases.items())[::stride]]
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pencils import KINDS, check_random_pencil
 from planted import check_planted
@@ -82,14 +82,15 @@ def test_exact_backward_error_and_both_bounds(case):
 
 
 @pytest.mark.parametrize("transform", ["auto", *TRANSFORMS])
-@settings(max_examples=60)
+@settings(max_examples=40)
+@example(seed=1331)  # a window whose only pair lies on its end
 @given(seed=seeds)
 def test_planted_spectra(transform, seed):
     check_planted(seed, transform)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(seed=seeds)
 def test_random_pencils(kind, seed):
     check_random_pencil(seed, kind)

@@ -7,15 +7,24 @@ import pytest
 from support import ROOT, python, run
 
 
-@pytest.mark.timeout(600)
-@pytest.mark.parametrize("part", [0, 1])
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_collective_suite(ranks, part):
-    """Every test runs on each number of ranks, with a different sample of its cases unless all are asked for."""
-    files = sorted((ROOT / "tests/collective").glob("test_*.py"))[part::2]
-    sample = [] if os.environ.get("EED_MPI_ALL_CASES") else [f"--sample={ranks}"]
-    pytest_run = ("-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider", "--timeout=150", *sample, *files)
-    finished = run(python(*pytest_run, ranks=ranks), timeout=590, cwd=ROOT)
+@pytest.mark.timeout(3000)
+@pytest.mark.parametrize(("ranks", "stride"), [(2, 1), (3, 4)])
+def test_collective_suite(ranks, stride):
+    """A sample unless all cases are asked for, since ranks that share a core are slow."""
+    sample = [] if os.environ.get("EED_MPI_ALL_CASES") else [f"--sample={stride}"]
+    pytest_run = (
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "-qx",
+        "-p",
+        "no:cacheprovider",
+        "--timeout=150",
+        *sample,
+        "tests/collective",
+    )
+    finished = run(python(*pytest_run, ranks=ranks), timeout=590 if sample else 2990, cwd=ROOT)
     assert finished.returncode == 0, finished.stdout[-6000:] + finished.stderr[-2000:]
 
 

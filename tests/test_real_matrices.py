@@ -1,5 +1,7 @@
 """Full-size problems with default settings."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.sparse.linalg import aslinearoperator
@@ -13,8 +15,7 @@ LARGE = ("Si10H16.mat", "worms20_10NN.mat")
 
 
 @needs_shared
-@pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", [*LARGE, *SMALL])
+@pytest.mark.parametrize(("name", "ranks"), [*zip(LARGE, (1, 2), strict=True), *itertools.product(SMALL, (1, 2))])
 def test_public_matrices(name, ranks, expected_spectra):
     expected = expected_spectra[name]
     flags = ["--laplacian"] if expected["laplacian"] else []

@@ -115,7 +115,9 @@ class Eigensolver:
     def lowest(self, operator: DeflatedOperator) -> Pairs:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform, target = self._coordinator, operator.transform, self._coordinator.target
-        thresholds = transform.thresholds(target.lower, target.upper)
+        # A pair that the count puts just inside an end may come out just beyond it.
+        slack = 0.0 if target.expected is None else target.accuracy.rounding
+        thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if self._hints else None
         if start is None and self._carried is None and self._is_time_to_probe():

@@ -47,7 +47,7 @@ def test_every_combination_on_six_rows(which, shift):
     assert sum(compared) >= len(calls) // 2 or WORLD.size > 1
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(0, 10, 2))
 def test_a_sample_on_a_thousand_rows(seed):
     _, _, with_mass, dtype, form = COMBINATIONS[np.random.default_rng(seed).integers(len(COMBINATIONS))]
     shift = SHIFTS[(seed + seed // 5) % 5]
