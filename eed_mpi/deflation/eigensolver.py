@@ -23,6 +23,7 @@ from eed_mpi.runtime.agreement import on_root
 RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 
 _PROBE_LENGTH = 16
+_SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
 
@@ -116,7 +117,9 @@ class Eigensolver:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform, target = self._coordinator, operator.transform, self._coordinator.target
         # A pair that the count puts just inside an end may come out just beyond it.
-        slack = 0.0 if target.expected is None else target.accuracy.rounding
+        slack = (
+            0.0 if target.expected is None else target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for()
+        )
         thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if self._hints else None
