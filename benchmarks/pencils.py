@@ -25,7 +25,7 @@ def square(folder: Path) -> None:
 
 
 def cube(folder: Path) -> None:
-    _compare("stiffness:40x40x40", "mass:40x40x40", ("slicing-mumps", "invert-mumps", "eigsh-invert"), folder, 2.2)
+    _compare("stiffness:40x40x40", "mass:40x40x40", ("slicing-mumps", "invert-mumps", "eigsh-invert"), folder, 2.05)
 
 
 def solid(folder: Path) -> None:

@@ -23,7 +23,7 @@ def interior(folder: Path) -> None:
 
 
 def cube(folder: Path) -> None:
-    against(lowest(1000, 40, 40, 40), ("filter", "slicing-mumps"), folder, cap=2.2)
+    against(lowest(1000, 40, 40, 40), ("filter", "slicing-mumps"), folder, cap=2.05)
 
 
 def molecule(folder: Path) -> None:

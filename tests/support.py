@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
+ALL_CASES = bool(os.environ.get("EED_MPI_ALL_CASES"))  # even those that take the suite past 15 minutes
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 
 needs_mumps = pytest.mark.skipif(not HAS_MUMPS, reason="this PETSc has no MUMPS")

@@ -1,17 +1,16 @@
 """Runs tests/collective again under mpirun, and the programs whose ranks disagree or fail."""
 
-import os
 import textwrap
 
 import pytest
-from support import ROOT, python, run
+from support import ALL_CASES, ROOT, python, run
 
 
 @pytest.mark.timeout(3000)
 @pytest.mark.parametrize(("ranks", "stride"), [(2, 1), (3, 4)])
 def test_collective_suite(ranks, stride):
     """A sample unless all cases are asked for, since ranks that share a core are slow."""
-    sample = [] if os.environ.get("EED_MPI_ALL_CASES") else [f"--sample={stride}"]
+    sample = [] if ALL_CASES else [f"--sample={stride}"]
     pytest_run = (
         "-m",
         "mpi4py",

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, cli, cli_json
+from support import ALL_CASES, ROOT, cli, cli_json
 
 import eed_mpi
 from eed_mpi.cli.config import read_config
@@ -85,7 +85,10 @@ def test_report_is_self_contained(upper, pictures, tmp_path):
     assert [file.read_bytes()[1:4] for file in tmp_path.glob("*.png")] == [b"PNG"] * pictures
 
 
-@pytest.mark.parametrize("experiment", paper.SYNTHETIC[:6], ids=lambda e: f"{e.example}-{e.options['tol']}")
+TABLES = [paper.SYNTHETIC[row] for row in (range(6) if ALL_CASES else (0, 1, 3))]
+
+
+@pytest.mark.parametrize("experiment", TABLES, ids=lambda e: f"{e.example}-{e.options['tol']}")
 def test_published_tables(experiment):
     ours = paper.record(*paper.run([experiment], print)[0])
     assert (ours["status"], ours["count"], ours["stable"]) == ("complete", 65, experiment.options["mu"] is None)
