@@ -37,7 +37,9 @@ def draw(basis: Any, mode: Any, title: str, path: str) -> None:
     points, faces = basis.mesh.p + 0.08 * moves, basis.mesh.facets[:, basis.mesh.boundary_facets()].T
     colours = colormaps["viridis"](np.linalg.norm(moves, axis=0)[faces].mean(axis=1))
     axes = Figure(figsize=(8, 4), layout="constrained").add_subplot(projection="3d")
-    axes.add_collection3d(Poly3DCollection(points.T[faces], facecolors=colours, edgecolors="black", linewidths=0.3))
+    axes.add_collection3d(
+        Poly3DCollection(points.T[faces], facecolors=colours, edgecolors="black", linewidths=0.3, clip_on=False)
+    )
     axes.set(title=title, **{f"{name}lim": (row.min(), row.max()) for name, row in zip("xyz", points, strict=True)})
     axes.set_box_aspect(np.ptp(points, axis=1), zoom=1.6)
     axes.set_axis_off()
