@@ -50,6 +50,6 @@ class IncompleteWarning(UserWarning):
 
 
 class IncompleteError(EedError, RuntimeError):
-    """`eigsh` did not find every pair, and its return value could not say so."""
+    """Not every pair was found, and there is no return value to say so: from `eigsh`, or after a stop file."""
 
-    result: Any = None  # the `Result`, with what converged
+    result: Any = None  # the `Result` with what converged, unless that is only in a checkpoint

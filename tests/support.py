@@ -10,11 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
+from mpi4py import MPI
 from petsc4py import PETSc
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 ALL_CASES = bool(os.environ.get("EED_MPI_ALL_CASES"))  # even those that take the suite past 15 minutes
+OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 HAS_MUMPS = PETSc.Sys.hasExternalPackage("mumps")
 
 needs_mumps = pytest.mark.skipif(not HAS_MUMPS, reason="this PETSc has no MUMPS")
@@ -90,11 +92,11 @@ def cli_json(*arguments, exit_code=0, **options):
     return json.loads(finished.stdout)
 
 
-def wait_for(condition, seconds=60):
+def wait_for(condition, seconds=60, pause=0.02):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 def committed_steps(folder):

@@ -3,7 +3,13 @@
 import textwrap
 
 import pytest
-from support import ALL_CASES, ROOT, python, run
+from support import ALL_CASES, ROOT, needs_mumps, python, run
+
+
+def assert_passes(*arguments, ranks):
+    pytest_run = ("-m", "mpi4py", "-m", "pytest", "-qx", "-p", "no:cacheprovider", "--timeout=150", *arguments)
+    finished = run(python(*pytest_run, ranks=ranks), timeout=2990 if ALL_CASES else 590, cwd=ROOT)
+    assert finished.returncode == 0, finished.stdout[-6000:] + finished.stderr[-2000:]
 
 
 @pytest.mark.timeout(3000)
@@ -11,20 +17,13 @@ from support import ALL_CASES, ROOT, python, run
 def test_collective_suite(ranks, stride):
     """A sample unless all cases are asked for, since ranks that share a core are slow."""
     sample = [] if ALL_CASES else [f"--sample={stride}"]
-    pytest_run = (
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "-qx",
-        "-p",
-        "no:cacheprovider",
-        "--timeout=150",
-        *sample,
-        "tests/collective",
-    )
-    finished = run(python(*pytest_run, ranks=ranks), timeout=590 if sample else 2990, cwd=ROOT)
-    assert finished.returncode == 0, finished.stdout[-6000:] + finished.stderr[-2000:]
+    assert_passes(*sample, "tests/collective", "--ignore=tests/collective/test_partitioning.py", ranks=ranks)
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_every_case_of_partitioning(ranks):
+    """One rank can run none of them."""
+    assert_passes("tests/collective/test_partitioning.py", ranks=ranks)
 
 
 def program(source, ranks):
@@ -45,6 +44,12 @@ def test_fewer_rows_than_ranks():
         """,
         ranks=4,
     )
+    assert finished.returncode == 0, finished.stderr
+
+
+@needs_mumps
+def test_analysis_of_a_long_chain_fits_the_stack():
+    finished = program('assert eed_mpi.count("laplace:300000", upper=1e-8).count == 9', ranks=2)
     assert finished.returncode == 0, finished.stderr
 
 

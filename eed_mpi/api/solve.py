@@ -12,7 +12,7 @@ from eed_mpi.operators.routes import problem_for
 from eed_mpi.operators.survey import lowest_eigenvalue
 from eed_mpi.options import Options
 from eed_mpi.results.fingerprint import fingerprint
-from eed_mpi.results.folder import Folder
+from eed_mpi.results.folder import STOP, Folder
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Saved
@@ -64,6 +64,7 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
     folder = None
     if options.out is not None:
         folder = job.own(Folder(options.out, job.comm, may_hold_result=options.resume or options.overwrite))
+        monitor.requests.files.append(folder.path / STOP)
     matrix, mass = obtain_both(source, options, job.comm)
     mark = fingerprint(matrix, mass)
     read = monitor.seconds
@@ -112,16 +113,8 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     """Collective."""
     with together(job.comm):
         chosen = Options.from_keywords(keywords)
-    if (
-        len(
-            set(
-                job.comm.allgather(
-                    repr(replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None))
-                )
-            )
-        )
-        > 1
-    ):
+    comparable = replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None)
+    if len(set(job.comm.allgather(repr(comparable)))) > 1:
         raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
     return chosen
 

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from eed_mpi.options import Options
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
-from eed_mpi.results.result import Result, load
+from eed_mpi.results.result import Result, open_result
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
@@ -190,7 +191,7 @@ def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **opt
     with start_job(communicator_of_both(A, options.get("mass"), comm)) as job:
         try:
             with together(job.comm):
-                result = load(directory, comm=job.comm)
+                result = open_result(Path(directory), job.comm, labelled=job.comm.rank == 0)
                 claimed = _claimed_options(result, options)
         except DamagedResultError as error:
             return Verification([str(error)])

@@ -10,11 +10,12 @@ from petsc4py import PETSc
 
 import eed_mpi
 from eed_mpi.cli.console import BAD_INPUT, COMPLETE, Console
-from eed_mpi.operators.factorization import has_mumps
+from eed_mpi.matrices.partitioning import FALLBACK, partitioner
 from eed_mpi.operators.kernel.sliced import chosen_instruction_set
+from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.runtime.job import thread_pools
+from eed_mpi.runtime.launcher import launched_ranks
 from eed_mpi.runtime.stack import unsupported
-from eed_mpi.runtime.startup import launched_ranks
 from eed_mpi.runtime.versions import versions
 
 _TRIAL_SIZE, _TRIAL_UPPER, _TRIAL_COUNT = 59, 1.01, 20  # 2 − 2cos(jπ/60) ≤ 1 for j ≤ 20
@@ -67,6 +68,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         "scalar": PETSc.ScalarType.__name__,
         "index": PETSc.IntType.__name__,
         "mumps": has_mumps(),
+        "partitioner": partitioner(),
         "blas": "; ".join(blas) or "not recognised",
         "kernel": chosen_instruction_set(),
     }
@@ -75,7 +77,15 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         problems.append("PETSc and SLEPc are of different releases. Load or install a matching pair.")
     advice = [_mpirun_mismatch()] if MPI.COMM_WORLD.rank == 0 else []
     if not has_mumps():
-        advice.append("Without MUMPS, completeness is proven only under invert. Use a PETSc configured with it.")
+        advice.append(
+            "Without MUMPS, completeness is proven only under --transform invert, and the factor must fit on rank 0. "
+            "Use your distribution's or cluster's PETSc, or build one with --download-mumps --download-scalapack."
+        )
+    if partitioner() == FALLBACK:
+        advice.append(
+            "Without PT-Scotch or ParMETIS, rank 0 alone partitions a badly ordered matrix, which must fit in its "
+            "memory, and the halos are larger. Use a PETSc that has one, or build one with --download-ptscotch."
+        )
     if not blas:
         advice.append("The reference BLAS is several times slower. Install OpenBLAS, BLIS or MKL.")
     notes = [note for note in advice if note]

@@ -60,6 +60,10 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     options = settings.merged(arguments, console, settings.SOLVE_FLAGS)
     try:
         result = eed_mpi.solve(settings.take_matrix(options), progress=console.progress, **options)
+    except eed_mpi.IncompleteError as error:
+        console.answer({"status": "incomplete", "warnings": [str(error)]}, str(error))
+        console.note(_how_to_continue(arguments.words, options))
+        return INCOMPLETE
     except eed_mpi.StorageError as error:
         result = error.result
         result.summary["status"] = "incomplete"

@@ -28,9 +28,12 @@ class Factor:
     So the low-rank product reads one block, and one product measures the candidates against it and themselves.
     """
 
-    def __init__(self, rows: Rows, wish: str, expected: float, room: int) -> None:
-        """`room` is a generous first capacity: pages that are never written cost nothing."""
-        self._rows, self._wish = rows, wish
+    def __init__(self, rows: Rows, wish: str, expected: float, room: int, users: Rows | None = None) -> None:
+        """`room` is a generous first capacity: pages that are never written cost nothing.
+
+        Each vector has room for the layout `users` too, so that it can change to that in place.
+        """
+        self._rows, self._wish, self._users = rows, wish, users or rows
         self.layout = layout_for(wish, rows.n, expected)
         self.all_records: Any = np.empty(0, RECORD)
         self.window = self.steps = 0  # stamped on the next pairs
@@ -46,8 +49,14 @@ class Factor:
             if self.total:
                 self._store[: self.total] = whole
         else:
-            self._store = self._own = np.empty((room, rows.size))
+            self._store = np.empty((room, max(rows.size, self._users.size)))
+            self._own = self._store[:, : rows.size]
             self._own[: self.total] = vectors
+
+    def in_users_layout(self, count: int) -> Floats:
+        """The memory of the first vectors, with this rank's rows in the user's layout."""
+        first = self._users.start if self._store.shape[1] == self._rows.n else 0
+        return self._store[:count, first : first + self._users.size]
 
     @property
     def total(self) -> int:

@@ -26,6 +26,7 @@ _REFINEMENT_PERIOD = 10
 _HEARTBEAT_STEPS = 32
 _SHORT_EXTENSIONS = 5
 _MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
+_LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -85,9 +86,11 @@ class KrylovSchur:
         eps.setOperators(operator.shell, operator.metric)
         eps.setType(SLEPc.EPS.Type.KRYLOVSCHUR)
         self._vectors, self._dense = eps.getBV(), eps.getDS()
+        self._vectors.setType("mat")  # before SLEPc 3.20, the default overflows once n·(ncv + 1) passes 2³¹
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
         self.restarts = self.vectors_read = 0
+        self.largest_basis = _LARGEST_INDEX // int(operator.rows.counts.max()) - 1  # one rank's part must be indexable
         self._complex_basis: Floats | None = None  # SLEPc's own memory, during a run on a complex problem
         operator.before_step = self._before_step
 

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from eed_mpi.matrices.limits import check_fits, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
 
@@ -15,6 +16,7 @@ from eed_mpi.matrices.rows import Floats, Rows
 def embedded(matrix: Matrix | MatrixFree) -> Matrix | MatrixFree:
     """A real matrix acts on both parts alike. Collective."""
     rows = Rows(matrix.rows.comm, 2 * matrix.rows.offsets)
+    check_fits(rows.n, 2 * (matrix.nnz or 0), rank_memory(rows.comm), rows.comm.size)
     if isinstance(matrix, Matrix):
         parts = ((matrix.block.real, np.eye(2)), (matrix.block.imag, np.array([[0.0, -1.0], [1.0, 0.0]])))
         block = scipy.sparse.csr_matrix((rows.size, rows.n))

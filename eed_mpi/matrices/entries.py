@@ -8,11 +8,13 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from eed_mpi.matrices import rows as layouts
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Indices, Rows
 
 _BINS_PER_RANK = 4096
+_EXCHANGE_TAG = 1  # the kernel's halo has 0
 
 
 class Triangle(Enum):
@@ -51,14 +53,30 @@ class Entries:
         return Entries(self.n, self.columns, self.rows, self.values)
 
 
+def _exchange_in_pieces(comm: MPI.Comm, outboxes: list[Any], inboxes: list[Any]) -> None:
+    requests = [
+        start(piece, rank, _EXCHANGE_TAG)
+        for start, boxes in ((comm.Irecv, inboxes), (comm.Isend, outboxes))
+        for rank, box in enumerate(boxes)
+        for piece in layouts.pieces(box)
+    ]
+    MPI.Request.Waitall(requests)
+
+
 def exchange(comm: MPI.Comm, destinations: Indices, *arrays: Any) -> list[Any]:
     """Send element i of each array to rank `destinations[i]`. Collective."""
     order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
     sent = np.bincount(destinations, minlength=comm.size)
     received = np.array(comm.alltoall(sent.tolist()))
     arrived = [np.empty(received.sum(), array.dtype) for array in arrays]
+    too_long = comm.allreduce(max(len(order), int(received.sum())), MPI.MAX) > layouts.LARGEST_COUNT
     for array, inbox in zip(arrays, arrived, strict=True):
-        comm.Alltoallv([array[order], sent], [inbox, received])
+        if too_long:
+            _exchange_in_pieces(
+                comm, np.split(array[order], np.cumsum(sent)[:-1]), np.split(inbox, np.cumsum(received)[:-1])
+            )
+        else:
+            comm.Alltoallv([array[order], sent], [inbox, received])
     return arrived
 
 

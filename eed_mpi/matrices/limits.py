@@ -13,6 +13,7 @@ from eed_mpi.errors import MatrixError
 # The peak while reading and checking, and the least that a solve then adds.
 _BYTES_PER_ENTRY = 64
 _BYTES_PER_ROW = 160
+_MOST_PER_RANK = 2**31 - 1  # the kernel indexes in 32 bits, whatever PETSc does
 
 
 def describe_bytes(size: float) -> str:
@@ -62,7 +63,7 @@ def check_shape(shape: tuple[int, ...]) -> int:
 def check_fits(n: int, entries: int, memory: int, ranks: int = 1) -> None:
     """`memory` is that of one of the `ranks` that share the matrix."""
     largest = np.iinfo(PETSc.IntType).max
-    if n > largest or entries // ranks > largest:
+    if n > largest:
         raise MatrixError(
             f"A matrix of {n:,} rows and {entries:,} entries is too large for this PETSc's index type, which "
             f"ends at {largest:,}. Check the size, or use a PETSc built with --with-64-bit-indices."
@@ -72,4 +73,9 @@ def check_fits(n: int, entries: int, memory: int, ranks: int = 1) -> None:
         raise MatrixError(
             f"A matrix of {n:,} rows and {entries:,} entries needs about {describe_bytes(needed)} of memory a rank, "
             f"and there is {describe_bytes(memory)}. Check the size, or use more nodes and a PETSc binary file."
+        )
+    if max(entries, n) // ranks > _MOST_PER_RANK:
+        raise MatrixError(
+            f"A matrix of {n:,} rows and {entries:,} entries is too large for the index type of one rank's share, "
+            f"which ends at {_MOST_PER_RANK:,}. Check the size, or use more ranks."
         )

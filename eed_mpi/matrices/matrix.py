@@ -77,6 +77,12 @@ class Matrix:
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         return matrix
 
+    def on_rank_0(self) -> "Matrix":
+        """The whole matrix there, on a communicator of its own, and no rows elsewhere. Collective."""
+        rows = self.rows
+        whole = deliver(Entries.of_block(self.block, rows.start), Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
+        return replace(self, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
+
     def copy_to_groups(self, group: MPI.Comm) -> "Matrix":
         """A whole copy on each group of a split of the communicator into consecutive ranks. Collective."""
         comm, entries = self.rows.comm, Entries.of_block(self.block, self.rows.start)

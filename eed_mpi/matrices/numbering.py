@@ -1,22 +1,48 @@
 """How a file numbers or names its rows."""
 
+import pickle
+import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+from eed_mpi.runtime.turns import cached_property
 
 NODE_AND_FREEDOM, NODE = ("node", "dof"), ("node",)
 
 
 @dataclass(frozen=True)
+class PackedLabels:
+    """Every rank holds the labels of all rows, in a byte or two for each until they are asked for."""
+
+    data: bytes
+    count: int
+
+    @classmethod
+    def of(cls, labels: list[Any]) -> "PackedLabels":
+        return cls(zlib.compress(pickle.dumps(labels), 1), len(labels))
+
+    def __call__(self) -> list[Any]:
+        return pickle.loads(zlib.decompress(self.data))
+
+
+@dataclass(frozen=True)
 class Numbering:
-    labels: list[Any] | None = None  # in row order, and the same on every rank: (node, freedom) pairs, or nodes
+    list_labels: Callable[[], list[Any]] | None = None  # in row order: (node, freedom) pairs, or nodes
     columns: tuple[str, ...] = ()  # the titles of a label's parts
     first_index: int = 1
     size_is_declared: bool = True  # if not, the matrix may go on beyond its last entry
+    origin: Callable[[int], int] = int  # the user's row for one of ours; collective
+
+    @cached_property
+    def labels(self) -> list[Any] | None:
+        return None if self.list_labels is None else self.list_labels()
 
     def label_in_words(self, label: Any) -> str:
         return f"node {label[0]}, freedom {label[1]}" if self.columns == NODE_AND_FREEDOM else f"node {label!r}"
 
     def name_of_row(self, row: int) -> str:
-        """`row` counts from 0, and the name as the file does."""
+        """`row` counts from 0, and the name as the file does. Collective."""
+        row = self.origin(row)
         label = "" if self.labels is None else f" ({self.label_in_words(self.labels[row])})"
         return f"row {row + self.first_index}{label}"

@@ -8,11 +8,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
-from eed_mpi.matrices.entries import Entries, deliver
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.sources import communicator, obtain
 from eed_mpi.options import Options
+from eed_mpi.runtime.agreement import together
 
 Either = Matrix | MatrixFree
 
@@ -24,40 +25,35 @@ def communicator_of_both(source: Any, mass: Any, comm: Any) -> MPI.Comm:
     return communicator(source, comm)
 
 
-def _moved(matrix: Matrix, rows: Rows, places: Any = None) -> Matrix:
-    """On another layout, and with row i renumbered as `places[i]`. Collective."""
-    entries = Entries.of_block(matrix.block, matrix.rows.start)
-    if places is not None:
-        entries = replace(entries, rows=places[entries.rows], columns=places[entries.columns])
-    block = deliver(entries, rows)
-    block.sort_indices()
-    return replace(matrix, rows=rows, block=block)
-
-
 def _places_by_label(stiffness: Matrix, mass: Matrix) -> Any:
-    assert stiffness.labels is not None and mass.labels is not None
-    places = {label: place for place, label in enumerate(stiffness.labels)}
-    if (stray := next((label for label in mass.labels if label not in places), None)) is not None:
-        raise MatrixError(
-            f"The labels differ: the mass matrix has {mass.numbering.label_in_words(stray)}, which the stiffness "
-            "matrix lacks. Export both from the same model and step."
-        )
-    return np.array([places[label] for label in mass.labels])
+    """In K, of this rank's rows of M. Only rank 0 unpacks the labels. Collective."""
+    comm, shares = mass.rows.comm, None
+    with together(comm):
+        if comm.rank == 0:
+            places, labels = {label: place for place, label in enumerate(stiffness.labels or ())}, mass.labels or []
+            if (stray := next((label for label in labels if label not in places), None)) is not None:
+                raise MatrixError(
+                    f"The labels differ: the mass matrix has {mass.numbering.label_in_words(stray)}, which the "
+                    "stiffness matrix lacks. Export both from the same model and step."
+                )
+            shares = np.split(np.array([places[label] for label in labels]), mass.rows.offsets[1:-1])
+    return comm.scatter(shares)
 
 
 def _on_the_same_rows(stiffness: Either, mass: Either) -> Either:
     """M with K's size and labels: a lumped one may leave out the rows that have no mass. Collective."""
     n = stiffness.rows.n
-    if isinstance(mass, Matrix) and isinstance(stiffness, Matrix) and mass.labels and stiffness.labels:
-        return (
-            mass if mass.labels == stiffness.labels else _moved(mass, stiffness.rows, _places_by_label(stiffness, mass))
-        )
-    if isinstance(mass, Matrix) and not mass.numbering.size_is_declared and not mass.labels and mass.n < n:
+    own, others = mass.numbering.list_labels, stiffness.numbering.list_labels
+    if isinstance(mass, Matrix) and isinstance(stiffness, Matrix) and own and others:
+        return mass if own == others else moved(mass, stiffness.rows, _places_by_label(stiffness, mass))
+    if isinstance(mass, Matrix) and not mass.numbering.size_is_declared and not own and mass.n < n:
         # If K counts from 0 and M never says 0, M's first row is one of those without mass.
         skipped = mass.numbering.first_index - min(stiffness.numbering.first_index, mass.numbering.first_index)
         notice = f"It ends at row {mass.n + mass.numbering.first_index - 1} of {n}, so the rest have no mass."
         notices = [*mass.notices, *([notice] if mass.n + skipped < n else [])]
-        return replace(_moved(mass, stiffness.rows, np.arange(mass.n) + skipped), notices=notices)
+        return replace(
+            moved(mass, stiffness.rows, np.arange(mass.rows.start, mass.rows.stop) + skipped), notices=notices
+        )
     if mass.rows.n != n:
         raise MatrixError(
             f"The sizes differ: the stiffness matrix has {n:,} rows, and the mass matrix {mass.rows.n:,}. "
@@ -69,7 +65,7 @@ def _on_the_same_rows(stiffness: Either, mass: Either) -> Either:
 def _on(matrix: Either, rows: Rows) -> Either | None:
     """None for a shell, whose layout is its own."""
     if isinstance(matrix, Matrix):
-        return _moved(matrix, rows)
+        return moved(matrix, rows)
     return matrix.on_rows and replace(matrix.on_rows(rows), precision=matrix.precision, notices=matrix.notices)  # type: ignore[return-value]
 
 
@@ -77,10 +73,10 @@ def on_one_layout(stiffness: Either, mass: Either) -> tuple[Either, Either]:
     """K's, unless M cannot move. Collective."""
     if np.array_equal(stiffness.rows.offsets, mass.rows.offsets):
         return stiffness, mass
-    if (moved := _on(mass, stiffness.rows)) is not None:
-        return stiffness, moved
-    if (moved := _on(stiffness, mass.rows)) is not None:
-        return moved, mass
+    if (other := _on(mass, stiffness.rows)) is not None:
+        return stiffness, other
+    if (other := _on(stiffness, mass.rows)) is not None:
+        return other, mass
     raise OptionError("The two PETSc shells share out their rows differently. Give both the same local sizes.")
 
 
@@ -97,6 +93,6 @@ def obtain_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, 
         raise MatrixError(f"The mass matrix: {error}") from None
     stiffness, mass = on_one_layout(stiffness, _on_the_same_rows(stiffness, mass))
     notices = [*stiffness.notices, *(f"The mass matrix: {notice}" for notice in mass.notices)]
-    labelled = mass if mass.numbering.labels and not stiffness.numbering.labels else stiffness
+    labelled = mass if mass.numbering.list_labels and not stiffness.numbering.list_labels else stiffness
     stiffness = replace(stiffness, notices=notices, numbering=labelled.numbering)
     return stiffness, replace(mass, notices=[], numbering=labelled.numbering)

@@ -13,6 +13,13 @@ Floats = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
 
+LARGEST_COUNT = 2**31 - 1  # before MPI 4, counts and offsets have 32 bits
+
+
+def pieces(array: Any) -> list[Any]:
+    """Views of a flat array, each short enough for one message."""
+    return [array[first : first + LARGEST_COUNT] for first in range(0, len(array), LARGEST_COUNT)]
+
 
 class Rows:
     def __init__(self, comm: MPI.Comm, offsets: Any) -> None:
@@ -44,7 +51,8 @@ class Rows:
     def sum(self, partial: Any) -> Any:
         """Add an array up over the ranks, in place. Collective."""
         if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, partial)
+            for piece in pieces(partial.ravel("K")) if partial.size > LARGEST_COUNT else (partial,):
+                self.comm.Allreduce(MPI.IN_PLACE, piece)
         return partial
 
     def inner(self, block: Floats, other: Floats) -> Floats:
@@ -76,7 +84,11 @@ class Rows:
         """The whole vector, on every rank. Collective."""
         whole = np.empty(self.n, local.dtype) if out is None else out
         whole[self.start : self.stop] = local
-        if self.comm.size > 1:
+        if self.n > LARGEST_COUNT:
+            for rank, share in enumerate(np.split(whole, self.offsets[1:-1])):
+                for piece in pieces(share):
+                    self.comm.Bcast(piece, rank)
+        elif self.comm.size > 1:
             self.comm.Allgatherv(MPI.IN_PLACE, [whole, (self.counts, self.offsets[:-1])])
         return whole
 

@@ -100,7 +100,7 @@ def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Ma
             weights = graphs.weights_of_networkx(source)
         name, entries = (
             "NetworkX graph",
-            replace(_replicated_entries(weights, comm), numbering=Numbering(list(source), NODE)),
+            replace(_replicated_entries(weights, comm), numbering=Numbering(list(source).copy, NODE)),
         )
         layout = balance(comm, entries)
     else:

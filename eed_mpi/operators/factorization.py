@@ -20,6 +20,7 @@ from eed_mpi.runtime.turns import cached_property
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
 _SERIAL_BYTES_PER_ENTRY = 20  # a value and an index, and the indices again while the pattern is built
 _GATHERED_BYTES_PER_ENTRY = 48
+_ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
 _SLOWEST_CONTRACTION = 0.2  # of the error in one step of iterative refinement
 _LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of a random vector about as rarely
 _MOST_REFINEMENTS = 2
@@ -80,6 +81,9 @@ class Factorization:
         """From MUMPS's analysis, or without MUMPS from the graph's separator. Collective."""
         n, nnz, comm, ways = self._rows.n, self._matrix.nnz, self._rows.comm, []
         memory = rank_memory(comm) / 2
+        if _ANALYSIS_BYTES_PER_ENTRY * nnz > 2 * memory:
+            self._obstacle = "the matrix's pattern does not fit on rank 0, which analyses it"
+            return ()
         if has_mumps():
             mumps = self._solver(serial=False)
             assert isinstance(mumps, MumpsLdl)

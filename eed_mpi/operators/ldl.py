@@ -8,16 +8,16 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import OptionError
 from eed_mpi.matrices.checks import diagonal_block
-from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.kernel.supernodes import Supernodes
 from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.deep_stack import with_stack_of
 from eed_mpi.runtime.job import PREFIX, petsc_options
 
 _MUMPS_CONTROLS = {
@@ -30,6 +30,7 @@ _MUMPS_CONTROLS = {
 }
 _SPARE_WORKSPACE = 14
 _ATTEMPTS = 5
+_STACK_BYTES_PER_ROW = 512
 _LEAST_BAND = 1e5  # entries of a factor, below which no ordering saves time
 _BAND_ADVANTAGE = 0.8  # a band has narrow supernodes, so each entry costs more
 _PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
@@ -121,6 +122,9 @@ class MumpsLdl:
         """Runs the analysis only. Collective."""
         self._shifted = _Shifted(matrix, mass, weights)
         self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
+        # To share out the work, rank 0 recurses down the elimination tree, which for a chain is n deep.
+        rows, memory = matrix.rows, rank_memory(matrix.rows.comm)
+        self._stack = min(_STACK_BYTES_PER_ROW * rows.n, memory // 2) if rows.comm.rank == 0 < rows.comm.size - 1 else 0
         self._analyse()
         factor = self._shifted.factor
         entries = factor.getMumpsInfog(20)
@@ -134,7 +138,7 @@ class MumpsLdl:
             self._shifted.new_factor("mumps")
             self._shifted.factor.setOptionsPrefix(PREFIX)
             try:
-                self._shifted.run_phase("MatCholeskyFactorSymbolic", None)
+                with_stack_of(self._stack, partial(self._shifted.run_phase, "MatCholeskyFactorSymbolic", None))
             except PETSc.Error as error:
                 self._shifted.close()
                 detail = str(error).strip().splitlines()[-1]
@@ -169,12 +173,6 @@ class MumpsLdl:
             self._analyse()
 
 
-def _on_rank_0(matrix: Matrix) -> Matrix:
-    rows = matrix.rows
-    whole = deliver(Entries.of_block(matrix.block, rows.start), Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
-    return replace(matrix, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
-
-
 def _envelope(matrix: PETSc.Mat) -> int:
     """The entries of a factor in reverse Cuthill-McKee order, at the most."""
     orders, (pointers, columns) = matrix.getOrdering("rcm"), matrix.getRowIJ(symmetric=False)
@@ -194,7 +192,7 @@ class SerialLdl:
         self._order: Any = None  # of the rows in the factor, once it is analysed
         self._solve: Any = None
         if rows.comm.size > 1:
-            matrix, mass, weights = _on_rank_0(matrix), mass and _on_rank_0(mass), self._collect(weights)
+            matrix, mass, weights = matrix.on_rank_0(), mass and mass.on_rank_0(), self._collect(weights)
         if rows.comm.rank == 0:
             self._shifted = _Shifted(matrix, mass, weights)
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.reordering import Reordering
+from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.operators import grading
 from eed_mpi.operators.factorization import Factorization, Shiftable
 from eed_mpi.operators.lanczos import Lanczos
@@ -38,6 +39,7 @@ class Given:
     matrix: Matrix | MatrixFree
     mass: Matrix | MatrixFree | None = None
     scaling: Floats | None = None  # the user's vectors are ours times this
+    reordering: Reordering | None = None  # from the user's order of the rows to ours
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Problem:
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
         self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
         self.is_complex = self.rows.n > self.dimension
+        self.users_rows = Rows(self.rows.comm, (1 + self.is_complex) * self.given.matrix.rows.offsets)
         self.sign = 1
 
     def mirrored(self) -> "Problem":
@@ -218,9 +221,8 @@ class Problem:
 
     def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
         """For residuals and vectors of the problem as it was given. Collective."""
-        return self.residual_norms(
-            (residuals if self.given.scaling is None else residuals * self.given.scaling).view(float)
-        )
+        scaled = residuals if self.given.scaling is None else residuals * self.given.scaling
+        return self.residual_norms(self.from_users_order(scaled.view(float)))
 
     @cached_property
     def _absolute(self) -> Operator:
@@ -265,13 +267,28 @@ class Problem:
         even = largest <= _EVEN_ROWS * finest
         return np.full(self.rows.size, largest) if even else np.maximum(self._row_sizes, finest or 1), 1.0
 
-    def for_the_user(self, vectors: Floats, *, in_place: bool = False) -> Any:
-        """The vectors of the problem as it was given."""
-        vectors = vectors.view(self.scalar)
+    def to_users_order(self, vectors: Floats, out: Floats | None = None) -> Floats:
+        """`out` must be the vectors' own memory, as the factor lays it out for the user. Collective."""
+        if (reordering := self.given.reordering) is None:
+            return vectors
+        out = np.empty((len(vectors), self.users_rows.size)) if out is None else out
+        return reordering.back(vectors.view(self.scalar), out.view(self.scalar)).view(float)
+
+    def from_users_order(self, vectors: Floats, out: Floats | None = None) -> Floats:
+        """The other way. Collective."""
+        if (reordering := self.given.reordering) is None:
+            return vectors
+        out = np.empty((len(vectors), self.rows.size)) if out is None else out
+        return reordering.forward(vectors.view(self.scalar), out.view(self.scalar)).view(float)
+
+    def for_the_user(self, vectors: Floats, out: Floats | None = None) -> Any:
+        """The vectors of the problem as it was given; in place if there is an `out`, as above. Collective."""
+        vectors = self.to_users_order(vectors, out).view(self.scalar)
         if self.given.scaling is None:
             return vectors
-        return np.multiply(vectors, self.given.scaling, out=vectors if in_place else None)
+        return np.multiply(vectors, self.given.scaling, out=None if out is None else vectors)
 
     def from_the_user(self, vectors: Any) -> Floats:
+        """Collective."""
         vectors = vectors if self.given.scaling is None else vectors / self.given.scaling
-        return np.ascontiguousarray(vectors, self.scalar).view(float)
+        return self.from_users_order(np.ascontiguousarray(vectors, self.scalar).view(float))

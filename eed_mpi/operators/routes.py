@@ -6,6 +6,7 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
+from eed_mpi.matrices.partitioning import partition
 from eed_mpi.matrices.pencils import Either, on_one_layout
 from eed_mpi.matrices.scaling import scaled
 from eed_mpi.operators.mass import examine, inverts, with_callers_inverse
@@ -49,11 +50,16 @@ def _pencil(
 def problem_for(
     job: Job, matrix: Either, mass: Either | None, monitor: Monitor, mass_inverse: Either | None = None
 ) -> Problem:
-    """A diagonal, positive mass matrix is scaled away, and a complex problem is embedded in a real one. Collective."""
+    """Scales a lumped mass away, partitions badly ordered rows, and embeds a complex problem. Collective."""
     given, is_complex = Given(matrix, mass), matrix.is_complex or (mass is not None and mass.is_complex)
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None
+    if isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree):
+        with monitor.timing("prepare"):
+            if reordering := partition(matrix, mass):
+                given = replace(given, reordering=reordering)
+                matrix, mass = reordering.matrix(matrix), mass and reordering.matrix(mass)
     if mass is None:
         return Problem(job, embedded(matrix) if is_complex else matrix, monitor, given)
     inverse = mass_inverse and on_one_layout(mass, mass_inverse)[1]

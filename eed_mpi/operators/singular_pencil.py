@@ -63,7 +63,7 @@ class SingularPencil(Pencil):
         return next((count for count in counts if count is not None), None)
 
     def _shared_null_vector(self, row: int, evidence: str) -> MatrixError:
-        name = self.given.matrix.numbering.name_of_row(row // self._copies)
+        name = self.matrix.numbering.name_of_row(row // self._copies)
         return MatrixError(
             f"The stiffness and the mass matrix share a null vector, so every number is an eigenvalue: {name} "
             f"{evidence}. Constrain or remove that freedom, or give it some mass."
@@ -101,5 +101,6 @@ class SingularPencil(Pencil):
     def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
         """For want of a norm, beside the terms that they are sums of, in rows scaled to one size. Collective."""
         weights = self._weights()[0] + self._typical * self._mass.diagonal
-        roots = [block.view(float) * weights**power for block, power in ((residuals, -0.5), (vectors, 0.5))]
+        blocks = ((residuals, -0.5), (vectors, 0.5))
+        roots = [self.from_users_order(block.view(float)) * weights**power for block, power in blocks]
         return np.sqrt(np.divide(*(self.rows.paired_inner(root, root) for root in roots)))

@@ -18,6 +18,7 @@ SUMMARY, EIGENVALUES, HISTORY, EIGENVECTORS = "summary.json", "eigenvalues.csv",
 CHECKPOINT_LOG, CHECKPOINT_VECTORS = "checkpoint.log", "checkpoint-{}.f64"
 ROWS = "rows.csv"  # only where the rows have labels
 GROUP_LOG = "checkpoint-{}.log"
+STOP = "eed-mpi.stop"  # whoever creates it stops the solve that holds the folder
 _FILES = (EIGENVECTORS, EIGENVALUES, HISTORY, SUMMARY)  # the summary comes last and makes them a result
 _LOCK, _STAGING = ".eed-mpi.lock", ".eed-mpi.staging"
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -36,6 +37,7 @@ class Folder:
             self._created = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
             notices = self._take_lock()
+            (self.path / STOP).unlink(missing_ok=True)
         except OSError as error:
             raise FolderError(f"Cannot write in {self.path}: {error.strerror}. Choose another --out.") from None
         if not may_hold_result and any((self.path / name).exists() for name in (*_FILES, CHECKPOINT_LOG)):
@@ -105,6 +107,7 @@ class Folder:
         if self._lock is None:
             return
         with suppress(OSError):
+            (self.path / STOP).unlink(missing_ok=True)
             (self.path / _LOCK).unlink()
             if self._created:
                 self.path.rmdir()  # only if the job wrote nothing

@@ -28,6 +28,6 @@ def read_labels(path: Path, n: int) -> Numbering:
     if len(rows) != n:
         raise ValueError(f"{n} rows declared, {len(rows)} labels")
     if tuple(columns) != NODE:
-        return Numbering([tuple(map(int, row)) for row in rows], tuple(columns))
+        return Numbering([tuple(map(int, row)) for row in rows].copy, tuple(columns))
     numbered = all(_WHOLE_NUMBER.fullmatch(name) for (name,) in rows)
-    return Numbering([int(name) if numbered else name.removeprefix("'") for (name,) in rows], NODE)
+    return Numbering([int(name) if numbered else name.removeprefix("'") for (name,) in rows].copy, NODE)

@@ -10,7 +10,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.results.checkpoint import Checkpoint, new_generation
 from eed_mpi.results.fingerprint import same_matrix
 from eed_mpi.results.folder import CHECKPOINT_LOG, GROUP_LOG, Folder
-from eed_mpi.results.result import Result, load, write
+from eed_mpi.results.result import Result, open_result, write
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import on_root, together
 
@@ -33,7 +33,7 @@ class OutputWriter:
     def _open_result(self) -> None:
         try:
             with together(self._rows.comm):
-                self._stored = load(self._folder.path, comm=self._rows.comm)
+                self._stored = open_result(self._folder.path, self._rows.comm, labelled=self._rows.comm.rank == 0)
         except DamagedResultError:
             if not self._checkpoint.header and not self._overwrite:
                 raise

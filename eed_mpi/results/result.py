@@ -159,7 +159,11 @@ def _read_table(path: Path) -> list[dict[str, Any]]:
 
 def load(directory: str | os.PathLike[str], *, comm: Any = None) -> Result:
     """Open a stored result. The vectors stay on disk until they are used. Any rank may call this alone."""
-    path = Path(directory)
+    return open_result(Path(directory), as_mpi_comm(comm), labelled=True)
+
+
+def open_result(path: Path, comm: Any, *, labelled: bool) -> Result:
+    """A rank that only needs its own rows can leave out the labels, which are those of all rows."""
     if not (path / SUMMARY).is_file():
         raise FolderError(
             f"{path} holds no result: it has no {SUMMARY}. Name a folder that --out wrote, or --resume it."
@@ -170,14 +174,14 @@ def load(directory: str | os.PathLike[str], *, comm: Any = None) -> Result:
         table, history = _read_table(path / EIGENVALUES), _read_table(path / HISTORY)
         values, residuals, radii, at_end, order = (np.array([row[c] for row in table], float) for c in _PAIR_COLUMNS)
         vectors = np.load(path / EIGENVECTORS, mmap_mode="r" if table else None, allow_pickle=False).T
-        numbering = read_labels(path / ROWS, summary["n"])
+        numbering = read_labels(path / ROWS, summary["n"]) if labelled else Numbering()
         if vectors.shape != (len(table), summary["n"]) or summary["count"] != len(table):
             raise ValueError(f"{summary['count']} pairs declared, {len(table)} values, vectors of {vectors.T.shape}")
     except FolderError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DamagedResultError(f"The result in {path} is damaged ({error}). Solve again with --overwrite.") from None
-    rows = Rows.even(as_mpi_comm(comm), vectors.shape[1])
+    rows = Rows.even(comm, vectors.shape[1])
     local = vectors[:, rows.start : rows.stop]
     return Result(
         summary, values, residuals, radii, at_end > 0, order.astype(int), history, rows, local, vectors, numbering

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 from eed_mpi.runtime.agreement import callers_code
-from eed_mpi.runtime.startup import signals_received
+from eed_mpi.runtime.stopping import StopRequests
 
 _MOMENT_SECONDS = 0.25
 
@@ -46,6 +46,7 @@ class Monitor:
         self._most_steps, self._may_refuse = most_steps, True
         self._started = time.perf_counter()
         self.reason = ""
+        self.requests = StopRequests(comm.rank == 0)
         self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
 
     @contextmanager
@@ -81,7 +82,8 @@ class Monitor:
     def on(self, comm: MPI.Comm) -> "Monitor":
         """The same clock, limit and callback, for a group of the ranks."""
         twin = copy(self)
-        twin._comm = comm
+        twin._comm, twin.requests = comm, StopRequests(comm.rank == 0)
+        twin.requests.files = self.requests.files
         return twin
 
     def report(self, progress: Progress) -> None:
@@ -93,7 +95,7 @@ class Monitor:
                 self._callback(replace(progress, seconds=self.seconds))
 
     def _objection(self, seconds_ahead: float) -> str:
-        reason = f"the signal {signals_received[0]}" if signals_received else ""
+        reason = self.requests.reason()
         if self._max_seconds is not None and self.seconds + seconds_ahead >= self._max_seconds:
             reason = reason or f"the time limit of {self._max_seconds:g} s"
         return self.reason or self._comm.allreduce(reason, MPI.MAX)

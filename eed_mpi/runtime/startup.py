@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+from eed_mpi.runtime.launcher import inherited_step_hidden, launched_ranks
 from eed_mpi.runtime.stack import expose_distribution_packages
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -48,14 +49,6 @@ def split_arguments(arguments: list[str]) -> tuple[list[str], dict[str, str | No
             ours.append(argument)
         open_option = None
     return ours, petsc
-
-
-def launched_ranks() -> int | None:
-    """How many ranks the launcher says it started, if there is a launcher."""
-    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
-    return None
 
 
 def _is_the_program() -> bool:
@@ -104,7 +97,7 @@ def _start() -> None:
     arguments = _prepare_the_program() if program else []
     expose_distribution_packages()
     try:
-        with nullcontext() if program else _signal_handlers_kept():
+        with inherited_step_hidden(), nullcontext() if program else _signal_handlers_kept():
             import petsc4py
             import slepc4py
             from mpi4py import MPI  # noqa: F401  (first, so that MPI outlives PETSc)

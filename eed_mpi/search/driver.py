@@ -9,7 +9,7 @@ from eed_mpi.certificate import inertia
 from eed_mpi.certificate.stitching import stitch
 from eed_mpi.deflation.factor import Factor
 from eed_mpi.deflation.pairs import Ledger
-from eed_mpi.errors import OptionError, TooManyError
+from eed_mpi.errors import IncompleteError, OptionError, TooManyError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.operators.problem import Problem
 from eed_mpi.operators.survey import prices_of, survey
@@ -23,6 +23,7 @@ from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.saved import Record, Saved
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.monitor import OutOfTime
+from eed_mpi.runtime.stopping import STOP_FILE
 from eed_mpi.search.crew import Crew, finished_earlier, with_inverse_view
 from eed_mpi.search.groups import Group
 from eed_mpi.search.memory import check_solve_fits, vectors_that_fit
@@ -99,7 +100,7 @@ def _new_factor(problem: Problem, plan: Plan, layout: str, share: float = 1.0) -
     options, count = plan.setting.options, plan.setting.request.count or sum(w.estimate for w in plan.pending)
     basis = options.ncv or min(costs.LARGEST_BASIS, round(3 * count + 60))
     room = check_solve_fits(problem.matrix, share * count, basis, layout)
-    return Factor(problem.rows, layout, share * count, room)
+    return Factor(problem.rows, layout, share * count, room, problem.users_rows)
 
 
 def _work_of(crew: Crew) -> dict[str, int]:
@@ -127,6 +128,12 @@ def _join(problem: Problem, plan: Plan, factor: Factor, windows: list[Window], s
         )
 
 
+def _leave_if_asked(problem: Problem, plan: Plan, writer: OutputWriter | None) -> None:
+    """A stop file warns of a time limit, which joining the windows and writing a result could outlast."""
+    if writer is not None and not plan.complete and problem.monitor.reason == STOP_FILE:
+        raise IncompleteError(f"Stopped by {STOP_FILE}. The checkpoint holds every pair that has converged.")
+
+
 def _alone(
     problem: Problem, plan: Plan, counter: inertia.Counter, saved: Saved, writer: OutputWriter | None
 ) -> Findings:
@@ -144,6 +151,7 @@ def _alone(
     )
     while plan.next_window:
         plan = widen(crew.work_through(plan))
+    _leave_if_asked(problem, plan, writer)
     shop, work = crew.workshop, _work_of(crew)
     ledger = shop.ledger if factor.count == factor.total else _join(problem, plan, factor, shop.windows, crew.steps)
     return Findings(problem, plan, factor, ledger, crew.steps, work, crew.warnings)
@@ -182,7 +190,8 @@ def _in_groups(
         windows, steps, warnings = windows + own_windows, steps + own_steps, warnings + own_warnings
         work.update(own_work)
         problem.monitor.reason = problem.monitor.reason or reason
-    group.hand_in(own.all_vectors, records, factor, problem.rows)
+    _leave_if_asked(problem, plan, writer)
+    group.hand_in(own, records, factor, problem)
     own.clear()
     factor.steps = len(steps)
     return Findings(problem, plan, factor, _join(problem, plan, factor, windows, steps), steps, dict(work), warnings)

@@ -74,10 +74,17 @@ class Group:
         loads = [(window.estimate + _WINDOW_OVERHEAD) * (window.probed is None) for window in plan.pending]
         return replace(shares(plan, loads, self._sizes)[self.number], total=None)
 
-    def hand_in(self, vectors: Floats, records: Sequence[Any], factor: Factor, rows: Rows) -> None:
-        """Append every group's pairs, in the groups' order, to a factor on all ranks. Collective."""
-        firsts = np.cumsum([0, *map(len, records)])
-        _redistribute(vectors, self.problem.rows, factor.stage(firsts[-1]), rows, int(firsts[self.number]))
+    def hand_in(self, own: Factor, records: Sequence[Any], factor: Factor, whole: Problem) -> None:
+        """Append every group's pairs, in the groups' order, to an empty factor on all ranks. Collective.
+
+        Each has a partition of its own, so the vectors travel in the user's order.
+        """
+        firsts, part = np.cumsum([0, *map(len, records)]), self.problem
+        staged = factor.stage(firsts[-1])
+        vectors, arrived = own.in_users_layout(own.total), factor.in_users_layout(len(staged))
+        part.to_users_order(own.all_vectors, vectors)
+        _redistribute(vectors, part.users_rows, arrived, whole.users_rows, int(firsts[self.number]))
+        whole.from_users_order(arrived, staged)
         factor.append(np.concatenate(records))
 
 

@@ -158,6 +158,7 @@ def conclude(findings: Findings) -> Result:
         "nnz": matrix.nnz,
         "ranks": comm.size,
         "groups": options.groups,
+        "partitioner": problem.given.reordering and problem.given.reordering.method,
         "lower": _finite(request.lower),
         "upper": _finite(request.upper),
         "requested_count": options.count,
@@ -198,6 +199,5 @@ def conclude(findings: Findings) -> Result:
     }
     residuals, radii = chosen["residual"].copy(), chosen["radius"].copy()
     arrays = (values, residuals, radii, at_end.copy(), found_order)
-    return Result(
-        summary, *arrays, history, matrix.rows, problem.for_the_user(vectors, in_place=True), None, matrix.numbering
-    )
+    vectors = problem.for_the_user(vectors, factor.in_users_layout(len(vectors)))
+    return Result(summary, *arrays, history, matrix.rows, vectors, None, matrix.numbering)

@@ -145,6 +145,7 @@ class Workshop:
         basis = options.ncv or max(window.least_basis, rate.basis(pairs) if rate else costs.PLAIN_BASIS)
         if 0.85 * self.krylov.basis <= basis <= self.krylov.basis and not window.least_basis:
             basis = self.krylov.basis  # a new size would mean a new allocation
+        basis = min(basis, self.krylov.largest_basis)
         modelled = rate or costs.PLAIN
         budget = window.patience * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
         effort = Effort(basis, window.estimate, budget, options.batch, options.warm_start)

@@ -54,6 +54,8 @@ def _solve_point(matrix: eed_mpi.Matrix, folder: Path, options: Mapping[str, Any
     failure = None
     try:
         outcome = eed_mpi.solve(matrix, out=folder, resume=not overwrite, overwrite=overwrite, **options).status
+    except eed_mpi.IncompleteError:
+        outcome = "stopped"
     except eed_mpi.EedError as error:
         outcome, failure = "failed", str(error)
     on_root(comm, lambda: sweep_folder.record_failure(folder, failure))

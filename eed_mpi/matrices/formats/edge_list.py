@@ -14,7 +14,7 @@ from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats.edge_columns import Columns, Line, columns_of
 from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, ERROR_CELL, NUMBER, PLAIN
 from eed_mpi.matrices.limits import check_fits, node_memory
-from eed_mpi.matrices.numbering import NODE, Numbering
+from eed_mpi.matrices.numbering import NODE, Numbering, PackedLabels
 from eed_mpi.matrices.text import decoded
 
 _COMMENT = re.compile(r'"?(%|//|#(?![\w-]+\s*[,;\t])|sep=.$)')  # '#python,#numpy' is an edge between two tags
@@ -163,4 +163,4 @@ def read(stream: Any) -> Entries:
     notices.append(
         "Read a graph of {}, {} and {}.".format(*(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts))
     )
-    return Entries(n, rows, others, weights, Triangle.ONE, notices, numbering=Numbering(labels, NODE))
+    return Entries(n, rows, others, weights, Triangle.ONE, notices, numbering=Numbering(PackedLabels.of(labels), NODE))

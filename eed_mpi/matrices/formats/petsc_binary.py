@@ -20,6 +20,7 @@ from eed_mpi.runtime.agreement import on_root, together
 _MATRIX_CLASS = 1211216
 _OTHER_CLASSES = range(1211211, 1211226)
 _DENSE = -1
+_LENGTHS_AT_ONCE = 1 << 22
 _REAL, _COMPLEX = np.dtype(">f8"), np.dtype(">c16")
 MARKS = (_MATRIX_CLASS.to_bytes(4, "big"), _MATRIX_CLASS.to_bytes(8, "big"))
 
@@ -32,12 +33,21 @@ def _read_at(stream: Any, offset: int, dtype: Any, count: int) -> Any:
     return np.frombuffer(data, dtype).astype(dtype.newbyteorder("="))
 
 
+def _sum_of_lengths(stream: Any, index: Any, n: int) -> int:
+    firsts = range(0, n, _LENGTHS_AT_ONCE)
+    chunks = (_read_at(stream, index.itemsize * (4 + at), index, min(_LENGTHS_AT_ONCE, n - at)) for at in firsts)
+    return sum(int(np.maximum(lengths, 0).sum(dtype=np.int64)) for lengths in chunks)
+
+
 def _read_header(stream: Any, memory: int, ranks: int) -> tuple[Any, Any, int, int]:
     index = np.dtype(">i4" if head(stream).startswith(MARKS[0]) else ">i8")
     _, height, width, declared = _read_at(stream, 0, index, 4).tolist()
     n = check_shape((height, width))
     if declared < _DENSE:
         raise damaged("its count of entries is negative")
+    if declared == np.iinfo(index).max:  # PETSc writes this for any count that the type cannot hold
+        check_fits(n, 0, memory, ranks)
+        declared = _sum_of_lengths(stream, index, n)
     count = n * n if declared == _DENSE else declared
     check_fits(n, count, memory, ranks)
     values_at = index.itemsize * (4 if declared == _DENSE else 4 + n + count)
@@ -81,10 +91,10 @@ def encode(entries: Entries, layout: Rows) -> list[tuple[int, Any]]:
     """This rank's pieces of the file, each with its offset. The entries are its rows, in order. Collective."""
     counts = layout.comm.allgather(len(entries.values))
     before, total, n = sum(counts[: layout.comm.rank]), sum(counts), layout.n
-    index = np.dtype(PETSc.IntType if total < 2**31 else np.int64).newbyteorder(">")
+    index = np.dtype(PETSc.IntType).newbyteorder(">")
     lengths = np.bincount(entries.rows - layout.start, minlength=layout.size)
     value = _COMPLEX if np.iscomplexobj(entries.values) else _REAL
-    header = [_MATRIX_CLASS, n, n, total] if layout.comm.rank == 0 else []
+    header = [_MATRIX_CLASS, n, n, min(total, np.iinfo(index).max)] if layout.comm.rank == 0 else []
     return [
         (0, np.array(header, index).tobytes()),
         (index.itemsize * (4 + layout.start), lengths.astype(index).tobytes()),

@@ -19,10 +19,10 @@ from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import LONGEST_LINE, NUMBER, Table
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
-from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering
+from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering, PackedLabels
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.text import decoded
-from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.agreement import on_root, together
 
 _SPELLING = {**tables.PLAIN, ";": " ", '"': " ", "#": "%", "!": "%", "*": "%"}
 _COMMA_FIRST = re.compile(r'[\s"]*[^\s,;"]+[\s"]*,')
@@ -133,14 +133,20 @@ def _labelled(table: Floats, comm: MPI.Comm, notices: list[str]) -> Entries:
     if not comm.allreduce(bool(((table[:, [1, 3]] >= 0) & (table[:, [1, 3]] < _FREEDOMS)).all()), MPI.LAND):
         raise MatrixError("Five columns mean node, freedom, node, freedom, value, and a freedom here is out of range.")
     keys = table[:, [0, 2]].astype(np.int64) * _FREEDOMS + table[:, [1, 3]].astype(np.int64)
-    known = np.unique(np.concatenate(comm.allgather(np.unique(keys))))
-    labels = list(zip(*(part.tolist() for part in np.divmod(known, _FREEDOMS)), strict=True))
-    rows, columns = np.searchsorted(known, keys).T
+    own, places = np.unique(keys, return_inverse=True)
+    shares, labels, numbers = comm.gather(own), None, None
+    with together(comm):
+        if comm.rank == 0:
+            known = np.unique(np.concatenate(shares))
+            labels = PackedLabels.of(list(zip(*(part.tolist() for part in np.divmod(known, _FREEDOMS)), strict=True)))
+            numbers = [np.searchsorted(known, share) for share in shares]
+    labels = comm.bcast(labels)
+    rows, columns = comm.scatter(numbers)[places].reshape(-1, 2).T
     numbering = Numbering(labels, NODE_AND_FREEDOM, size_is_declared=False)
-    return Entries(len(labels), rows, columns, table[:, 4].copy(), Triangle.IF_UNMIRRORED, notices, None, numbering)
+    return Entries(labels.count, rows, columns, table[:, 4].copy(), Triangle.IF_UNMIRRORED, notices, None, numbering)
 
 
-def _freedoms_beside(name: str) -> list[tuple[int, int]] | None:
+def _freedoms_beside(name: str) -> PackedLabels | None:
     """CalculiX lists each row's `node.freedom` in a .dof file beside its matrices."""
     path = Path(name)
     stem = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
@@ -151,7 +157,8 @@ def _freedoms_beside(name: str) -> list[tuple[int, int]] | None:
         words = decoded(file).read().split()
     if (stray := next((word for word in words if not re.fullmatch(r"-?\d+\.\d+", word)), None)) is not None:
         raise MatrixError(f"{listing} holds {stray[:30]!r}, not node.freedom. Fix it, or move it away.")
-    return [(int(node), int(freedom)) for node, _, freedom in (word.partition(".") for word in words)]
+    labels = [(int(node), int(freedom)) for node, _, freedom in (word.partition(".") for word in words)]
+    return PackedLabels.of(labels) if labels else None
 
 
 def _refuse_dense(table: Floats, count: int, comm: MPI.Comm) -> None:
@@ -186,7 +193,8 @@ def read(stream: Any, name: str, comm: MPI.Comm) -> Entries:
     notices += ["The file has no banner, so its first line is read as its size."] * bool(n)
     notices += ["An index is 0, so the rows are counted from 0."] * (not first_index)
     if labels := on_root(comm, lambda: _freedoms_beside(name)):
-        n, numbering = len(labels), replace(numbering, labels=labels, columns=NODE_AND_FREEDOM, size_is_declared=True)
+        n = labels.count
+        numbering = replace(numbering, list_labels=labels, columns=NODE_AND_FREEDOM, size_is_declared=True)
     if n and largest - first_index >= n:
         raise MatrixError(
             f"The indices run from {first_index} to {largest}, which is more than the {n} rows that its "

@@ -1,0 +1,40 @@
+"""What the environment says of the launcher that started this process. Standard library only."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_UNDER_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
+_OF_A_STEP = ("SLURM_STEP", "SLURM_PMIX", "SLURM_NODELIST", "PMIX_", "PMI_")
+
+
+def _typed_into_a_step() -> bool:
+    """Whether this is a command of the shell that `srun --pty` started, rather than a task of srun's own."""
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if "SLURM_PTY_PORT" not in os.environ or not task.isdigit() or any(name in os.environ for name in _UNDER_MPIRUN):
+        return False
+    try:
+        # An srun typed into that shell passes the variable on, but its tasks have no terminal.
+        os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NOCTTY))
+        return os.getpgid(int(task)) != os.getpgrp()
+    except OSError:
+        return False
+
+
+def launched_ranks() -> int | None:
+    """How many ranks the launcher says it started, if there is a launcher."""
+    for name in () if _typed_into_a_step() else ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    return None
+
+
+@contextmanager
+def inherited_step_hidden() -> Iterator[None]:
+    """Otherwise MPI would wait for the other tasks of an interactive step, which run no program of ours."""
+    names = [name for name in os.environ if name.startswith(_OF_A_STEP)] if _typed_into_a_step() else []
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
