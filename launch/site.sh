@@ -2,13 +2,14 @@
 # Everything that differs between clusters. Edit it here, or point EED_MPI_SITE at your own copy.
 
 # Given to sbatch by launch/submit. Add --account, --partition, --mem-per-cpu and the like.
+# --ntasks is left out when the command line says how many nodes or tasks there are.
 SBATCH_FLAGS=(--ntasks=2 --time=01:00:00)
 
-# How long before the time limit a job is told to save. It must cover one restart and one write.
+# How long before the time limit a job is told to save. It should cover one restart of the eigensolver.
 WARNING_SECONDS=120
 MOST_REQUEUES=50
 
-# What starts the ranks inside a job: srun, mpirun, or auto for srun where its flags work.
+# What starts the ranks inside a job: srun, mpirun, or auto for srun where MPI starts under its flags.
 # `srun --mpi=list` shows your site's plug-ins.
 START_WITH=${EED_MPI_START_WITH:-auto}
 SRUN_FLAGS=(--mpi=pmix --kill-on-bad-exit=1)

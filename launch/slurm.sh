@@ -8,30 +8,62 @@ load_environment
 "$launch/setup"
 program=${EED_MPI_VENV:-$launch/../.venv}/bin/eed-mpi
 
-# Runs `eed-mpi ARGS... --resume` on the job's ranks, and requeues the job if SLURM's warning stopped it.
+# SLURM_NTASKS is unset when only nodes were asked for. The list looks like 128(x7),64.
+job_tasks() {
+    local part total=0 list=${SLURM_TASKS_PER_NODE:-1}
+    for part in ${list//,/ }; do
+        [[ $part =~ ^([0-9]+)(\(x([0-9]+)\))?$ ]] && total=$((total + BASH_REMATCH[1] * ${BASH_REMATCH[3]:-1}))
+    done
+    echo "${SLURM_NTASKS:-$total}"
+}
+
+# SLURM may have a plug-in that the MPI library lacks, and every task then believes that it is alone.
+srun_starts_mpi() {
+    local check='import sys; from mpi4py import MPI; sys.exit(MPI.COMM_WORLD.size != int(sys.argv[1]))'
+    timeout 120 srun ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"} "$(dirname "$program")/python" -c "$check" "$(job_tasks)" \
+        </dev/null &>/dev/null
+}
+
+requeue() {
+    ((${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)) && [[ -z ${requeued:-} ]] || return 0
+    requeued=1
+    echo "$1; requeueing job $SLURM_JOB_ID." >&2
+    # The plain number of an array's last task names the whole array.
+    scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}" || true
+}
+
+# SLURM sends SIGTERM at the time limit and on scancel alike. The checkpoint is whole at every moment.
+on_slurm_signal() {
+    if [[ $1 == SIGUSR1 ]]; then
+        warned=1
+    elif [[ $(scontrol show job "$SLURM_JOB_ID") =~ JobState=TIMEOUT|Reason=TimeLimit ]]; then
+        requeue "The time limit came before the solve could stop"
+    else
+        cancelled=1
+    fi
+    request_stop
+}
+
+# Runs `eed-mpi ARGS... --resume` on the job's ranks, and requeues the job if its time runs out.
 run_and_requeue() {
-    local start arguments=() argument resume=(--resume) status=0 restarts=${SLURM_RESTART_COUNT:-0}
+    local start arguments=() argument resume=(--resume) status=0 warned='' cancelled=''
+    trap 'warned=1' USR1  # a warning that comes this early must not end the job
     if [[ $START_WITH == auto ]]; then
-        START_WITH=mpirun
-        if srun ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"} true </dev/null 2>/dev/null; then START_WITH=srun; fi
+        if srun_starts_mpi; then START_WITH=srun; else START_WITH=mpirun; fi
     fi
     case $START_WITH in
         srun) start=(srun ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"}) ;;
-        mpirun) start=(mpirun -n "${SLURM_NTASKS:-1}" ${MPIRUN_FLAGS[@]+"${MPIRUN_FLAGS[@]}"}) ;;
+        mpirun) start=(mpirun -n "$(job_tasks)" ${MPIRUN_FLAGS[@]+"${MPIRUN_FLAGS[@]}"}) ;;
         *) echo "START_WITH is '$START_WITH'. Use srun, mpirun or auto." >&2 && return 2 ;;
     esac
     for argument in "$@"; do
         if [[ $argument == --overwrite ]]; then
-            ((restarts == 0)) || continue  # a requeued job must not overwrite its own progress
+            ((${SLURM_RESTART_COUNT:-0} == 0)) || continue  # a requeued job must not overwrite its own progress
             resume=()
         fi
         arguments+=("$argument")
     done
-    run_until_signalled "${start[@]}" "$program" "${arguments[@]}" ${resume[@]+"${resume[@]}"} || status=$?
-    if [[ $signalled == USR1 ]] && ((status != 0 && status != 2 && restarts < MOST_REQUEUES)); then
-        echo "Saved on SLURM's warning; requeueing job $SLURM_JOB_ID." >&2
-        # The plain number of an array's last task names the whole array.
-        scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
-    fi
+    supervise on_slurm_signal "${start[@]}" "$program" "${arguments[@]}" ${resume[@]+"${resume[@]}"} || status=$?
+    if [[ -n $warned && -z $cancelled ]] && ((status != 0 && status != 2)); then requeue "Saved on SLURM's warning"; fi
     return "$status"
 }

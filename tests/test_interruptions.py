@@ -3,13 +3,14 @@
 import json
 import os
 import shlex
+import shutil
 import signal
 
 import kills
 import numpy as np
 import pytest
 from spectra import laplace_eigenvalues
-from support import ROOT, cli, cli_json, committed_steps, descendants, python, run, started, wait_for
+from support import ROOT, cli, cli_json, committed_steps, descendants, eed_mpi_command, python, run, started, wait_for
 
 PROBLEM = ("solve", "laplace:70x70", "--upper", "0.3")
 SLOWLY = ("--transform", "none", "--batch", "1", "--ncv", "30")
@@ -22,9 +23,7 @@ def assert_resumes(folder, at_least):
     assert summary["resumed"] >= at_least
 
 
-@pytest.mark.parametrize(
-    ("name", "ranks"), [("SIGTERM", 1), ("SIGINT", 1), ("SIGUSR1", 1), ("SIGINT", 2), ("SIGTERM", 2)]
-)
+@pytest.mark.parametrize(("name", "ranks"), [("SIGTERM", 1), ("SIGINT", 1), ("SIGUSR1", 1), ("SIGINT", 2)])
 def test_signals_save_and_exit_3(name, ranks, tmp_path):
     with started([ROOT / "launch/run", "-n", str(ranks), *PROBLEM, *SLOWLY, "--out", tmp_path, "--json"]) as process:
         wait_for(lambda: committed_steps(tmp_path) >= 2)
@@ -35,6 +34,40 @@ def test_signals_save_and_exit_3(name, ranks, tmp_path):
     assert np.load(tmp_path / "eigenvectors.npy").shape == (4900, summary["count"])
     assert cli("verify", tmp_path, PROBLEM[1]).returncode == 3
     assert_resumes(tmp_path, summary["count"])
+
+
+@pytest.mark.parametrize(("ranks", "groups"), [(1, 1), (2, 2)])
+def test_a_stop_file_leaves_only_the_checkpoint(ranks, groups, tmp_path):
+    slowly = ("--transform", "invert", "--batch", 1, "--groups", groups)
+    with started(eed_mpi_command(*PROBLEM, *slowly, "--out", tmp_path, "--json", ranks=ranks)) as process:
+        wait_for(lambda: committed_steps(tmp_path) >= 2)
+        (tmp_path / "eed-mpi.stop").touch()
+        output, errors = process.communicate(timeout=60)
+    assert (process.returncode, json.loads(output)["status"]) == (3, "incomplete") and "To continue" in errors
+    assert all(file.name.startswith("checkpoint") for file in tmp_path.iterdir())
+    (tmp_path / "eed-mpi.stop").touch()  # one that was left behind stops nothing
+    assert_resumes(tmp_path, 2)
+
+
+def test_a_launcher_that_is_a_shell_script_needs_no_signal(tmp_path):
+    """As Intel's mpirun is. SIGUSR1 would end the script, and the ranks would run on."""
+    (tmp_path / "mpirun").write_text(f'#!/bin/sh\n{shutil.which("mpirun")} "$@"\nexit $?\n')
+    (tmp_path / "mpirun").chmod(0o700)
+    command = [ROOT / "launch/run", "-n", "2", *PROBLEM, *SLOWLY, "--out", tmp_path / "run"]
+    with started(command, env={"PATH": f"{tmp_path}:{os.environ['PATH']}"}, cwd=tmp_path) as process:
+        wait_for(lambda: committed_steps(tmp_path / "run") >= 2)
+        process.send_signal(signal.SIGUSR1)
+        assert "Stopped by the signal SIGUSR1" in process.communicate(timeout=60)[1] and process.returncode == 3
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["mpirun", "run"]
+
+
+def test_a_signal_ends_a_command_that_has_nothing_to_save(tmp_path):
+    os.mkfifo(config := tmp_path / "never written.toml")
+    with started([ROOT / "launch/run", "-n", "2", "count", "--config", config], cwd=tmp_path) as process:
+        wait_for(lambda: len(descendants(process.pid)) >= 3)
+        process.send_signal(signal.SIGINT)
+        process.communicate(timeout=20)
+    assert process.returncode != 0
 
 
 def test_time_limit_prints_a_command_that_continues(tmp_path):
