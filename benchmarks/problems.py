@@ -6,6 +6,7 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
 MATRICES = Path(__file__).parents[2] / "shared" / "matrices"
 TOL = 1e-8
@@ -46,6 +47,11 @@ class Problem:
         listed = folder / "expected.json"
         entry = json.loads(listed.read_text()).get(self.source) if listed.exists() else None
         return np.array(entry["eigenvalues"]) if entry else None
+
+
+def grid(*sizes: int) -> sp.csr_matrix:
+    """The matrix of `laplace:`."""
+    return reduce(sp.kronsum, [sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)) for size in sizes[::-1]]).tocsr()
 
 
 def laplace_eigenvalues(*sizes: int) -> np.ndarray:
