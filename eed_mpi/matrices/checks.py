@@ -118,6 +118,16 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
     return (stored + mirrored) * 0.5
 
 
+def needs_no_change(whole: Any) -> bool:
+    """Whether `symmetric_rows` would find nothing to fix or refuse in these compressed rows; at a tenth of its cost."""
+    if whole.dtype.kind == "c" or not whole.nnz or not whole.has_canonical_format or len(whole.data) > whole.nnz:
+        return False
+    if not (whole.data.all() and _SAFE_MAGNITUDES[0] < max(whole.data.max(), -whole.data.min()) < _SAFE_MAGNITUDES[1]):
+        return False
+    mirrored = whole.tocsc()
+    return all(np.array_equal(getattr(whole, name), getattr(mirrored, name)) for name in ("indptr", "indices", "data"))
+
+
 def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
     """This rank's rows of the whole symmetric or Hermitian matrix. Adds to `entries.notices`. Collective."""
     _check_values(entries, layout.comm)

@@ -2,6 +2,7 @@
 
 import os
 import resource
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,7 @@ def describe_bytes(size: float) -> str:
     return f"{size:.3g} PiB"
 
 
+@cache
 def _control_group_limits() -> list[int]:
     """SLURM and containers limit memory through control groups, at any level above the process."""
     try:

@@ -12,14 +12,14 @@ from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices import generators, graphs
-from eed_mpi.matrices.checks import check_numbers, symmetric_rows
+from eed_mpi.matrices.checks import check_numbers, needs_no_change, symmetric_rows
 from eed_mpi.matrices.entries import Entries, balance
 from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
 from eed_mpi.matrices.numbering import NODE, Numbering
-from eed_mpi.matrices.precision import of_dtype
+from eed_mpi.matrices.precision import Precision, of_dtype
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import as_mpi_comm
@@ -39,8 +39,8 @@ def communicator(source: Any, comm: Any) -> MPI.Comm:
     return own
 
 
-def _replicated_entries(source: Any, comm: MPI.Comm) -> Entries:
-    """An even share of an array that every rank holds whole."""
+def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
+    """An array that every rank holds whole, in compressed rows that may be the caller's own. Collective."""
     memory = rank_memory(comm)
     with together(comm):
         if not scipy.sparse.issparse(source):
@@ -61,8 +61,25 @@ def _replicated_entries(source: Any, comm: MPI.Comm) -> Entries:
         mark = (n, zlib.crc32(np.ascontiguousarray(whole.data).data), zlib.crc32(whole.indices.astype(np.int64)))
         if len(set(comm.allgather(mark))) > 1:
             raise MatrixError("The ranks hold different matrices. Pass the same on each, or comm=MPI.COMM_SELF.")
-    share = Rows.even(comm, n)
-    return replace(Entries.of_block(whole[share.start : share.stop], share.start), precision=of_dtype(source.dtype))
+    return whole, of_dtype(source.dtype)
+
+
+def _of_array(source: Any, comm: MPI.Comm, name: str, symmetrize: bool) -> Matrix:
+    """Collective."""
+    whole, precision = _whole(source, comm)
+    if comm.allreduce(needs_no_change(whole), MPI.LAND):
+        layout = Rows.balanced(comm, whole.shape[0], np.diff(whole.indptr).astype(np.int64))
+        block = whole[layout.start : layout.stop] if comm.size > 1 else whole.copy()
+        return Matrix(layout, block, 0, name, symmetrized=symmetrize)
+    share = Rows.even(comm, whole.shape[0])
+    entries = replace(Entries.of_block(whole[share.start : share.stop], share.start), precision=precision)
+    return _of_entries(entries, balance(comm, entries), name, symmetrize)
+
+
+def _of_entries(entries: Entries, layout: Rows, name: str, symmetrize: bool) -> Matrix:
+    """Collective."""
+    block = symmetric_rows(entries, layout, symmetrize)
+    return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
 
 
 def _petsc_entries(source: PETSc.Mat, layout: Rows) -> Entries:
@@ -90,24 +107,16 @@ def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Ma
         return Matrix(*generators.generate(source, comm), 0, source, symmetrized=symmetrize)
     if isinstance(source, PETSc.Mat):
         layout = _petsc_layout(source, comm)
-        name, entries = "PETSc matrix", _petsc_entries(source, layout)
-    elif isinstance(source, str | os.PathLike):
-        name = os.fsdecode(source)
-        entries = read_entries(name, comm, is_graph)
-        layout = balance(comm, entries)
-    elif graphs.is_networkx(source):
+        return _of_entries(_petsc_entries(source, layout), layout, "PETSc matrix", symmetrize)
+    if isinstance(source, str | os.PathLike):
+        entries = read_entries(name := os.fsdecode(source), comm, is_graph)
+        return _of_entries(entries, balance(comm, entries), name, symmetrize)
+    if graphs.is_networkx(source):
         with together(comm):
             weights = graphs.weights_of_networkx(source)
-        name, entries = (
-            "NetworkX graph",
-            replace(_replicated_entries(weights, comm), numbering=Numbering(list(source).copy, NODE)),
-        )
-        layout = balance(comm, entries)
-    else:
-        name, entries = type(source).__name__, _replicated_entries(source, comm)
-        layout = balance(comm, entries)
-    block = symmetric_rows(entries, layout, symmetrize)
-    return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
+        matrix = _of_array(weights, comm, "NetworkX graph", symmetrize)
+        return replace(matrix, numbering=Numbering(list(source).copy, NODE))
+    return _of_array(source, comm, type(source).__name__, symmetrize)
 
 
 def obtain(

@@ -1,24 +1,27 @@
 """Tells matrices apart, whatever file they came from and however many ranks hold them."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from eed_mpi.matrices.embedding import embedded
-from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.scaling import product_of
 
 _SKETCH_AGREEMENT = 1e-12
-_ROWS_PER_CHUNK = 4096
+_ENTRIES_PER_CHUNK = 16384  # so that the hashes stay in the cache
 
 
 def _scramble(words: Any) -> Any:
-    """The SplitMix64 finalizer: every bit of the input reaches every bit of the output."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    """The SplitMix64 finalizer, in place: every bit of the input reaches every bit of the output."""
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        words ^= words >> np.uint64(shift)
+        words *= np.uint64(multiplier)
+    words ^= words >> np.uint64(31)
+    return words
 
 
 def _noise(indices: Indices, offset: int) -> Floats:
@@ -26,18 +29,19 @@ def _noise(indices: Indices, offset: int) -> Floats:
     return _scramble(indices.astype(np.uint64) + np.uint64(offset)) / 2.0**64 - 0.5
 
 
-def _digest_and_product(matrix: Matrix) -> tuple[str, Floats]:
+def _digest(matrix: Matrix) -> str:
     """A sum of hashes of the entries, so neither their order nor the rank count matters. Collective."""
-    total, rows, product = 0, matrix.rows, np.empty(matrix.rows.size)
-    for first in range(0, rows.size, _ROWS_PER_CHUNK):
-        part = product[first : first + _ROWS_PER_CHUNK]
-        entries = Entries.of_block(matrix.block[first : first + len(part)])
-        place = (entries.rows + rows.start + first).astype(np.uint64) * np.uint64(rows.n) + entries.columns.astype(
-            np.uint64
-        )
-        total += int(_scramble(_scramble(place) ^ entries.values.view(np.uint64))[entries.values != 0].sum())
-        part[:] = np.bincount(entries.rows, entries.values * _noise(entries.columns, 1), len(part))
-    return f"{rows.comm.allreduce(total) % 2**64:016x}", product
+    total, rows, block = 0, matrix.rows, matrix.block
+    row_places = np.arange(rows.start, rows.stop, dtype=np.uint64) * np.uint64(rows.n)
+    firsts = np.unique(np.searchsorted(block.indptr, np.arange(0, block.nnz, _ENTRIES_PER_CHUNK)))
+    for first, stop in pairwise([*firsts.tolist(), rows.size]):
+        part = slice(block.indptr[first], block.indptr[stop])
+        hashes = np.repeat(row_places[first:stop], np.diff(block.indptr[first : stop + 1]))
+        hashes += block.indices[part].astype(np.uint64)
+        _scramble(hashes)
+        hashes ^= block.data[part].view(np.uint64)
+        total += int(_scramble(hashes).sum()) - int(hashes[block.data[part] == 0].sum())
+    return f"{rows.comm.allreduce(total) % 2**64:016x}"
 
 
 def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = None) -> dict[str, Any]:
@@ -46,9 +50,8 @@ def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = 
     if matrix.is_complex:
         return {**fingerprint(embedded(matrix)), **marks, "complex": True}
     rows, own = matrix.rows, np.arange(matrix.rows.start, matrix.rows.stop)
-    digest, product = _digest_and_product(matrix) if isinstance(matrix, Matrix) else (None, np.empty(rows.size))
-    if isinstance(matrix, MatrixFree):
-        matrix.multiply(_noise(own, 1), product)
+    digest, product = _digest(matrix) if isinstance(matrix, Matrix) else None, np.empty(rows.size)
+    product_of(matrix).multiply(_noise(own, 1), product)
     sketch = [rows.dot(product, product) ** 0.5, rows.dot(_noise(own, 1 + rows.n), product) / rows.n**0.5]
     return {
         "n": rows.n,
