@@ -19,7 +19,7 @@ CHOICES = {
     "completeness": ("auto", "inertia", "probe"),
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
-_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
+_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 0}
 _SWITCHES = ("largest", "hertz", "laplacian", "normalized", "symmetrize", "warm_start", "resume", "overwrite")
 
 
@@ -69,7 +69,7 @@ class Options:
     ncv: int | None = None
     batch: int | None = None
     warm_start: bool = True
-    groups: int = 1
+    groups: int = 0  # 0 leaves the choice to the planner
     out: Any = None
     resume: bool = False
     overwrite: bool = False

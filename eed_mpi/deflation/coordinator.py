@@ -38,7 +38,7 @@ class Step:
 
     @property
     def rejected(self) -> Indices:
-        return np.setdiff1d(np.arange(len(self.pairs.values)), self.accepted)
+        return np.flatnonzero(np.bincount(self.accepted, minlength=len(self.pairs.values)) == 0)
 
 
 def recommended_mu(lowest: float, upper: float, scale: float) -> float:

@@ -22,7 +22,7 @@ from eed_mpi.runtime.agreement import on_root
 
 RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 
-_PROBE_LENGTH = 16
+_PROBE_START = 8  # steps
 _SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
@@ -36,6 +36,7 @@ class Effort:
     budget: float = math.inf  # of steps in one run
     batch: int | None = None
     warm_start: bool = True
+    counts_products: bool = False  # whether a run with no transform should look early, as the others do
 
 
 class Eigensolver:
@@ -75,10 +76,10 @@ class Eigensolver:
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
         transform = operator.transform
-        length = _PROBE_LENGTH if transform.rate else self._effort.basis
+        first_look = _PROBE_START if transform.rate or self._effort.counts_products else None
         for threshold, low, high in ((thresholds[0], 1, 0), (-thresholds[1], 0, 1))[: 1 + transform.two_sided]:
             # SLEPc must not lock a pair at the usual tolerance: a missing neighbour could hide in its error.
-            pace = Pace(length, tol * EPSILON, low=low, high=high)
+            pace = Pace(self._effort.basis, tol * EPSILON, low=low, high=high, first_look=first_look)
             judge = self._new_probe(threshold, operator.rows.n, transform.patience)
             if (ending := self._run(operator, next(self._fresh_starts), pace, judge).ending) is not Ending.CLEAR:
                 break
@@ -98,13 +99,15 @@ class Eigensolver:
         goal = int(max(1, min(most, coordinator.missing, 0.85 * (share if runs > 1 else basis))))
         if rate is None:
             length, goal = basis, min(goal, max(1, basis // 3))
+            first_look = costs.PLAIN_START.first_look(share) if effort.counts_products else None
         else:
-            length = rate.run_length(min(share, 3 * self._last_yield + 8) if runs == 1 else share)
+            share = min(share, 3 * self._last_yield + 8) if runs == 1 else share
+            length, first_look = rate.run_length(share), rate.first_look(share)
         once = rate is not None and self._tolerance_factor == 1
         once &= coordinator.target.accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
-        pace = replace(pace, just_enough=rate is not None and rate.just_enough)
+        pace = replace(pace, first_look=first_look)
         return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience))
 
     def _residual_to_aim_for(self) -> float:
@@ -124,7 +127,9 @@ class Eigensolver:
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if self._hints else None
         if start is None and self._carried is None and self._is_time_to_probe():
-            if (ending := self._probe(operator, thresholds, tol)) is not Ending.CONVERGED:
+            before, ending = operator.problem.work_done, self._probe(operator, thresholds, tol)
+            self._krylov.probe_products += operator.problem.work_done - before
+            if ending is not Ending.CONVERGED:
                 return Pairs(ending=ending)
             start = self._carried
         elif start is None and self._effort.warm_start:

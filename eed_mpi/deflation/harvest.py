@@ -22,7 +22,8 @@ class Harvest:
         if ending is None:
             return None
         take = np.sort(ready[np.argsort(ritz.values[ready], kind="stable")][: self._most])
-        return Verdict(ending, take, np.setdiff1d(np.flatnonzero(inside), take))
+        inside[take] = False
+        return Verdict(ending, take, np.flatnonzero(inside))
 
     def _ending(self, ritz: Ritz, ready: int, inside: np.ndarray, converged: np.ndarray) -> Ending | None:
         gained, self._ready = ready > self._ready, max(ready, self._ready)

@@ -22,9 +22,9 @@ from eed_mpi.runtime.job import PREFIX
 
 _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.ConvergedReason.CONVERGED_USER
 _USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share
-_REFINEMENT_PERIOD = 10
+_REFINEMENT_PERIOD = 16
 _HEARTBEAT_STEPS = 32
-_SHORT_EXTENSIONS = 5
+_STEPS_PER_PAIR, _LEAST_STEPS, _GROWTH = 1.3, 4, 0.2  # of a short extension; a restart costs about 4 steps
 _MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -49,7 +49,7 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Pace:
-    length: int  # steps between restarts, at first
+    length: int  # of the basis at a restart, locked pairs aside
     tol: float  # at which SLEPc locks a pair
     threshold: float = -np.inf  # restarts keep up to `goal` Ritz pairs below it
     goal: int = 0
@@ -58,7 +58,7 @@ class Pace:
     # better. With one of them 0, only the other end is wanted, and the judge sees θ or −θ.
     low: float = 1.0
     high: float = 0.0
-    just_enough: bool = False  # whether the first restarts should add only a few steps
+    first_look: int | None = None  # steps before the first restart, if the next ones should add only what is needed
 
     @property
     def which(self) -> Any:
@@ -89,7 +89,7 @@ class KrylovSchur:
         self._vectors.setType("mat")  # before SLEPc 3.20, the default overflows once n·(ncv + 1) passes 2³¹
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
-        self.restarts = self.vectors_read = 0
+        self.restarts = self.vectors_read = self.probe_products = 0
         self.largest_basis = _LARGEST_INDEX // int(operator.rows.counts.max()) - 1  # one rank's part must be indexable
         self._complex_basis: Floats | None = None  # SLEPc's own memory, during a run on a complex problem
         operator.before_step = self._before_step
@@ -137,8 +137,8 @@ class KrylovSchur:
         self._judge, self._pace, self._carried, self._kept = judge, pace, None, 0
         self._verdict = Verdict(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start
-        self._steps_since_restart, self._restarts_before = 0, self.restarts
-        eps.setDimensions(max(1, self.basis - 1), self.basis, min(pace.length, self.basis))
+        self._steps = self._steps_since_restart = 0
+        eps.setDimensions(max(1, self.basis - 1), self.basis, min(pace.first_look or pace.length, self.basis))
         eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
         eps.setInitialSpace([self._start])
@@ -179,6 +179,7 @@ class KrylovSchur:
         clean = not self._pace.orthogonalize_once or self._steps_since_restart % _REFINEMENT_PERIOD < 2
         again = self._complex_basis is not None  # removing the rotations is a second pass already
         clean &= not again
+        self._steps += 1
         self._steps_since_restart += 1
         self.vectors_read += (4 if clean or again else 2) * (self._kept + self._steps_since_restart)
         self._vectors.setOrthogonalization(None, None, _USUAL_ETA if clean else _LAX_ETA)
@@ -198,32 +199,47 @@ class KrylovSchur:
         self._dense.restoreMat(which, matrix)
         return array
 
-    def _at_restart(self, eps: Any, _restarts: int, _most: int, converged: int, _wanted: int) -> Any:
+    def _at_restart(self, _eps: Any, _restarts: int, _most: int, converged: int, _wanted: int) -> Any:
         try:
-            return _STOP if self._operator.failure is not None or self._consult(eps, converged) else _GO_ON
+            return _STOP if self._operator.failure is not None or self._consult(converged) else _GO_ON
         except BaseException as error:
             self._operator.hold(error)
             return _STOP
 
     def _share_to_keep(self, values: Floats, converged: int) -> float:
         """The wanted Ritz pairs and a varying part of the rest; a fixed part is three times slower on clusters."""
-        if self._pace.just_enough and self.restarts - self._restarts_before <= _SHORT_EXTENSIONS:
-            return _MOST_KEPT
         wanted = max(0, min(int((values <= self._pace.threshold).sum()), self._pace.goal) - converged)
         rest = (0.3 + 0.5 * (self.restarts * _GOLDEN_RATIO % 1)) * (len(values) - converged - wanted)
         return min(_MOST_KEPT, max(0.1, (wanted + rest) / max(1, len(values) - converged)))
 
-    def _consult(self, eps: Any, converged: int) -> bool:
+    def _steps_to_add(self, values: Floats, residuals: Floats) -> int:
+        """About what the pairs in sight still need. The steps so far show how slowly they come."""
+        pace, inside = self._pace, values <= self._pace.threshold
+        wanted, ready = min(int(inside.sum()), pace.goal), int((inside & (residuals <= pace.tol)).sum())
+        return int(_STEPS_PER_PAIR * max(1, wanted - ready) + _LEAST_STEPS + _GROWTH * max(0, self._steps - wanted))
+
+    def _plan_restart(self, values: Floats, residuals: Floats, converged: int) -> None:
+        """While the basis has room, keep nearly all and look again soon. Then restart in earnest."""
+        unlocked, share, length = len(values) - converged, self._share_to_keep(values, converged), self._pace.length
+        if self._pace.first_look is not None:
+            added = self._steps_to_add(values, residuals)
+            fitting = min(_MOST_KEPT, (self.basis - converged - added) / max(1, unlocked))
+            if fitting >= share:
+                share, length = fitting, max(1, int(unlocked * fitting)) + added
+            length = max(length, int(unlocked * share) + _LEAST_STEPS)
+            self._eps.setDimensions(max(1, self.basis - 1), self.basis, min(length, self.basis))
+        self._eps.setKrylovSchurRestart(share)
+        self._kept = converged + max(1, int(unlocked * share))
+
+    def _consult(self, converged: int) -> bool:
         size, locked, _, _ = self._dense.getDimensions()
         self.restarts += 1
         self._steps_since_restart = 0
         # In this compact form, the diagonal holds the Ritz values and the extra row their residuals.
         values, residuals = self._projected(SLEPc.DS.MatType.T)[:size, :2].T
         values = self._pace.folded(values)
-        share = self._share_to_keep(values, converged)
-        eps.setKrylovSchurRestart(share)
-        self._kept = converged + max(1, int((size - converged) * share))
-        verdict = self._judge(Ritz(values, np.abs(residuals), self._kept, converged >= self.basis - 2))
+        self._plan_restart(values, residuals := np.abs(residuals), converged)
+        verdict = self._judge(Ritz(values, residuals, self._kept, converged >= self.basis - 2))
         if verdict is None:
             return False
         self._verdict = verdict

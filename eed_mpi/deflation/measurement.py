@@ -50,6 +50,7 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
     staged, known = factor.stage(count), factor.with_staged(count)
     problem.normalize(staged)
+    old = factor.count
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
     projected, room = np.empty((len(known), count), problem.scalar), np.empty((min(count, _CHUNK), problem.rows.size))
     for first in range(0, count, _CHUNK):
@@ -57,7 +58,7 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
         residuals = room[: len(values[part])]
         values[part] = problem.fill_residuals(staged[part], residuals)
         errors[part] = norms[part] = problem.residual_norms(residuals)
-        projected[:, part] = problem.project(known, residuals)
+        projected[: old + part.stop, part] = problem.project(known[: old + part.stop], residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
             errors[part], rounding[part], own[part] = _graded_errors(
@@ -66,6 +67,10 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
     norms = norms if problem.has_norm else errors
     gram = np.vstack([problem.inner(factor.vectors, staged), problem.inner(staged, staged)])
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
+    for first in range(_CHUNK, count, _CHUNK):  # A's symmetry gives the rest, as in `Ledger.extended`
+        part, rows = slice(first, first + _CHUNK), slice(old + first, old + first + _CHUNK)
+        spread = values[part, None] - values[:first]
+        projected[rows, :first] = projected[old : old + first, part].conj().T + spread * gram[rows, :first]
     return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own)
 
 

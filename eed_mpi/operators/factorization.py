@@ -10,9 +10,11 @@ import numpy as np
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.ldl import MumpsLdl, SerialLdl, has_mumps
+from eed_mpi.operators.cholmod import has_cholmod
+from eed_mpi.operators.ldl import MumpsLdl, has_mumps
 from eed_mpi.operators.products import Operator
 from eed_mpi.operators.separator import separator_size
+from eed_mpi.operators.serial_ldl import SerialLdl
 from eed_mpi.planning import costs
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
@@ -20,10 +22,12 @@ from eed_mpi.runtime.turns import cached_property
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
 _SERIAL_BYTES_PER_ENTRY = 20  # a value and an index, and the indices again while the pattern is built
 _GATHERED_BYTES_PER_ENTRY = 48
+_MUMPS_BYTES_PER_ENTRY = 60  # of the factor: well above what its fronts and workspace ever take
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
 _SLOWEST_CONTRACTION = 0.2  # of the error in one step of iterative refinement
 _LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of a random vector about as rarely
 _MOST_REFINEMENTS = 2
+_CLEAR_LEAD = 2.0
 
 
 @dataclass(frozen=True)
@@ -76,28 +80,42 @@ class Factorization:
             self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
         return self._solvers[serial]
 
+    def _size(self, memory: float) -> tuple[float, float, bool] | None:
+        """The entries and flops of a factor, and whether MUMPS can hold it. Collective.
+
+        They come from the cheapest analysis that can tell: CHOLMOD's, MUMPS's, or a guess from a separator.
+        """
+        nnz = self._matrix.nnz
+        if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * nnz <= memory and nnz < 2**30:
+            serial = self._solver(serial=True)
+            if not has_mumps() or _MUMPS_BYTES_PER_ENTRY * serial.entries <= memory:
+                return serial.entries, serial.flops, has_mumps()
+        if not has_mumps():
+            return 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3, False
+        mumps = self._solver(serial=False)
+        assert isinstance(mumps, MumpsLdl)
+        if mumps.status < 0:
+            self._obstacle = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
+            return None
+        return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
+
     @cached_property
     def _ways(self) -> tuple[costs.FactorPrice, ...]:
-        """From MUMPS's analysis, or without MUMPS from the graph's separator. Collective."""
-        n, nnz, comm, ways = self._rows.n, self._matrix.nnz, self._rows.comm, []
+        """Collective."""
+        n, nnz, comm = self._rows.n, self._matrix.nnz, self._rows.comm
         memory = rank_memory(comm) / 2
         if _ANALYSIS_BYTES_PER_ENTRY * nnz > 2 * memory:
             self._obstacle = "the matrix's pattern does not fit on rank 0, which analyses it"
             return ()
-        if has_mumps():
-            mumps = self._solver(serial=False)
-            assert isinstance(mumps, MumpsLdl)
-            if mumps.status < 0:
-                self._obstacle = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
-                return ()
-            entries, flops = mumps.entries, mumps.flops
-            if mumps.bytes_per_rank <= memory:
-                ways.append(costs.mumps_price(n, entries, flops, comm.size))
-        else:
-            entries, flops = 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3
-        self._entries = entries
-        if _SERIAL_BYTES_PER_ENTRY * entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory and entries < 2**31:
-            ways.append(costs.serial_price(n, entries, flops))
+        if (size := self._size(memory)) is None:
+            return ()
+        self._entries, flops, fits_mumps = size
+        ways = [costs.mumps_price(n, self._entries, flops, comm.size)] if fits_mumps else []
+        if (
+            _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory
+            and self._entries < 2**31
+        ):
+            ways.append(costs.serial_price(n, self._entries, flops, has_cholmod()))
         self._obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
@@ -116,10 +134,11 @@ class Factorization:
         return self._ways
 
     def _attempts(self, serial: bool) -> list[costs.FactorPrice]:
-        """MUMPS, which pivots, stands behind PETSc's own factorization."""
+        """MUMPS, which pivots, stands behind the factorization on rank 0."""
         return [way for way in reversed(self._ways) if way.serial <= serial or len(self._ways) == 1]
 
-    def _factor(self, shift: float, way: costs.FactorPrice) -> int | None:
+    def _factor(self, shift: float, way: costs.FactorPrice, *, below_all: bool = False) -> int | None:
+        """`below_all` is only a guess."""
         solver = self._solvers.get(way.serial)
         if solver is None or solver is not self._ready or shift != self.shift:
             self._monitor.require_time_for(way.factor + way.setup * (solver is None), "a factorization")
@@ -128,7 +147,7 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
-                self._negative, self._refinements = self._ready.factor(self._sign * shift), 0
+                self._negative, self._refinements = self._ready.factor(self._sign * shift, self._sign * below_all), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None
         negative = self._negative // self._shiftable.copies
@@ -189,18 +208,22 @@ class Factorization:
         self.solve(right, solution)
         return self._length(right - self._shifted_product(solution), -0.5) / self._length(solution, 0.5)
 
-    def count_below(self, shift: float, serial: bool) -> int | None:
+    def count_below(self, shift: float, serial: bool, *, below_all: bool = False) -> int | None:
         """None if no factorization at this shift can be trusted, as on an eigenvalue. Collective."""
-        for way in self._attempts(serial):
+        attempts = self._attempts(serial)
+        # A count needs few solves, so MUMPS's faster factorization can pay where its slower solves would not.
+        if not below_all and len(attempts) > 1 and _CLEAR_LEAD * attempts[1].total(1, 0) < attempts[0].total(1, 0):
+            attempts.reverse()
+        for way in attempts:
             with np.errstate(all="ignore"):
-                if (below := self._factor(shift, way)) is not None and self._has_true_inertia():
+                if (below := self._factor(shift, way, below_all=below_all)) is not None and self._has_true_inertia():
                     return below
             self.failure = "the factorization failed" if below is None else "the factorization's errors are too large"
         return None
 
     def is_definite(self, shift: float, serial: bool) -> bool:
         """Whether the shift lies below every eigenvalue. No pivoting is needed there. Collective."""
-        return any(self._factor(shift, way) == 0 for way in self._attempts(serial)[:1])
+        return any(self._factor(shift, way, below_all=True) == 0 for way in self._attempts(serial)[:1])
 
     def invert_at(self, shift: float, serial: bool, backward_error: float, *, checked: bool) -> bool:
         """Make `solve` this accurate, relative to the rows' sizes. False if nothing does. Collective."""

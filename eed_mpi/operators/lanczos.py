@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+from scipy.linalg import eig_banded
 
 from eed_mpi.matrices.rows import Floats, Rows
 
@@ -51,7 +51,6 @@ class Lanczos:
                 self._previous *= 1 / beta
                 self._previous, self._current = self._current, self._previous
         alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
-        values, vectors = (
-            eigh_tridiagonal(alphas, betas[:-1], lapack_driver="stev") if self.steps > 1 else (alphas, np.eye(1))
-        )
+        # By divide and conquer: QR is 20 times slower at 400 steps, and MRRR can fail on the copies.
+        values, vectors = eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
         return self._rows.agreed((values, self._eigenvalues * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))

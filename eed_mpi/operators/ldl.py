@@ -1,4 +1,4 @@
-"""LDLᵀ of K − sM through PETSc: MUMPS on all ranks, or PETSc's own on rank 0."""
+"""K − sM as a PETSc matrix, and its LDLᵀ by MUMPS on all ranks."""
 
 import ctypes
 from collections.abc import Callable
@@ -14,11 +14,11 @@ from eed_mpi.errors import OptionError
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.kernel.supernodes import Supernodes
-from eed_mpi.runtime.agreement import on_root
+from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.runtime.deep_stack import with_stack_of
 from eed_mpi.runtime.job import PREFIX, petsc_options
+
+Solve = Callable[[Floats, Floats], None]
 
 _MUMPS_CONTROLS = {
     6: 0,  # no permutation by values, so one analysis serves every shift
@@ -35,7 +35,6 @@ _LEAST_BAND = 1e5  # entries of a factor, below which no ordering saves time
 _BAND_ADVANTAGE = 0.8  # a band has narrow supernodes, so each entry costs more
 _PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
 _EXPECTED_FILL = 5  # its place in a MatFactorInfo
-_OUT_OF_MEMORY = 55  # PETSc's error code
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
 
 
@@ -44,12 +43,12 @@ def has_mumps() -> bool:
 
 
 @cache
-def _library() -> Any:
-    """For what petsc4py lacks: an analysis alone, which prices a factorization, and a factor's errors and values."""
+def petsc_library() -> Any:
+    """PETSc and all that it links, for what petsc4py lacks, such as an analysis alone and a factor's values."""
     return ctypes.CDLL(PETSc.__file__)
 
 
-class _Shifted:
+class Shifted:
     """D(K − sM)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
 
     def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
@@ -98,10 +97,10 @@ class _Shifted:
 
     def run_phase(self, function: str, *ordering: Any) -> None:
         settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
-        _library().MatFactorInfoInitialize(settings)
+        petsc_library().MatFactorInfoInitialize(settings)
         settings[_EXPECTED_FILL] = 5.0
         handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self.matrix.handle)
-        if code := getattr(_library(), function)(*handles, *ordering, settings):
+        if code := getattr(petsc_library(), function)(*handles, *ordering, settings):
             raise PETSc.Error(code)
 
     def solve(self, x: Floats, out: Floats) -> None:
@@ -120,7 +119,7 @@ class MumpsLdl:
 
     def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
         """Runs the analysis only. Collective."""
-        self._shifted = _Shifted(matrix, mass, weights)
+        self._shifted = Shifted(matrix, mass, weights)
         self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
         # To share out the work, rank 0 recurses down the elimination tree, which for a chain is n deep.
         rows, memory = matrix.rows, rank_memory(matrix.rows.comm)
@@ -152,7 +151,7 @@ class MumpsLdl:
                 "changes them."
             )
 
-    def factor(self, shift: float) -> int | None:
+    def factor(self, shift: float, _definite: int = 0) -> int | None:
         """The negative pivots; None if one is null or MUMPS fails. Collective."""
         self._shifted.shift_to(shift)
         for _ in range(_ATTEMPTS if self.status >= 0 else 0):
@@ -173,109 +172,13 @@ class MumpsLdl:
             self._analyse()
 
 
-def _envelope(matrix: PETSc.Mat) -> int:
-    """The entries of a factor in reverse Cuthill-McKee order, at the most."""
-    orders, (pointers, columns) = matrix.getOrdering("rcm"), matrix.getRowIJ(symmetric=False)
-    places = np.argsort(orders[0].getIndices())
-    for order in orders:
-        order.destroy()
-    return int((places - np.minimum.reduceat(places[columns], pointers[:-1]) + 1).sum())
+def band_order(block: Any, entries: float) -> Indices | None:
+    """The order of a band, if that fills less than these entries, as for a beam or a tower."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-
-class SerialLdl:
-    """Without pivoting, so its errors must be measured. On small factors it solves several times faster than MUMPS."""
-
-    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
-        """`entries` is about the size of the factor in a minimum-degree order. Collective."""
-        self._entries = entries
-        self._rows = rows = matrix.rows
-        self._order: Any = None  # of the rows in the factor, once it is analysed
-        self._solve: Any = None
-        if rows.comm.size > 1:
-            matrix, mass, weights = matrix.on_rank_0(), mass and mass.on_rank_0(), self._collect(weights)
-        if rows.comm.rank == 0:
-            self._shifted = _Shifted(matrix, mass, weights)
-
-    def _collect(self, x: Floats) -> Floats:
-        rows = self._rows
-        whole = np.empty(rows.n if rows.comm.rank == 0 else 0)
-        rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
-        return whole
-
-    def _ordering(self) -> str:
-        """A slender body, such as a beam or a tower, fills less as a band."""
-        if self._entries > _LEAST_BAND and _envelope(self._shifted.matrix) < _BAND_ADVANTAGE * self._entries:
-            return "rcm"
-        return "amd" if PETSc.Sys.hasExternalPackage("suitesparse") else "nd"
-
-    def _analyse(self) -> None:
-        shifted = self._shifted
-        shifted.new_factor("petsc")
-        order, same = shifted.matrix.getOrdering(self._ordering())
-        shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
-        self._order = order.getIndices().copy()
-        order.destroy()
-        same.destroy()
-
-    def _on_the_kernel(self) -> Callable[[Floats, Floats], None]:
-        """The kernel's solve if it reads this PETSc's factor rightly, and else PETSc's own, at half the speed."""
-        shifted, address = self._shifted, ctypes.POINTER(ctypes.c_double)()
-        pointers, columns = shifted.factor.getRowIJ(symmetric=False)
-        diagonal_last = pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._rows.n)).all()
-        if not diagonal_last or _library().MatSeqSBAIJGetArray(
-            ctypes.c_void_p(shifted.factor.handle), ctypes.byref(address)
-        ):
-            return shifted.solve
-        values = np.ctypeslib.as_array(address, (int(pointers[-1]),))
-        _library().MatSeqSBAIJRestoreArray(ctypes.c_void_p(shifted.factor.handle), ctypes.byref(address))
-        solve = partial(Supernodes(pointers, columns, self._order, shifted.scaling).solve, values)
-        right, ours, theirs = np.cos(np.arange(self._rows.n)), np.empty(self._rows.n), np.empty(self._rows.n)
-        with np.errstate(all="ignore"):
-            solve(right, ours)
-            shifted.solve(right, theirs)
-            return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else shifted.solve
-
-    def _factor(self, shift: float) -> int | None:
-        shifted, failure = self._shifted, ctypes.c_int()
-        shifted.shift_to(shift)
-        try:
-            if self._order is None:
-                self._analyse()
-            shifted.run_phase("MatCholeskyFactorNumeric")
-        except PETSc.Error as error:
-            if error.ierr != _OUT_OF_MEMORY:
-                raise
-            self.release()
-            return None
-        _library().MatFactorGetError(ctypes.c_void_p(shifted.factor.handle), ctypes.byref(failure))
-        negative, _, positive = (0, 0, 0) if failure.value else shifted.factor.getInertia()
-        if negative + positive < self._rows.n:
-            self.release()
-            return None
-        self._solve = self._solve or self._on_the_kernel()
-        return negative
-
-    def factor(self, shift: float) -> int | None:
-        """The negative pivots; None if one is null or memory runs out. Collective."""
-        return on_root(self._rows.comm, lambda: self._factor(shift))
-
-    def release(self) -> None:
-        """Free the factor's memory."""
-        if self._order is not None:
-            self._order = self._solve = None
-            self._shifted.drop_factor()
-
-    def solve(self, x: Floats, out: Floats) -> None:
-        """Collective."""
-        rows = self._rows
-        if rows.comm.size == 1:
-            self._solve(x, out)
-            return
-        whole = self._collect(x)
-        if rows.comm.rank == 0:
-            self._solve(whole, whole)
-        rows.comm.Scatterv([whole, rows.counts] if rows.comm.rank == 0 else None, out)
-
-    def close(self) -> None:
-        if self._rows.comm.rank == 0:
-            self._shifted.close()
+    if entries < _LEAST_BAND:
+        return None
+    order = reverse_cuthill_mckee(block, symmetric_mode=True)
+    places, filled = np.argsort(order), np.diff(block.indptr) > 0
+    reaches = places[filled] - np.minimum.reduceat(places[block.indices], block.indptr[:-1][filled])
+    return order if np.maximum(reaches, 0).sum() + len(order) < _BAND_ADVANTAGE * entries else None

@@ -8,6 +8,7 @@ import numpy as np
 from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
+from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import BADLY_GRADED, worth_of_grading
 from eed_mpi.planning.costs import Prices
 from eed_mpi.planning.request import Request
@@ -16,10 +17,13 @@ from eed_mpi.planning.spectrum import Spectrum
 CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 
 _FIRST_STEPS = 40
+_FIRST_COSTLY_STEPS = 12  # for a few pairs of an operator, which may take hardly more than that
 _MOST_STEPS = 400
+_FILTER_PER_SURVEY = 4
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
 _STEPS_WITH_INVERSE = 24
+_LEAST_WITH_INVERSE = 8  # steps, and one more for each pair of a count
 _ROUGH_SOLVE = 1e-9  # backward error
 _MOST_PLACEMENTS = 8
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
@@ -30,6 +34,12 @@ def _width_to_see(spectrum: Spectrum, request: Request) -> float:
     lower, upper = spectrum.interval_for(request)
     width = abs(upper - spectrum.bottom)
     return max(min(width, abs(spectrum.top - lower)), spectrum.rounding)
+
+
+def _inverse_sees_sooner(problem: Problem, steps: int) -> bool:
+    """Than this many more steps with A would, and the filter that would follow them. Collective."""
+    seconds = _FILTER_PER_SURVEY * steps * costs.lanczos_step(int(problem.rows.counts.max()), problem.product_cost)
+    return any(way.total(1, _STEPS_WITH_INVERSE) <= seconds for way in problem.factorization.prices(seconds))
 
 
 def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = False) -> Spectrum:
@@ -47,7 +57,9 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **facts)  # type: ignore[arg-type]
     lanczos = problem.lanczos(problem.rows.random(seed, 0))
     most = _MOST_STEPS if problem.survey_error < 1e-6 else _MOST_COSTLY_STEPS
-    steps, last_bottom = _FIRST_STEPS, float(lanczos.run_to(_FIRST_STEPS // 2)[0][0])
+    few = not problem.stored and request.from_the_bottom and 0 < (request.count or 0) <= costs.FEW_PAIRS
+    steps = _FIRST_COSTLY_STEPS if few else _FIRST_STEPS
+    last_bottom = float(lanczos.run_to(steps // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
         bottom, top = float(nodes[0]), float(nodes[-1])
@@ -65,7 +77,7 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         if (
             steps == most
             or graded
-            or (may_invert and problem.needs_grading)
+            or (may_invert and (problem.needs_grading or _inverse_sees_sooner(problem, more - steps)))
             or not problem.monitor.has_time_for((more - steps) * problem.product_cost)
         ):
             return replace(spectrum, resolved=settled and steps >= needed / 2)
@@ -77,7 +89,7 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
     if problem.survey_error > 1e-10 or not problem.has_norm:
         return None
     lanczos = problem.lanczos(problem.rows.random(0, 0, 0, 3))
-    most = min(_MOST_STEPS, int(seconds / (problem.product_cost + 3e-9 * problem.rows.size + 1e-5)))
+    most = min(_MOST_STEPS, int(seconds / costs.lanczos_step(problem.rows.size, problem.product_cost)))
     most, steps = problem.rows.agreed(most), _FIRST_STEPS
     while steps <= most:
         nodes, _, residuals = lanczos.run_to(steps)
@@ -88,13 +100,14 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
     return None
 
 
-def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, *, definite: bool = False) -> Spectrum:
-    """The eigenvalues around the factorization's shift. Collective."""
-    factorization = problem.factorization
+def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, request: Request | None = None) -> Spectrum:
+    """The eigenvalues around the factorization's shift, which lies below them all if there is a request. Collective."""
+    factorization, definite = problem.factorization, request is not None
+    count = request.count if request and request.count and not spectrum.graded else _STEPS_WITH_INVERSE
     if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
         return spectrum
     lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)
-    values, counts, residuals = lanczos.run_to(_STEPS_WITH_INVERSE)
+    values, counts, residuals = lanczos.run_to(min(_STEPS_WITH_INVERSE, _LEAST_WITH_INVERSE + count))
     seen = (values if definite else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
     values, counts, residuals = values[seen], counts[seen], residuals[seen]
     nodes = np.clip(factorization.shift + 1 / values, spectrum.below_all, spectrum.top)
@@ -109,7 +122,7 @@ def factor_below(problem: Problem, spectrum: Spectrum, anchor: float, distance: 
     distance = max(distance, 32 * spectrum.rounding, 1e3 * problem.epsilon * abs(anchor))
     # On a graded matrix rounding may pass for definiteness, so the inertia is checked.
     while not (
-        factorization.count_below(anchor - distance, serial) == 0
+        factorization.count_below(anchor - distance, serial, below_all=True) == 0
         if spectrum.graded
         else factorization.is_definite(anchor - distance, serial)
     ):
@@ -133,7 +146,7 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
     for _ in range(_MOST_PLACEMENTS):
         if not factor_below(problem, spectrum, anchor, distance, serial):
             break
-        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum, serial, definite=True)
+        shift, view = problem.factorization.shift, _through_inverse(problem, spectrum, serial, request)
         if view.bottom - shift == nearest[0]:  # no nearer shift is definite
             break
         nearest = min(nearest, (view.bottom - shift, view.bottom))

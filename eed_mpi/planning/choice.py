@@ -16,6 +16,7 @@ _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers w
 _SMALLEST_WINDOW = 16  # pairs
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
+_PLAIN_PATIENCE = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
 
 
@@ -28,6 +29,7 @@ class Layout:
     serial_factor: bool = False
     reason: str = ""
     patience: float = math.inf
+    groups: int = 1  # that the ranks should form, where the user has not said
 
     @property
     def windows(self) -> int:
@@ -74,7 +76,23 @@ def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: cos
     rate = costs.INVERT_BELOW if windows == 1 and math.isinf(cuts[0]) else costs.INVERT_INSIDE
     cost = windows * prices.window(count / windows, rate, price.solve) + (windows > 1) * prices.gram(count)
     factorizations = 2 * windows + (rate is costs.INVERT_INSIDE)
-    return Layout("invert", cuts, count, cost + price.total(factorizations, 0), price.serial, patience=INVERT_PATIENCE)
+    cost += price.total(factorizations, 0)
+    if price.serial and (groups := min(prices.spare_ranks, windows)) > 1:
+        # Each rank solves alone, so a solve costs the same and the dense work is no longer shared.
+        alone = replace(setting, prices=replace(prices, rows=prices.n, spare_ranks=1))
+        apart = _inverse(alone, cuts, count, price).cost * math.ceil(windows / groups) / windows
+        if apart < cost:
+            return Layout("invert", cuts, count, apart, True, patience=INVERT_PATIENCE, groups=prices.spare_ranks)
+    return Layout("invert", cuts, count, cost, price.serial, patience=INVERT_PATIENCE)
+
+
+def _cost_of_counting(setting: Setting, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
+    """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
+    options, counts = setting.options, sum(map(math.isfinite, layout.cuts))
+    affordable = max(costs.TRIFLING_SECONDS, min(_SHARE_FOR_COUNTING * layout.cost, options.max_seconds or math.inf))
+    affordable = math.inf if options.completeness == "inertia" else affordable
+    priced = [(way.total(counts, 0), way) for way in setting.prices.factorizations(affordable / counts)]
+    return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))
 
 
 def _cheapest(layouts: list[Layout]) -> Layout:
@@ -88,7 +106,8 @@ class Choice:
         self, setting: Setting, accuracy: Accuracy, lower: float, upper: float, count: float, in_one: bool = False
     ) -> None:
         self._setting, self._accuracy, self._lower, self._upper, self._count = setting, accuracy, lower, upper, count
-        numbers = [1] if in_one else _window_counts(count, setting.options.groups)
+        groupings = {setting.options.groups, max(setting.options.groups, setting.prices.spare_ranks)}
+        numbers = [1] if in_one else sorted({n for groups in groupings for n in _window_counts(count, groups)})
         self._cuts = list(dict.fromkeys(_cuts(setting, lower, upper, number) for number in numbers))
         self._from_bottom = count + setting.spectrum.count_below(lower)
 
@@ -126,14 +145,21 @@ class Choice:
         if seen_into and wide and at_low_end and one_basis and may_start_lower:
             reason = "the interval covers half of the spectrum, so there is little to damp"
             return replace(self.plain(reason), patience=4)
+        few = prices.entries is None and self._from_bottom <= 1.5 * costs.FEW_PAIRS and prices.least_filter == 0
+        if seen_into and few and at_low_end and may_start_lower and spectrum.bottom_stands_apart(self._upper):
+            reason = "a few well-separated pairs take the fewest products without a filter"
+            return replace(self.plain(reason), patience=_PLAIN_PATIENCE)
         polynomial = self.polynomial(may_start_lower)
         # Where Lanczos could not see into the interval, a polynomial may need far more than its model says.
         affordable = polynomial.cost * (_ADVANTAGE if seen_into else 10)
+        may_count = prices.has_mumps and self._setting.options.completeness != "probe"
+        probing = polynomial.cost * costs.PROBE_STEPS / costs.TYPICAL_FILTER.steps(self._count)
+        affordable += (checking := (may_count and _cost_of_counting(self._setting, polynomial)[0]) or probing)
         inverse = self.inverse(math.inf if not (spectrum.resolved or prices.has_mumps) else affordable)
         if inverse and not seen_into and (inverse.cost < affordable or not prices.has_mumps):
             return replace(inverse, reason="the interval is too narrow or crowded beside ‖A‖ for a polynomial")
-        if inverse and inverse.cost < affordable - 0.05:
-            share = inverse.cost / polynomial.cost
+        if inverse and inverse.cost < affordable:
+            share = inverse.cost / (polynomial.cost + checking)
             return replace(inverse, reason=f"its modelled cost is {share:.2f} of a polynomial's")
         reason = "the matrix has only a product" if prices.entries is None else "a factorization would not pay"
         return replace(polynomial, reason=reason, patience=3 + (inverse.cost / polynomial.cost if inverse else 10))
@@ -150,12 +176,8 @@ def why_not_count(setting: Setting, layout: Layout) -> tuple[str, bool]:
         return "", layout.serial_factor
     if not prices.has_mumps:
         return "this PETSc has no MUMPS", True
-    affordable = max(costs.TRIFLING_SECONDS, min(_SHARE_FOR_COUNTING * layout.cost, options.max_seconds or math.inf))
-    affordable = math.inf if options.completeness == "inertia" else affordable
-    counts = sum(map(math.isfinite, layout.cuts))
-    ways = [way for way in prices.factorizations(affordable / counts) if way.total(counts, 0) <= affordable]
-    if ways:
-        return "", min(ways, key=lambda way: way.total(counts, 0)).serial
+    if way := _cost_of_counting(setting, layout)[1]:
+        return "", way.serial
     return (
         prices.obstacle() or "a factorization would be costly beside the solve (--completeness inertia pays for it)",
         False,

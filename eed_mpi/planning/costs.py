@@ -8,12 +8,15 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-LARGEST_BASIS = 256  # unless the user says otherwise
+LARGEST_BASIS = 320  # unless the user says otherwise
 PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense work is everything
+FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 
-_USEFUL_SHARE = 0.78  # of a basis, that converged pairs can fill before a run slows down
+_USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
+_EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
 _STREAM_BYTES = 22e9
+_CACHE_BYTES = 40e9
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
@@ -26,7 +29,6 @@ class Rate:
     per_pair: float  # steps
     overhead: float  # steps that a long run spends whatever it brings
     most: float = _USEFUL_SHARE  # the share of a basis that one run can fill with pairs
-    just_enough: bool = False  # whether a run's length is so tight that a few more steps are often needed
 
     @classmethod
     def of_growth(cls, growth: float) -> "Rate":
@@ -35,6 +37,10 @@ class Rate:
 
     def run_length(self, pairs: float) -> int:
         return math.ceil(pairs * self.per_pair + self.overhead * min(1.0, 0.4 + pairs / 80))
+
+    def first_look(self, pairs: float) -> int:
+        """The steps after which a run may already be done. A few pairs often come much sooner than modelled."""
+        return math.ceil(pairs * self.per_pair + self.overhead * min(_EARLY, 0.15 + pairs / 120))
 
     def runs(self, count: float, basis: int = LARGEST_BASIS) -> int:
         return max(1, math.ceil(count / (self.most * basis)))
@@ -52,15 +58,18 @@ class Rate:
 
 
 PLAIN = Rate.of_growth(1.0)
+TYPICAL_FILTER = Rate.of_growth(6.0)
+PROBE_STEPS = 45  # of a filter: a probe, and its share of the runs for the copies that it brings to light
+PLAIN_START = Rate(2.0, 50)  # the soonest that well-separated pairs come
 INVERT_BELOW = Rate(2.3, 40, 0.4)
-INVERT_INSIDE = Rate(1.6, 34, 0.45, just_enough=True)
+INVERT_INSIDE = Rate(1.6, 34, 0.45)
 
 
 @dataclass(frozen=True)
 class FactorPrice:
     """Seconds for one way to factorize A − sI."""
 
-    serial: bool  # PETSc's own on rank 0, rather than MUMPS on all ranks
+    serial: bool  # on rank 0, rather than by MUMPS on all ranks
     setup: float
     factor: float
     solve: float
@@ -82,6 +91,7 @@ class Prices:
     # The ways to factorize that fit in memory; none, if finding out would itself cost more than the argument.
     factorizations: Callable[[float], tuple[FactorPrice, ...]] = lambda affordable: ()
     has_mumps: bool = False
+    spare_ranks: int = 1  # that could each factorize for windows of their own, if the user has not fixed the groups
     obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
 
     def dense_step(self, count: float, rate: Rate) -> float:
@@ -99,8 +109,12 @@ class Prices:
         return self.rows * count**2 / _DENSE_FLOPS
 
 
-def sliced_product(loads: int, gathers: int, neighbours: int) -> float:
-    return 0.85e-9 * loads + 3.3e-9 * gathers + _MESSAGE * neighbours + 2e-7
+def sliced_product(loads: int, gathers: int, layout_bytes: int) -> float:
+    return max(0.85e-9 * loads + 3.3e-9 * gathers, layout_bytes / _CACHE_BYTES) + 2e-7
+
+
+def messages(neighbours: int) -> float:
+    return _MESSAGE * neighbours
 
 
 def callers_product(rows: int) -> float:
@@ -111,11 +125,18 @@ def analysis(entries: int) -> float:
     return 2e-7 * entries
 
 
+def lanczos_step(rows: int, product: float) -> float:
+    """Of a survey, which keeps no basis."""
+    return product + 3e-9 * rows + _CALL / 2
+
+
 def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice:
     solve = (0.4e-6 * n + 2e-9 * entries) / ranks**0.5 + 10 * _CALL
-    return FactorPrice(False, 0.0, 1.5e-6 * n + flops / (20e9 * ranks**0.8), solve)
+    return FactorPrice(False, 1e-6 * n + 100 * _CALL, 1.5e-6 * n + flops / (20e9 * ranks**0.8), solve)
 
 
-def serial_price(n: int, entries: float, flops: float) -> FactorPrice:
-    factor = flops / 1.8e9 + 10 * _CALL  # PETSc's symbolic phase walks through the same updates
-    return FactorPrice(True, 2e-6 * n + 3e-8 * entries + factor, factor, 1e-9 * entries + 1e-8 * n + _CALL)
+def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True) -> FactorPrice:
+    """Unless CHOLMOD has analysed it, PETSc's symbolic phase walks through the same updates as a factorization."""
+    factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
+    setup = 0.0 if is_analysed else 2e-6 * n + 3e-8 * entries + factor
+    return FactorPrice(True, setup, factor, 1e-9 * entries + 1e-8 * n + _CALL / 3)

@@ -11,6 +11,7 @@ _HIGHEST_EDGE_DEGREE = 600
 _HIGHEST_BAND_DEGREE = 20_000
 # Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
 _STEPS_SAVED_BY_GROWTH = 5.4
+_LEAD = 0.2  # of the growth at λ₁, that the limit gets
 _RATIO_PER_GROWTH = 0.82  # with the lead below, f(λ₁)/f(limit) is about e^(0.82·growth)
 _SERIES_OVERHEAD = 1.3  # a sum of Chebyshev terms reads one more vector at each degree
 # Kaiser's β, the degree times the window's half-angle, and the Lanczos steps that a pair then takes.
@@ -66,7 +67,7 @@ def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, 
     best = math.sqrt(_STEPS_SAVED_BY_GROWTH * dense * angle / prices.product)
     growth = min(max(best, least), math.log(ratio) / _RATIO_PER_GROWTH, _HIGHEST_EDGE_DEGREE * angle)
     degree = 2 * max(1, int(growth / angle / 2))
-    lead = max(1.2, 0.2 * degree * angle)
+    lead = max(1.2, _LEAD * degree * angle)
     cut = limit + (top - limit) * math.tanh(lead / degree / 2) ** 2
     rate = Rate.of_growth(min(degree * angle, 20.0))
     return EdgeFilter(degree, rate, limit - width, limit, cut, top, prices.window(count, rate, prices.filter(degree)))

@@ -107,6 +107,7 @@ class Plan:
     revisions: int = 0  # since a window was last finished
     message: str = ""  # the latest decision, in words
     warnings: tuple[str, ...] = ()
+    groups: int = 1  # that the ranks should form, where the user has not said
 
     @property
     def next_window(self) -> Window | None:

@@ -4,7 +4,7 @@ The counts are Gauss quadratures, as in Lin, Saad and Yang, SIAM Review 58(1), 2
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +16,7 @@ from eed_mpi.planning.request import Request
 WHOLE_CLUSTER = 400  # up to this size, finding all of a tight cluster is faster than telling its members apart
 
 _CROWD = 200
+_APART = 0.004  # of the spectrum's width
 _ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
 _INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands for begin somewhat below it
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
@@ -47,6 +48,9 @@ class Spectrum:
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
     always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
+    # The planner asks the same again and again, which shows in the time of a small solve.
+    _intervals: dict[Request, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
+    _clusters: dict[Request, Cluster | None] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def bottom(self) -> float:
@@ -88,6 +92,10 @@ class Spectrum:
     def _cumulative(self) -> Floats:
         return np.cumsum(self.counts) - self.counts / 2
 
+    def bottom_stands_apart(self, upper: float) -> bool:
+        """Whether plain Lanczos parts the eigenvalues up to here from the rest in a few hundred steps."""
+        return upper - self.bottom >= _APART * (self.top - self.bottom)
+
     def in_variable(self, pole: float) -> "Spectrum":
         """Of −(A − pole)⁻¹, for a pole below the spectrum; unchanged if that is −∞."""
         if math.isinf(pole):
@@ -125,6 +133,11 @@ class Spectrum:
 
     def cluster_at_end(self, request: Request) -> Cluster | None:
         """The tight cluster, with a wide gap above it, in which a request from the bottom ends."""
+        if request not in self._clusters:
+            self._clusters[request] = self._cluster_at_end(request)
+        return self._clusters[request]
+
+    def _cluster_at_end(self, request: Request) -> Cluster | None:
         if not request.from_the_bottom or (self.graded and not self.through_inverse):
             return None
         real = self.counts > _GHOST_COUNT
@@ -153,6 +166,11 @@ class Spectrum:
 
     def interval_for(self, request: Request) -> tuple[float, float]:
         """The ends to aim at first: a guess, for a count."""
+        if request not in self._intervals:
+            self._intervals[request] = self._interval_for(request)
+        return self._intervals[request]
+
+    def _interval_for(self, request: Request) -> tuple[float, float]:
         lower, upper = request.lower, request.upper
         if request.count:
             lower, upper = request.within(self.reach_for(request, request.count))

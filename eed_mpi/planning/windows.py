@@ -144,7 +144,7 @@ def make_plan(
     message = f"Transform: {layout.transform} ({layout.reason})."
     plan = Plan(setting, accuracy, layout.transform, layout.reason, no_count_reason, serial, tuple(windows))
     failed = Outcome(windows[0], Ending.UNRESOLVED) if _is_hopeless(setting, accuracy) else None
-    return with_enough(replace(plan, total=total, message=message, failed=failed))
+    return with_enough(replace(plan, total=total, groups=layout.groups, message=message, failed=failed))
 
 
 def after_earlier_job(plan: Plan, earlier: Sequence[Window]) -> Plan:

@@ -66,7 +66,7 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
         inertia.require_counter(problem)
 
 
-def _survey(problem: Problem, options: Options, request: Request) -> tuple[Problem, Setting]:
+def _survey(problem: Problem, options: Options, request: Request, may_group: bool) -> tuple[Problem, Setting]:
     """Collective."""
     may_invert = problem.stored and options.transform in ("auto", "invert")
     problem, request, spectrum = survey(problem, request, options.seed, may_invert)
@@ -75,6 +75,7 @@ def _survey(problem: Problem, options: Options, request: Request) -> tuple[Probl
         least = request.count or spectrum.count_between(*spectrum.interval_for(request)) / 2
         check_solve_fits(problem.matrix, least, options.ncv or 0, "distributed")
     prices = prices_of(problem, spectrum, request, options.groups)
+    prices = replace(prices, spare_ranks=problem.rows.comm.size) if may_group else prices
     return problem, Setting(request, options, spectrum, prices, vectors_that_fit(problem.matrix))
 
 
@@ -109,6 +110,7 @@ def _work_of(crew: Crew) -> dict[str, int]:
         "matvecs": shop.problem.work_done,
         "resumed": shop.resumed,
         "applications": shop.operator.applications,
+        "probe_matvecs": shop.krylov.probe_products,
         "restarts": shop.krylov.restarts,
         "factor_vectors_read": shop.operator.vectors_read,
         "basis_vectors_read": shop.krylov.vectors_read,
@@ -128,6 +130,11 @@ def _join(problem: Problem, plan: Plan, factor: Factor, windows: list[Window], s
         )
 
 
+def _with_groups(plan: Plan, groups: int) -> Plan:
+    options, prices = replace(plan.setting.options, groups=groups), replace(plan.setting.prices, spare_ranks=1)
+    return replace(plan, setting=replace(plan.setting, options=options, prices=prices))
+
+
 def _leave_if_asked(problem: Problem, plan: Plan, writer: OutputWriter | None) -> None:
     """A stop file warns of a time limit, which joining the windows and writing a result could outlast."""
     if writer is not None and not plan.complete and problem.monitor.reason == STOP_FILE:
@@ -139,7 +146,7 @@ def _alone(
 ) -> Findings:
     """All ranks work on each window. Collective."""
     options = replace(plan.setting.options, groups=1)
-    plan = replace(plan, setting=replace(plan.setting, options=options))
+    plan = _with_groups(plan, 1)
     factor = _new_factor(problem, plan, options.factor)
     crew = Crew(
         problem,
@@ -201,10 +208,11 @@ def search(
     problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None, request: Request | None = None
 ) -> Findings:
     """For the `request`, or else for that of the options. Collective."""
-    request = request or Request.of(options)
+    request, may_group = request or Request.of(options), not options.groups
+    options = replace(options, groups=options.groups or 1)
     _check(problem, options, request.count)
     with problem.monitor.timing("prepare"):
-        problem, setting = _survey(problem, options, request)
+        problem, setting = _survey(problem, options, request, may_group)
         counter = inertia.Counter(problem)
         earlier = finished_earlier(saved, counter, problem.sign)
         plan = after_earlier_job(_first_plan(problem, setting, counter), earlier)
@@ -215,5 +223,6 @@ def search(
     if saved.count:
         plan = replace(plan, message=f"{plan.message} Resuming from {saved.count} saved vectors.")
     with problem.monitor.timing("deflate"):
-        side_by_side = options.groups > 1 and len(plan.pending) > 1
+        plan = _with_groups(plan, max(options.groups, plan.groups))
+        side_by_side = plan.setting.options.groups > 1 and len(plan.pending) > 1
         return (_in_groups if side_by_side else _alone)(problem, plan, counter, saved, writer)

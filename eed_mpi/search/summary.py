@@ -22,7 +22,7 @@ from eed_mpi.runtime.versions import versions
 from eed_mpi.search.driver import Findings
 from eed_mpi.search.verdict import cautions, judge
 
-_WORK = ("applications", "restarts", "factor_vectors_read", "basis_vectors_read")
+_WORK = ("applications", "probe_matvecs", "restarts", "factor_vectors_read", "basis_vectors_read")
 
 
 def _finite(value: float | None, sign: int = 1) -> float | None:

@@ -142,13 +142,15 @@ class Workshop:
     def _search(self, plan: Plan, window: Window, coordinator: Coordinator, hints: list[Floats]) -> Iterator[Step]:
         options, rate = plan.setting.options, self._use_transform(plan, window, coordinator).rate
         pairs = min(window.enough, coordinator.target.expected or 1.1 * window.estimate + 10)
-        basis = options.ncv or max(window.least_basis, rate.basis(pairs) if rate else costs.PLAIN_BASIS)
+        # The allowance above the estimate must not turn one long run into two short ones.
+        roomy = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
+        basis = options.ncv or max(window.least_basis, roomy)
         if 0.85 * self.krylov.basis <= basis <= self.krylov.basis and not window.least_basis:
             basis = self.krylov.basis  # a new size would mean a new allocation
         basis = min(basis, self.krylov.largest_basis)
         modelled = rate or costs.PLAIN
         budget = window.patience * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
-        effort = Effort(basis, window.estimate, budget, options.batch, options.warm_start)
+        effort = Effort(basis, window.estimate, budget, options.batch, options.warm_start, options.transform == "auto")
         eigsol = Eigensolver(self.krylov, coordinator, effort, hints, self._starts, Probe, self._at_restart)
         yield from deflate(self.operator, eigsol, coordinator)
 

@@ -4,9 +4,10 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
-from spectra import random_symmetric
+from spectra import random_symmetric, second_difference
 
 import eed_mpi
+from eed_mpi.operators.kernel import sliced
 from eed_mpi.operators.kernel.sliced import SlicedOperator, instruction_sets
 from eed_mpi.operators.kernel.supernodes import Supernodes
 from eed_mpi.operators.problem import Problem
@@ -30,7 +31,16 @@ def scattered(n):
     return half + half.T
 
 
+def stencil_with_blocks(n):
+    random, matrix = np.random.default_rng(0), (second_difference(n) + sp.eye(n, k=7) + sp.eye(n, k=-7)).toarray()
+    for _ in range(4):
+        rows, vector = random.choice(n, 60, replace=False), random.standard_normal(60)
+        matrix[np.ix_(rows, rows)] += np.outer(vector, vector)
+    return matrix
+
+
 SHAPES = {
+    "dense blocks": lambda: stencil_with_blocks(900),
     "stencil": lambda: "laplace:9x11x70",
     "ragged stencil": lambda: "hamiltonian:6",
     "dense": lambda: random_symmetric(1, 45, 1.0),
@@ -46,6 +56,7 @@ SHAPES = {
 @pytest.mark.parametrize("shape", SHAPES)
 def test_recurrence_matches_petsc(shape, instructions, monkeypatch):
     monkeypatch.setenv("EED_MPI_KERNEL", instructions)
+    monkeypatch.setattr(sliced, "_WORTH_SPLITTING", 0)
     matrix = eed_mpi.read_matrix(SHAPES[shape]())
     operator, reference = SlicedOperator(matrix), matrix.to_petsc()
     assert operator.name == instructions
@@ -61,6 +72,8 @@ def test_recurrence_matches_petsc(shape, instructions, monkeypatch):
         operator.recur(steps[:degree], start, out)
         whole = matrix.rows.gather(current)
         assert np.abs(matrix.rows.gather(out) - whole).max() <= 1e-13 * np.abs(whole).max()
+    tuned = matrix.rows.comm.allgather((len(operator._parts) > 1, operator._order is not None))
+    assert np.any(tuned, axis=0).tolist() == [shape == "dense blocks", shape == "reordered"]
     operator.close()
 
 
@@ -109,7 +122,7 @@ def test_supernodal_solve_is_that_of_lapack(seed, n, density):
         rest -= np.outer(rest[k], rest[k]) / rest[k, k] * (np.arange(n) > k)[:, None] * (np.arange(n) > k)
         rest[k + 1 :, k] = 0
     pointers = np.cumsum([0, *map(len, columns)])
-    Supernodes(pointers, np.concatenate(columns), order, scaling).solve(
-        np.concatenate(values), right, out := np.empty(n)
+    Supernodes(pointers, np.concatenate(columns), order, scaling).solver(np.concatenate(values))(
+        right, out := np.empty(n)
     )
     np.testing.assert_allclose(out, np.linalg.solve(matrix, right), atol=1e-14)

@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from mpi4py import MPI
+from scipy.sparse.linalg import LinearOperator, eigsh
 from spectra import assert_right, laplace_eigenvalues, second_difference
 from support import SHARED, TRANSFORMS, needs_shared
 
@@ -82,6 +84,27 @@ def test_same_seed_same_result():
 
 
 def test_basis_does_not_grow_with_the_count():
-    result = eed_mpi.solve("laplace:30x30", upper=4.5, transform="chebyshev")
-    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(30, 30, upper=4.5), atol=1e-10)
-    assert result.summary["ncv"] <= 256 < result.count / 2
+    result = eed_mpi.solve("laplace:30x30", upper=5.7, transform="chebyshev")
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(30, 30, upper=5.7), atol=1e-10)
+    assert result.summary["ncv"] <= 320 < result.count / 2
+
+
+@pytest.mark.parametrize("count", [1, 6, 20])
+def test_a_few_separated_pairs_of_an_operator_take_few_products(count):
+    """Beside ARPACK's, which makes no check of completeness."""
+    values, products = np.r_[np.arange(-31.0, -1), np.linspace(1, 10, 3000)], []
+    operator = LinearOperator((len(values),) * 2, lambda x: products.append(1) or values * x.ravel(), dtype=float)
+    eigsh(operator, count, which="SA", tol=1e-8, v0=np.random.default_rng(0).standard_normal(len(values)))
+    arpack = len(products)
+    result = eed_mpi.solve(operator, count=count)
+    np.testing.assert_allclose(result.eigenvalues, values[:count], atol=1e-10)
+    assert 0 < result.summary["work"]["probe_matvecs"] < len(products) - arpack
+    assert len(products) - arpack - result.summary["work"]["probe_matvecs"] <= 2 * arpack
+
+
+def test_spare_ranks_form_groups_unless_the_user_fixes_them():
+    options, values = {"upper": 1.5, "transform": "invert"}, laplace_eigenvalues(40, 41, upper=1.5)
+    for groups, expected in ((None, MPI.COMM_WORLD.size), (1, 1)):
+        result = eed_mpi.solve("laplace:40x41", groups=groups, **options)
+        np.testing.assert_allclose(result.eigenvalues, values, atol=1e-10)
+        assert result.summary["groups"] == expected and result.proven

@@ -1,18 +1,21 @@
 """What `proven` and `complete` rest on is checked: fresh starts, orthogonality and the factorization."""
 
+import itertools
 from contextlib import suppress
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from spectra import laplace_eigenvalues
+from spectra import laplace_eigenvalues, random_symmetric
 from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.coordinator import Coordinator
+from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
-from eed_mpi.operators import factorization, ldl
+from eed_mpi.operators import cholmod, factorization, ldl, serial_ldl
 from eed_mpi.planning import costs
 from eed_mpi.runtime.monitor import Monitor
 
@@ -23,10 +26,16 @@ def only_mumps(monkeypatch):
 
 
 @pytest.fixture
+def without_cholmod(monkeypatch):
+    for module in (factorization, serial_ldl):
+        monkeypatch.setattr(module, "has_cholmod", lambda: False)
+
+
+@pytest.fixture
 def factorized(monkeypatch):
     """The solvers that have made a numeric factorization, in order."""
     calls = []
-    for solver in (ldl.MumpsLdl, ldl.SerialLdl):
+    for solver in (ldl.MumpsLdl, serial_ldl.SerialLdl):
         monkeypatch.setattr(solver, "factor", lambda *given, f=solver.factor: calls.append(given[0]) or f(*given))
     return calls
 
@@ -65,15 +74,15 @@ def test_a_pair_taken_twice_is_never_proven(monkeypatch):
 
 @needs_mumps
 def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
-    honest = ldl._Shifted.shift_to
-    monkeypatch.setattr(ldl._Shifted, "shift_to", lambda shifted, shift: honest(shifted, shift - 0.05))
+    for solver in (ldl.MumpsLdl, serial_ldl.SerialLdl):
+        monkeypatch.setattr(solver, "factor", lambda self, shift, sign, f=solver.factor: f(self, shift - 0.05, sign))
     result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
     assert result.complete and not result.proven and "errors are too large" in result.summary["completeness"]["reason"]
 
 
 @needs_mumps
-def test_a_failed_analysis_is_not_priced_as_free(factorized):
+def test_a_failed_analysis_is_not_priced_as_free(factorized, without_cholmod):
     wrong_block_size = {"mat_mumps_icntl_15": -7}
     result = eed_mpi.solve("laplace:59", upper=1.01, petsc_options=wrong_block_size)
     assert result.complete and result.count == 20 and not factorized
@@ -92,6 +101,33 @@ def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, fac
     factorized.clear()
     assert eed_mpi.solve("laplace:20x20", upper=0.5, transform="invert").proven
     assert len(factorized) > 1 and len(set(factorized)) == 1
+
+
+@pytest.mark.parametrize("engine", ["petsc", "simplicial", "supernodal"])
+def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
+    if engine == "petsc":
+        request.getfixturevalue("without_cholmod")
+    elif not cholmod.has_cholmod():
+        pytest.skip("this PETSc has no CHOLMOD")
+    monkeypatch.setattr(cholmod, "_DENSE_ENOUGH", 0 if engine == "supernodal" else np.inf)
+    for seed, n in enumerate((1, 2, 7, 40, 40, 90)):
+        dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 20 + np.eye(n)
+        weights = weights if seed % 2 else np.eye(n)
+        values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)
+        mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
+        solver, own = (
+            serial_ldl.SerialLdl(matrix, mass, np.ones(matrix.rows.size), 0),
+            slice(matrix.rows.start, matrix.rows.stop),
+        )
+        # A wrong guess at the sign of the pivots must cost nothing but time.
+        for shift, sign in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (1, -1, 0)):
+            assert solver.factor(shift, sign) == np.sum(values < shift)
+            solver.solve(np.cos(np.arange(n))[own], solution := np.empty(matrix.rows.size))
+            expected = np.linalg.solve(dense - shift * weights, np.cos(np.arange(n)))
+            np.testing.assert_allclose(
+                matrix.rows.gather(solution), expected, rtol=0, atol=1e-8 * np.abs(expected).max()
+            )
+        solver.close()
 
 
 def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):

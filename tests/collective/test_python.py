@@ -132,7 +132,7 @@ def test_ranks_that_disagree_are_told():
         eed_mpi.solve(LINE, upper=1 + WORLD.rank)
 
 
-@pytest.mark.parametrize("call", [2, 30, 200])
+@pytest.mark.parametrize("call", [2, 30, 80])
 def test_a_failing_product_raises_everywhere_with_its_cause(call):
     with pytest.raises(eed_mpi.CallbackError, match="planted"):
         eed_mpi.solve(Shell(fails_at=call).matrix(), upper=1.01)

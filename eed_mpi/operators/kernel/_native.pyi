@@ -1,8 +1,20 @@
 from typing import Any
 
-def pack(indptr: Any, indices: Any, values: Any, width: int, /) -> tuple[object, int, int, int]: ...
+def pack(indptr: Any, indices: Any, values: Any, width: int, with_runs: bool, /) -> tuple[object, int, int, int]: ...
 def recur(
-    layout: object, name: str, steps: Any, work: Any, start: int, wait: int, requests: Any, sent: Any, outbox: Any, /
+    layout: object,
+    name: str,
+    steps: Any,
+    work: Any,
+    start: int,
+    wait: int,
+    requests: Any,
+    sent: Any,
+    outbox: Any,
+    blocks: object,
+    block_rows: Any,
+    block_product: Any,
+    /,
 ) -> None: ...
 def supports(name: str, /) -> bool: ...
 def substitute(

@@ -46,9 +46,10 @@ typedef struct {
 
 typedef void Sweep(const Layout *, size_t first, size_t end, Recurrence, const double *x, double *out);
 
-/* Columns from `rows`, rounded up to LANES, belong to other ranks. NULL when memory runs out. */
+/* Columns from `rows`, rounded up to LANES, belong to other ranks. NULL when memory runs out.
+ * Dense blocks are packed without runs, which would take their entries from fuller columns. */
 Layout *layout_pack(size_t rows, size_t width, const int64_t *indptr, const int32_t *indices,
-                    const double *values);
+                    const double *values, int with_runs);
 void layout_free(Layout *);
 
 /* NULL when this processor lacks the instructions. */

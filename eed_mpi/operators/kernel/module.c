@@ -18,8 +18,10 @@ static void release(PyObject *capsule) { layout_free(PyCapsule_GetPointer(capsul
 static PyObject *pack(PyObject *self, PyObject *args) {
     Py_buffer indptr, indices, values;
     Py_ssize_t width;
-    if (!PyArg_ParseTuple(args, "y*y*y*n", &indptr, &indices, &values, &width)) return NULL;
-    Layout *layout = layout_pack(indptr.len / sizeof(int64_t) - 1, width, indptr.buf, indices.buf, values.buf);
+    int with_runs;
+    if (!PyArg_ParseTuple(args, "y*y*y*np", &indptr, &indices, &values, &width, &with_runs)) return NULL;
+    size_t rows = indptr.len / sizeof(int64_t) - 1;
+    Layout *layout = layout_pack(rows, width, indptr.buf, indices.buf, values.buf, with_runs);
     PyBuffer_Release(&indptr);
     PyBuffer_Release(&indices);
     PyBuffer_Release(&values);
@@ -36,8 +38,21 @@ typedef struct {
     Py_buffer indices, outbox;
 } Halo;
 
+/* Dense blocks, with their rows in an order of their own. */
+typedef struct {
+    const Layout *layout; /* NULL if there are none */
+    Py_buffer rows, product;
+} Blocks;
+
+static void add_blocks(const Blocks *blocks, Sweep *sweep, double weight, const double *x, double *out) {
+    const int32_t *rows = blocks->rows.buf;
+    double *product = blocks->product.buf;
+    sweep(blocks->layout, 0, blocks->layout->slice_count, (Recurrence){.product = weight}, x, product);
+    for (size_t i = 0; i < blocks->rows.len / sizeof(int32_t); i++) out[rows[i]] += product[i];
+}
+
 static int run(const Layout *layout, Sweep *sweep, const double *steps, size_t degree, double *work,
-               size_t stride, const Halo *halo) {
+               size_t stride, const Halo *halo, const Blocks *blocks) {
     size_t requests = halo->requests.len / sizeof(void *) / 2, sent = halo->indices.len / sizeof(int32_t);
     const int32_t *indices = halo->indices.buf;
     double *outbox = halo->outbox.buf;
@@ -53,26 +68,30 @@ static int run(const Layout *layout, Sweep *sweep, const double *steps, size_t d
         sweep(layout, 0, layout->interior_count, step, x, out);
         for (size_t i = 0; i < requests; i++) failed |= ((MpiWait *)halo->wait)(request[i], status);
         sweep(layout, layout->interior_count, layout->slice_count, step, x, out);
+        if (blocks->layout) add_blocks(blocks, sweep, step.product, x, out);
     }
     return failed;
 }
 
 static PyObject *recur(PyObject *self, PyObject *args) {
-    PyObject *capsule;
+    PyObject *capsule, *of_blocks;
     const char *name;
     Py_buffer steps, work;
     Halo halo;
-    if (!PyArg_ParseTuple(args, "Osy*w*KKy*y*w*", &capsule, &name, &steps, &work, &halo.start, &halo.wait,
-                          &halo.requests, &halo.indices, &halo.outbox))
+    Blocks blocks;
+    if (!PyArg_ParseTuple(args, "Osy*w*KKy*y*w*Oy*w*", &capsule, &name, &steps, &work, &halo.start, &halo.wait,
+                          &halo.requests, &halo.indices, &halo.outbox, &of_blocks, &blocks.rows, &blocks.product))
         return NULL;
     const Layout *layout = PyCapsule_GetPointer(capsule, CAPSULE);
+    blocks.layout = of_blocks == Py_None ? NULL : PyCapsule_GetPointer(of_blocks, CAPSULE);
     Sweep *sweep = sweep_named(name);
     size_t stride = work.len / sizeof(double) / 3;
     if (!layout || !sweep || stride < layout->width + 2 * LANES)
         PyErr_SetString(PyExc_ValueError, "the layout, instruction set and work vectors do not fit together");
-    else if (run(layout, sweep, steps.buf, steps.len / sizeof(double) / STEP_COEFFICIENTS, work.buf, stride, &halo))
+    else if (run(layout, sweep, steps.buf, steps.len / sizeof(double) / STEP_COEFFICIENTS, work.buf, stride, &halo,
+                 &blocks))
         PyErr_SetString(PyExc_RuntimeError, "MPI failed in the halo exchange");
-    Py_buffer *buffers[] = {&steps, &work, &halo.requests, &halo.indices, &halo.outbox};
+    Py_buffer *buffers[] = {&steps, &work, &halo.requests, &halo.indices, &halo.outbox, &blocks.rows, &blocks.product};
     for (size_t i = 0; i < sizeof buffers / sizeof *buffers; i++) PyBuffer_Release(buffers[i]);
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }

@@ -26,7 +26,7 @@ typedef struct {
     size_t left_count[LANES];
     double *staged; /* coefficient vectors of the terms being formed */
     int32_t *staged_keys;
-    int failed;
+    int with_runs, failed;
 } Packer;
 
 static size_t hash_bytes(const void *data, size_t bytes) {
@@ -182,12 +182,12 @@ static Slice pack_slice(Packer *packer, size_t row, size_t rows, const int64_t *
         packer->left_count[lane] = (size_t)(next - packer->left[lane]);
     }
     Slice slice = {.first_word = (uint32_t)packer->layout->word_count, .row = (int32_t)row, .copies = 1};
-    slice.runs = take_shared(packer, 1, WORTH_ALONE, slice.row);
+    slice.runs = packer->with_runs ? take_shared(packer, 1, WORTH_ALONE, slice.row) : 0;
     if (slice.runs > 2) { /* more than the diagonal and a chance alignment: a stencil, with its ragged edges */
         slice.runs += take_shared(packer, 1, WORTH_A_LOAD, slice.row);
         slice.columns = take_shared(packer, 0, WORTH_A_LOAD - 1, 0);
     } else {
-        slice.columns = take_shared(packer, 0, WORTH_ALONE, 0);
+        slice.columns = take_shared(packer, 0, packer->with_runs ? WORTH_ALONE : WORTH_A_LOAD, 0);
     }
     take_rest(packer, &slice);
     share_list(packer, &slice);
@@ -213,7 +213,7 @@ static int reads_ghosts(size_t row, size_t rows, const int64_t *indptr, const in
 }
 
 Layout *layout_pack(size_t rows, size_t width, const int64_t *indptr, const int32_t *indices,
-                    const double *values) {
+                    const double *values, int with_runs) {
     size_t most = 1;
     for (size_t row = 0; row < rows; row += LANES) {
         size_t entries = (size_t)(indptr[slice_end(row, rows)] - indptr[row]);
@@ -227,6 +227,7 @@ Layout *layout_pack(size_t rows, size_t width, const int64_t *indptr, const int3
         return NULL;
     }
     packer->layout = layout;
+    packer->with_runs = with_runs;
     packer->word_room = packer->table_room = 1024;
     packer->tally = calloc(width + 2 * LANES, sizeof(int32_t));
     packer->entries = malloc(most * sizeof(Entry));

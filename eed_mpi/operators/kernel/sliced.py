@@ -1,6 +1,7 @@
 """A stored matrix in the kernel's layout (see layout.h), with the vectors that the kernel works on."""
 
 import os
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,9 @@ from mpi4py import MPI
 
 from eed_mpi.errors import SetupError
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.rows import Floats, Indices, Mask
 from eed_mpi.operators.kernel import _native
+from eed_mpi.operators.kernel.blocks import split_off_blocks
 from eed_mpi.operators.kernel.halo import Halo
 from eed_mpi.operators.kernel.ordering import gather_friendly_order
 from eed_mpi.planning import costs
@@ -17,6 +19,8 @@ from eed_mpi.runtime.agreement import together
 
 LANES = 8
 _WORTH_ORDERING = 6000  # rows; below that x fits the first-level cache
+_WORTH_SPLITTING = 1 << 20  # bytes of a layout; less fits the second-level cache
+_PRODUCTS_BEFORE_TUNING = 500
 _PLAIN_PRODUCT = np.array([[1.0, 0.0, 0.0, 0.0]])
 
 
@@ -43,52 +47,89 @@ def _aligned_zeros(count: int) -> Floats:
     return spare[skip : skip + count]
 
 
+@dataclass(frozen=True)
+class _Packed:
+    layout: object
+    loads: int
+    gathers: int
+    bytes: int
+
+    @property
+    def cost(self) -> float:
+        return costs.sliced_product(self.loads, self.gathers, self.bytes)
+
+
 class SlicedOperator:
     def __init__(self, matrix: Matrix) -> None:
         """Collective."""
         self.rows = rows = matrix.rows
         self.products = 0
+        self._untuned: Any = matrix.block  # until there have been enough products to pay for a better layout
         self._order: Indices | None = None  # the row of the matrix in each of the kernel's places
         self._places: Indices = np.arange(rows.size, dtype=np.int32)
+        self._blocks: tuple[Any, ...] = (None, b"", np.empty(0))  # their layout, their rows, and room for a product
         with together(rows.comm):
             self.name = chosen_instruction_set()
-            ghosts = self._pack(matrix.block)
-            if rows.size >= _WORTH_ORDERING and self.gathers > self.loads:
-                self._order = gather_friendly_order(matrix.block, rows)
-                self._places = np.argsort(self._order)
-                self._pack(matrix.block[self._order])
-        own_width = _whole_slices(rows.size)
-        width = own_width + _whole_slices(len(ghosts))
+            columns = matrix.block.indices
+            self._ghosts = np.unique(columns[self._is_foreign(columns)]) if rows.comm.size > 1 else columns[:0]
+            self._width = _whole_slices(rows.size) + _whole_slices(len(self._ghosts))
+            self._parts = [self._pack(matrix.block, self._places)]
         # A slice of padding at each end lets a run hang over the edge, where its coefficients are zero.
-        self._work = _aligned_zeros(3 * (width + 2 * LANES)).reshape(3, -1)
+        self._work = _aligned_zeros(3 * (self._width + 2 * LANES)).reshape(3, -1)
         self._own = self._work[:, LANES : LANES + rows.size]
-        self.halo = Halo(rows, ghosts.astype(np.int64), self._places, self._work[:2, LANES + own_width :])
-        local_cost = costs.sliced_product(self.loads, self.gathers, self.halo.neighbours)
-        self.cost: float = rows.comm.allreduce(local_cost, MPI.MAX)
+        self._connect()
 
-    def _pack(self, block: Any) -> Indices:
-        """Returns the other ranks' columns, which are numbered after our own."""
-        rows, own_width = self.rows, _whole_slices(self.rows.size)
-        foreign = (block.indices < rows.start) | (block.indices >= rows.stop)
-        ghosts, ghost_places = np.unique(block.indices[foreign], return_inverse=True)
-        columns = self._places.astype(np.int32).take(block.indices - rows.start, mode="clip")
-        columns[foreign] = own_width + ghost_places
-        self._layout, self.loads, self.gathers, self.bytes = _native.pack(
-            block.indptr.astype(np.int64),
-            columns,
-            np.ascontiguousarray(block.data),
-            own_width + _whole_slices(len(ghosts)),
-        )
-        return ghosts
+    @property
+    def bytes(self) -> int:
+        return sum(part.bytes for part in self._parts)
+
+    def _is_foreign(self, columns: Indices) -> Mask:
+        return (columns < self.rows.start) | (columns >= self.rows.stop)
+
+    def _pack(self, block: Any, places: Indices, *, with_runs: bool = True) -> _Packed:
+        """The other ranks' columns are numbered after our own."""
+        columns = places.astype(np.int32).take(block.indices - self.rows.start, mode="clip")
+        if len(self._ghosts):
+            foreign = self._is_foreign(block.indices)
+            columns[foreign] = _whole_slices(self.rows.size) + np.searchsorted(self._ghosts, block.indices[foreign])
+        values = np.ascontiguousarray(block.data)
+        return _Packed(*_native.pack(block.indptr.astype(np.int64), columns, values, self._width, with_runs))
+
+    def _connect(self) -> None:
+        """Collective."""
+        inboxes = self._work[:2, LANES + _whole_slices(self.rows.size) :]
+        self._halo = Halo(self.rows, self._ghosts.astype(np.int64), self._places, inboxes)
+        local_cost = sum(part.cost for part in self._parts) + costs.messages(self._halo.neighbours)
+        self.cost: float = self.rows.comm.allreduce(local_cost, MPI.MAX)
+
+    def tune(self) -> None:
+        """Reorder irregular rows, or give dense blocks a layout of their own. That costs 100 products. Collective."""
+        block, self._untuned, plain = self._untuned, None, self._parts[0]
+        if block is None:
+            return
+        with together(self.rows.comm):
+            if self.rows.size >= _WORTH_ORDERING and plain.gathers > plain.loads:
+                self._order = gather_friendly_order(block, self.rows)
+                self._places = np.argsort(self._order)
+                self._parts = [self._pack(block[self._order], self._places)]
+            elif plain.bytes > _WORTH_SPLITTING and (split := split_off_blocks(block, self.rows.start)):
+                parts = [self._pack(split[0], self._places), self._pack(split[1], self._places, with_runs=False)]
+                if sum(part.cost for part in parts) < plain.cost:
+                    room = _aligned_zeros(_whole_slices(len(split[2])))
+                    self._parts, self._blocks = parts, (parts[1].layout, split[2].astype(np.int32), room)
+        self._halo.close()
+        self._connect()
 
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
         """Collective."""
-        self._own[0] = x if self._order is None else x[self._order]
+        if self._untuned is not None and (len(steps) > 1 or self.products > _PRODUCTS_BEFORE_TUNING):
+            self.tune()
+        self._own[0] = x if self._order is None else x.take(self._order)
         if len(steps) > 1 and steps[:, 3].any():
             self._own[2] = self._own[0]
-        _native.recur(self._layout, self.name, steps, self._work, *self.halo.arguments)
+        _native.recur(self._parts[0].layout, self.name, steps, self._work, *self._halo.arguments, *self._blocks)
         last = self._own[len(steps) % 2]
-        out[:] = last if self._order is None else last[self._places]
+        out[:] = last if self._order is None else last.take(self._places)
         self.products += len(steps)
 
     def multiply(self, x: Floats, out: Floats) -> None:
@@ -98,6 +139,7 @@ class SlicedOperator:
     def forget(self) -> None:
         """Zero coefficients do not cancel the infinities that an overflow leaves in the work vectors."""
         self._work.fill(0.0)
+        self._blocks[2].fill(0.0)
 
     def close(self) -> None:
-        self.halo.close()
+        self._halo.close()

@@ -1,4 +1,6 @@
-"""Solves with PETSc's own Cholesky factor, on the kernel (see substitute.h)."""
+"""Solves with a Cholesky factor in PETSc's layout, on the kernel (see substitute.h)."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,7 +21,7 @@ class Supernodes:
         self._order, self._scaling = order.astype(np.int32), scaling[order]
         self._work = np.empty(n + int(lengths.max()))
 
-    def solve(self, values: Floats, x: Floats, out: Floats) -> None:
-        """`values` are the factor's."""
-        pattern = self._widths, self._tail_lengths, self._tails, self._order
-        _native.substitute(*pattern, self._scaling, values, x, out, self._work)
+    def solver(self, values: Floats) -> Callable[[Floats, Floats], None]:
+        """For a factor with these values. It writes the solution for its first argument into the second."""
+        arrays = self._widths, self._tail_lengths, self._tails, self._order, self._scaling, values
+        return lambda x, out: _native.substitute(*arrays, x, out, self._work)

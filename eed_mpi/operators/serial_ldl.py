@@ -1,0 +1,136 @@
+"""LDLᵀ of K − sM on rank 0, by CHOLMOD or by PETSc's own Cholesky. Neither pivots, so errors must be measured."""
+
+import ctypes
+
+import numpy as np
+from petsc4py import PETSc
+
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.operators.cholmod import Cholmod, has_cholmod
+from eed_mpi.operators.kernel.supernodes import Supernodes
+from eed_mpi.operators.ldl import Shifted, Solve, band_order, petsc_library
+from eed_mpi.runtime.agreement import on_root, together
+
+_OUT_OF_MEMORY = 55  # PETSc's error code
+
+
+class _PetscCholesky:
+    """For a PETSc without CHOLMOD. Its symbolic phase takes as long as a factorization."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
+        """`entries` is about the size of the factor in a minimum-degree order."""
+        self._shifted, self._n = Shifted(matrix, mass, weights), matrix.n
+        self._ordering = "nd" if band_order(matrix.block, entries) is None else "rcm"
+        self._order: np.ndarray | None = None  # of the rows in the factor, once it is analysed
+        self._solve: Solve | None = None
+
+    def _analyse(self) -> None:
+        shifted = self._shifted
+        shifted.new_factor("petsc")
+        order, same = shifted.matrix.getOrdering(self._ordering)
+        shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
+        self._order = order.getIndices().copy()
+        order.destroy()
+        same.destroy()
+
+    def _on_the_kernel(self) -> Solve:
+        """The kernel's solve if it reads this PETSc's factor rightly, and else PETSc's own, at half the speed."""
+        shifted, address, library = self._shifted, ctypes.POINTER(ctypes.c_double)(), petsc_library()
+        handle, (pointers, columns) = ctypes.c_void_p(shifted.factor.handle), shifted.factor.getRowIJ(symmetric=False)
+        diagonal_last = pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._n)).all()
+        if self._order is None or not diagonal_last or library.MatSeqSBAIJGetArray(handle, ctypes.byref(address)):
+            return shifted.solve
+        values = np.ctypeslib.as_array(address, (int(pointers[-1]),))
+        library.MatSeqSBAIJRestoreArray(handle, ctypes.byref(address))
+        solve = Supernodes(pointers, columns, self._order, shifted.scaling).solver(values)
+        right, ours, theirs = np.cos(np.arange(self._n)), np.empty(self._n), np.empty(self._n)
+        with np.errstate(all="ignore"):
+            solve(right, ours)
+            shifted.solve(right, theirs)
+            return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else shifted.solve
+
+    def factor(self, shift: float, _definite: int) -> tuple[int, Solve] | None:
+        shifted, failure = self._shifted, ctypes.c_int()
+        shifted.shift_to(shift)
+        try:
+            if self._order is None:
+                self._analyse()
+            shifted.run_phase("MatCholeskyFactorNumeric")
+        except PETSc.Error as error:
+            if error.ierr != _OUT_OF_MEMORY:
+                raise
+            self.release()
+            return None
+        petsc_library().MatFactorGetError(ctypes.c_void_p(shifted.factor.handle), ctypes.byref(failure))
+        negative, _, positive = (0, 0, 0) if failure.value else shifted.factor.getInertia()
+        if negative + positive < self._n:
+            self.release()
+            return None
+        self._solve = self._solve or self._on_the_kernel()
+        return negative, self._solve
+
+    def release(self) -> None:
+        self._order = self._solve = None
+        self._shifted.drop_factor()
+
+    def close(self) -> None:
+        self._shifted.close()
+
+
+class SerialLdl:
+    """On small factors it solves several times faster than MUMPS."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
+        """`entries` is a guess at the size of the factor. CHOLMOD replaces it, and finds the `flops`. Collective."""
+        self._rows = rows = matrix.rows
+        self._engine: Cholmod | _PetscCholesky | None = None
+        self._solve: Solve | None = None
+        if rows.comm.size > 1:
+            matrix, mass, weights = matrix.on_rank_0(), mass and mass.on_rank_0(), self._collect(weights)
+        with together(rows.comm):
+            if rows.comm.rank == 0:
+                self._engine = (
+                    Cholmod(matrix, mass) if has_cholmod() else _PetscCholesky(matrix, mass, weights, entries)
+                )
+        size = (self._engine.entries, self._engine.flops) if isinstance(self._engine, Cholmod) else (entries, 0.0)
+        self.entries, self.flops = rows.agreed(size)
+
+    def _collect(self, x: Floats) -> Floats:
+        rows = self._rows
+        whole = np.empty(rows.n if rows.comm.rank == 0 else 0)
+        rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
+        return whole
+
+    def _factor(self, shift: float, definite: int) -> int | None:
+        assert self._engine is not None
+        self._solve = None
+        negative, self._solve = self._engine.factor(shift, definite) or (None, None)
+        return negative
+
+    def factor(self, shift: float, definite: int = 0) -> int | None:
+        """The negative pivots; None if one is null or memory runs out. Collective.
+
+        `definite` is the sign that all pivots probably have, or 0.
+        """
+        return on_root(self._rows.comm, lambda: self._factor(shift, definite))
+
+    def release(self) -> None:
+        """Free the factor's memory."""
+        if self._engine is not None and self._solve is not None:
+            self._solve = None
+            self._engine.release()
+
+    def solve(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        rows = self._rows
+        whole = x if rows.comm.size == 1 else self._collect(x)
+        if rows.comm.rank == 0:
+            assert self._solve is not None
+            self._solve(whole, out if rows.comm.size == 1 else whole)
+        if rows.comm.size > 1:
+            rows.comm.Scatterv([whole, rows.counts] if rows.comm.rank == 0 else None, out)
+
+    def close(self) -> None:
+        if self._engine is not None:
+            self._engine.close()
