@@ -1,60 +1,58 @@
-"""eed-mpi against its peers: the same matrix, tolerance and single core, taken in turns."""
+"""Hundreds of pairs of five problems: beside tuned peers, beside the first release, and on two ranks."""
 
-import argparse
+import os
+import statistics
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-from measure import Run, matched, median, ours, peer, print_header, print_row
-from problems import MATRICES, PROBLEMS, Problem
+from measure import fastest_peer, in_turns, median, ours, peer_cells, print_header, print_row, released, run_studies
+from problems import PROBLEMS, Problem
 
-PEERS = ("krylov-schur", "slicing-mumps", "slicing-petsc", "filter", "eigsh", "eigsh-invert", "primme")
+REPEATS = int(os.environ.get("REPEATS", 3))
+PATIENCE = float(os.environ.get("PATIENCE", 4))  # times our seconds, after which a peer is stopped
 
-
-def compare(problem: Problem, settings: argparse.Namespace) -> tuple[object, ...]:
-    arguments, truth = problem.arguments(settings.matrices), problem.known_eigenvalues(settings.matrices)
-    reference = ours(*arguments, *(["--completeness", "inertia"] if truth is None else [])).report
-    truth, anorm = np.array(reference["eigenvalues"]) if truth is None else truth, reference["anorm"]
-    runs: dict[str, list[Run]] = {name: [] for name in ("eed-mpi", *settings.peers)}
-    for _ in range(settings.repeats):
-        runs["eed-mpi"].append(ours(*arguments))
-        for name in settings.peers:
-            earlier = runs[name]
-            if not (earlier and (earlier[0].failure or earlier[0].seconds > settings.repeat_under)):
-                cap = settings.cap * (4 if name == "krylov-schur" else 1)  # the yardstick must finish
-                earlier.append(peer(name, problem, settings.matrices, truth, anorm, cap))
-    print_header(f"`{problem.source}` ≤ {problem.upper:g}", "seconds", "runs", "× ours", "peak MiB", f"of {len(truth)}")
-    ratios = {}
-    for name, attempts in runs.items():
-        if not (good := [run for run in attempts if not run.failure]):
-            print_row(name, attempts[0].failure, 1, "", "", "")
-            continue
-        ratios[name] = median(good) / median(runs["eed-mpi"])
-        found = min(matched(run.report["eigenvalues"], truth, anorm) for run in good)
-        peak = round(max(run.peak_mib for run in good))
-        print_row(name, median(good), len(good), ratios[name], peak, found if found == len(truth) else f"**{found}**")
-    fastest = min(ratios.keys() - {"eed-mpi"}, key=ratios.__getitem__, default="none finished")
-    return f"`{problem.source}`", ratios.get("krylov-schur", ""), ratios.get(fastest, ""), fastest
+# The likeliest first, since each is stopped at the best time so far.
+FACTORIZING = ("slicing amd", "slicing amd 20", "slicing amd 80", "slicing nd", "slicing mumps", "invert cholmod")
+FACTORIZING += ("eigsh-invert symmetric", "filter 100 100")
+MULTIPLYING = ("filter 40 100", "filter 100 100", "filter 20", "krylov-schur 100", "eigsh 100", "primme")
+PEERS = {"laplace2d": FACTORIZING, "worms20": FACTORIZING}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
-    parser.add_argument("--peers", nargs="+", choices=PEERS, default=PEERS)
-    parser.add_argument("--matrices", type=Path, default=MATRICES, help="folder of the SuiteSparse files")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--repeat-under", type=float, default=12, help="run a peer once if it takes more seconds")
-    parser.add_argument("--cap", type=float, default=50, help="seconds after which a peer is stopped")
-    settings = parser.parse_args()
-    rows = []
-    for problem in (PROBLEMS[name] for name in settings.problems):
-        if problem.is_at_hand(settings.matrices):
-            rows.append(compare(problem, settings))
-        else:
-            print(f"\nSkipped {problem.source}, which is not in {settings.matrices}.")
-    print_header("Problem", "× Krylov-Schur", "× fastest peer", "which is")
-    for row in rows:
-        print_row(*row)
+def at_hand(folder: Path) -> Iterator[tuple[str, Problem]]:
+    chosen = os.environ.get("PROBLEMS", "").split() or PROBLEMS
+    return ((name, PROBLEMS[name]) for name in chosen if PROBLEMS[name].is_at_hand(folder))
+
+
+def peers(folder: Path) -> None:
+    print_header("Problem", "pairs", "seconds", "× fastest peer", "which is")
+    for name, problem in at_hand(folder):
+        runs = sorted((ours(*problem.arguments(folder)) for _ in range(REPEATS)), key=lambda run: run.seconds)
+        own, truth = runs[len(runs) // 2], problem.known_eigenvalues(folder)
+        truth = np.array(own.report["eigenvalues"]) if truth is None else truth
+        best = fastest_peer(problem, PEERS.get(name, MULTIPLYING), folder, own, truth, PATIENCE)
+        print_row(f"`{problem.source}`", len(truth), own.seconds, *peer_cells(*best, own.seconds))
+
+
+def release(folder: Path) -> None:
+    kernels, ratios = ("", "avx2"), []
+    print_header("Problem", "seconds", "× first release", "AVX2 kernel, seconds", "× first release")
+    for _, problem in at_hand(folder):
+        launches = (partial(how, *problem.arguments(folder), kernel=k) for k in kernels for how in (ours, released))
+        best, before, avx2, avx2_before = map(median, in_turns(REPEATS, *launches))
+        ratios.append((before / best, avx2_before / avx2))
+        print_row(f"`{problem.source}`", best, ratios[-1][0], avx2, ratios[-1][1])
+    means = [statistics.geometric_mean(column) for column in zip(*ratios, strict=True)]
+    print_row("Geometric mean", "", means[0], "", means[1])
+
+
+def ranks(folder: Path) -> None:
+    print_header("Problem", "1 rank, s", "2 ranks, s", "speed-up")
+    for _, problem in at_hand(folder):
+        one, two = map(median, in_turns(REPEATS, *(partial(ours, *problem.arguments(folder), ranks=n) for n in (1, 2))))
+        print_row(f"`{problem.source}`", one, two, one / two)
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(__doc__, peers, release, ranks)

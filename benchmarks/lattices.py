@@ -24,7 +24,7 @@ def flux(folder: Path) -> None:
         sp.save_npz(file := f"{scratch}/lattice.npz", magnetic_laplacian(0.001), compressed=False)
         values = np.array(ours(file, "--count", str(PAIRS + 20)).report["eigenvalues"])
         problem, truth = in_a_gap(Problem(file, np.inf), values, PAIRS)
-        own = against(problem, ("eigsh-invert", "eigsh"), folder, truth=truth)
+        own = against(problem, ("eigsh-invert symmetric", "eigsh"), folder, truth=truth)
     print_runs("eed-mpi, with no flux", [ours(*PROBLEMS["laplace2d"].arguments(folder)) for _ in range(3)], own)
 
 

@@ -10,7 +10,7 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +20,7 @@ import numpy as np
 from problems import MATRICES, TOL, Problem
 
 RELEASED = "3bcc13c"
+_START_SECONDS = 1.0  # that a peer may take to start, beyond what we do
 ENVIRONMENT = {
     **os.environ,
     "OMP_NUM_THREADS": "1",
@@ -41,12 +42,17 @@ class Run:
         return self.report["seconds"]["solve"]
 
 
-def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | None = None) -> Run:
+def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | None = None, kernel: str = "") -> Run:
     command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(
-            command, stdout=output, stderr=errors, env=ENVIRONMENT, cwd=folder, start_new_session=True
+            command,
+            stdout=output,
+            stderr=errors,
+            env=ENVIRONMENT | {"EED_MPI_KERNEL": kernel},
+            cwd=folder,
+            start_new_session=True,
         )
         timer = threading.Timer(cap, os.killpg, (process.pid, signal.SIGKILL))
         timer.start()
@@ -61,8 +67,8 @@ def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | 
         return Run(json.loads(output.read().splitlines()[-1]), usage.ru_maxrss / 1024, wall)
 
 
-def ours(*arguments: str, ranks: int = 1, cap: float = 3600) -> Run:
-    return run(["-m", "eed_mpi", "solve", *arguments, "--json"], cap, ranks)
+def ours(*arguments: str, ranks: int = 1, cap: float = 3600, kernel: str = "") -> Run:
+    return run(["-m", "eed_mpi", "solve", *arguments, "--json"], cap, ranks, kernel=kernel)
 
 
 @cache
@@ -78,9 +84,11 @@ def _released_tree() -> Any:
     return tree
 
 
-def released(*arguments: str, cap: float = 3600) -> Run:
+def released(*arguments: str, kernel: str = "") -> Run:
     """The first release, built from this repository's history."""
-    return run(["-m", "eed_mpi", "solve", *arguments, "--json"], cap, folder=Path(_released_tree().name))
+    solved = run(["-m", "eed_mpi", "solve", *arguments, "--json"], folder=Path(_released_tree().name), kernel=kernel)
+    assert "windows" not in solved.report, "PYTHONPATH led to another tree"
+    return solved
 
 
 def in_turns(repeats: int, *launches: Callable[[], Run]) -> list[list[Run]]:
@@ -144,6 +152,28 @@ def against(
     for name, runs in zip(("eed-mpi", *names), (own, *theirs), strict=True):
         print_runs(name, runs, own, truth)
     return own
+
+
+def fastest_peer(
+    problem: Problem, names: Iterable[str], folder: Path, own: Run, truth: np.ndarray, patience: float
+) -> tuple[str, float]:
+    """Its name and seconds, of those that find every pair. Each is stopped once it cannot be the fastest.
+
+    With no name, the seconds are a lower bound: `patience` times ours.
+    """
+    best, overhead = ("", patience * own.seconds), own.wall - own.seconds + _START_SECONDS
+    for name in names:
+        theirs = peer(name, problem, folder, truth, own.report["anorm"], round(best[1] + overhead, 1))
+        found = 0 if theirs.failure else matched(theirs.report["eigenvalues"], truth, own.report["anorm"])
+        print(f"  {name}: {theirs.failure or f'{theirs.seconds:.3g} s, {found} of {len(truth)}'}", file=sys.stderr)
+        if found == len(truth) and theirs.seconds < best[1]:
+            best = (name, theirs.seconds)
+    return best
+
+
+def peer_cells(name: str, seconds: float, own: float) -> tuple[str, str]:
+    """For a table's columns "× fastest peer" and "which is"."""
+    return (f"{seconds / own:.2f}", name) if name else (f"over {seconds / own:.1f}", "none finished")
 
 
 def run_studies(description: str, *studies: Callable[[Path], None]) -> None:

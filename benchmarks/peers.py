@@ -1,17 +1,19 @@
-"""Runs one peer on one problem and prints its time and eigenvalues as JSON. compare.py starts it.
+"""Runs one peer on one problem and prints its time and eigenvalues as JSON. measure.py starts it.
 
+A peer is named by a key of PEERS and its settings, as in "slicing amd 80".
 Each peer gets the true count and the ends of the spectrum for free, and the same residual tolerance.
 """
 
 import json
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse.linalg
-from problems import TOL
+from problems import TOL, symmetric_inverse
 
 import eed_mpi
 
@@ -20,7 +22,11 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 INVERT = "-st_type sinvert -st_ksp_type preonly -st_pc_type cholesky"
-MUMPS, PETSC = "-st_pc_factor_mat_solver_type mumps -st_mat_mumps_icntl_13 1", "-st_pc_factor_mat_ordering_type nd"
+FACTORS = {
+    "mumps": "-st_pc_factor_mat_solver_type mumps -st_mat_mumps_icntl_13 1",
+    "cholmod": "-st_pc_factor_mat_solver_type cholmod",
+    **{order: f"-st_pc_factor_mat_ordering_type {order}" for order in ("nd", "amd", "rcm")},
+}
 
 
 @dataclass(frozen=True)
@@ -63,45 +69,53 @@ def slepc(task: Task, options: str) -> np.ndarray:
     return np.array([eps.getEigenvalue(i).real for i in range(eps.getConverged())])
 
 
-def krylov_schur(task: Task) -> np.ndarray:
-    return slepc(task, f"-eps_smallest_real -eps_nev {task.count} -eps_conv_abs -eps_tol {TOL * task.anorm}")
+def krylov_schur(task: Task, spare: int = 0) -> np.ndarray:
+    """`spare` is the basis beyond the count; by default SLEPc takes the count again."""
+    basis = f"-eps_ncv {task.count + spare}" * bool(spare)
+    return slepc(task, f"-eps_smallest_real -eps_nev {task.count} -eps_conv_abs -eps_tol {TOL * task.anorm} {basis}")
 
 
-def slicing(task: Task, factor: str) -> np.ndarray:
-    return slepc(task, f"-eps_interval {task.below},{task.upper} -eps_tol {TOL} {INVERT} {factor}")
+def slicing(task: Task, factor: str, pairs: int = 40) -> np.ndarray:
+    """`pairs` is what it seeks at each shift."""
+    interval = f"-eps_interval {task.below},{task.upper} -eps_krylovschur_nev {pairs}"
+    return slepc(task, f"{interval} -eps_tol {TOL} {INVERT} {FACTORS[factor]}")
 
 
 def shift_invert(task: Task, factor: str) -> np.ndarray:
-    return slepc(task, f"-eps_target {task.shift} -eps_nev {task.count} -eps_tol {TOL} {INVERT} {factor}")
+    return slepc(task, f"-eps_target {task.shift} -eps_nev {task.count} -eps_tol {TOL} {INVERT} {FACTORS[factor]}")
 
 
-def scipy_invert(task: Task) -> np.ndarray:
-    return scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, task.mass_csr, task.shift, tol=TOL)[0]
+def scipy_invert(task: Task, order: str = "default") -> np.ndarray:
+    inverse = symmetric_inverse(task.csr, task.mass_csr, task.shift) if order == "symmetric" else None
+    return scipy.sparse.linalg.eigsh(task.csr.tocsc(), task.count, task.mass_csr, task.shift, tol=TOL, OPinv=inverse)[0]
 
 
-def polynomial_filter(task: Task) -> np.ndarray:
+def scipy_plain(task: Task, spare: int = 0) -> np.ndarray:
+    basis = task.count + spare if spare else None
+    return scipy.sparse.linalg.eigsh(task.csr, task.count, which="SA", tol=task.relative_tol, ncv=basis)[0]
+
+
+def polynomial_filter(task: Task, degree: int = 100, spare: int = 0) -> np.ndarray:
     # The filter must lie inside the range, so the range starts below the spectrum.
-    ends = f"{2 * task.below - task.lowest},{1.01 * task.anorm}"
-    interval = f"-eps_interval {task.below},{task.upper} -eps_nev {task.count} -eps_tol {TOL}"
-    return slepc(task, f"{interval} -st_type filter -st_filter_range {ends}")
+    ends, basis = f"{2 * task.below - task.lowest},{1.01 * task.anorm}", f"-eps_ncv {task.count + spare}" * bool(spare)
+    interval = f"-eps_interval {task.below},{task.upper} -eps_nev {task.count} -eps_tol {TOL} {basis}"
+    return slepc(task, f"{interval} -st_type filter -st_filter_range {ends} -st_filter_degree {degree}")
 
 
-def primme_default(task: Task) -> np.ndarray:
+def primme_method(task: Task, method: str = "PRIMME_DYNAMIC") -> np.ndarray:
     import primme
 
-    return primme.eigsh(task.csr, task.count, which="SA", tol=TOL, aNorm=task.anorm)[0]
+    return primme.eigsh(task.csr, task.count, which="SA", tol=TOL, aNorm=task.anorm, method=method)[0]
 
 
-PEERS = {
+PEERS: dict[str, Callable[..., np.ndarray]] = {
     "krylov-schur": krylov_schur,
-    "slicing-mumps": lambda task: slicing(task, MUMPS),
-    "slicing-petsc": lambda task: slicing(task, PETSC),
-    "invert-mumps": lambda task: shift_invert(task, MUMPS),
-    "invert-petsc": lambda task: shift_invert(task, PETSC),
+    "slicing": slicing,
+    "invert": shift_invert,
     "filter": polynomial_filter,
-    "eigsh": lambda task: scipy.sparse.linalg.eigsh(task.csr, task.count, which="SA", tol=task.relative_tol)[0],
+    "eigsh": scipy_plain,
     "eigsh-invert": scipy_invert,
-    "primme": primme_default,
+    "primme": primme_method,
 }
 
 
@@ -113,7 +127,8 @@ def main() -> None:
         request |= {"mass_csr": mass.block, "mass_petsc": mass.to_petsc()}
     task = Task(matrix.block, None if matrix.is_complex else matrix.to_petsc(), **request)
     started = time.perf_counter()
-    values = PEERS[sys.argv[1]](task)
+    peer, *settings = sys.argv[1].split()
+    values = PEERS[peer](task, *(int(word) if word.isdigit() else word for word in settings))
     print(json.dumps({"seconds": {"solve": time.perf_counter() - started}, "eigenvalues": sorted(values.tolist())}))
 
 

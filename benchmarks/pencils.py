@@ -21,11 +21,15 @@ def _compare(stiffness: str, mass: str, peers: tuple[str, ...], folder: Path, ca
 
 
 def square(folder: Path) -> None:
-    _compare("stiffness:200x200", "mass:200x200", ("slicing-petsc", "invert-petsc", "eigsh-invert"), folder, 3)
+    _compare(
+        "stiffness:200x200", "mass:200x200", ("slicing amd", "invert cholmod", "eigsh-invert symmetric"), folder, 3
+    )
 
 
 def cube(folder: Path) -> None:
-    _compare("stiffness:40x40x40", "mass:40x40x40", ("slicing-mumps", "invert-mumps", "eigsh-invert"), folder, 2.05)
+    _compare(
+        "stiffness:40x40x40", "mass:40x40x40", ("slicing mumps", "invert mumps", "eigsh-invert symmetric"), folder, 2.05
+    )
 
 
 def solid(folder: Path) -> None:
@@ -39,7 +43,7 @@ def solid(folder: Path) -> None:
         files = [f"{scratch}/{name}.npz" for name in "KM"]
         for file, matrix in zip(files, assemble((270, 8, 6), skfem.ElementHex1())[1:], strict=True):
             scipy.sparse.save_npz(file, (matrix + matrix.T) / 2, compressed=False)
-        _compare(*files, ("slicing-mumps", "invert-mumps", "invert-petsc", "eigsh-invert"), folder, 1.3)
+        _compare(*files, ("slicing mumps", "invert mumps", "invert cholmod", "eigsh-invert symmetric"), folder, 1.3)
 
 
 if __name__ == "__main__":

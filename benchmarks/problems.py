@@ -4,9 +4,11 @@ import json
 from dataclasses import dataclass, replace
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, splu
 
 MATRICES = Path(__file__).parents[2] / "shared" / "matrices"
 TOL = 1e-8
@@ -52,6 +54,13 @@ class Problem:
 def grid(*sizes: int) -> sp.csr_matrix:
     """The matrix of `laplace:`."""
     return reduce(sp.kronsum, [sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (size, size)) for size in sizes[::-1]]).tocsr()
+
+
+def symmetric_inverse(matrix: Any, mass: Any, shift: float) -> LinearOperator:
+    """SuperLU with its settings for a symmetric matrix, which fill half as much as those that `eigsh` gives it."""
+    shifted = sp.csc_matrix(matrix - shift * (sp.eye(matrix.shape[0]) if mass is None else mass))
+    factor = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=1e-3, options={"SymmetricMode": True})
+    return LinearOperator(matrix.shape, factor.solve, dtype=shifted.dtype)
 
 
 def laplace_eigenvalues(*sizes: int) -> np.ndarray:

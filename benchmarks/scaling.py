@@ -1,4 +1,4 @@
-"""How eed-mpi scales: with ranks, transforms, rows and entries read, and what it spends besides."""
+"""How eed-mpi scales: with transforms, rows and entries read, and what it spends besides."""
 
 import argparse
 import json
@@ -18,14 +18,6 @@ EVERY_IMPORT = "from eed_mpi.cli.main import main; import h5py, scipy.io, scipy.
 
 def available(settings: Settings) -> list[Problem]:
     return [p for p in PROBLEMS.values() if p.is_at_hand(settings.matrices)]
-
-
-def ranks(settings: Settings) -> None:
-    print_header("`--transform chebyshev`", "1 rank, s", "2 ranks, s", "speed-up")
-    for problem in available(settings):
-        flags = (*problem.arguments(settings.matrices), "--transform", "chebyshev")
-        one, two = map(median, in_turns(settings.repeats, lambda f=flags: ours(*f), lambda f=flags: ours(*f, ranks=2)))
-        print_row(f"`{problem.source}`", one, two, one / two)
 
 
 def transforms(settings: Settings) -> None:
@@ -130,7 +122,7 @@ def reading(settings: Settings) -> None:
             print_row(suffix, "MiB", small, large, large / small)
 
 
-STUDIES = {study.__name__: study for study in (ranks, transforms, memory, growth, overheads, starts, reading)}
+STUDIES = {study.__name__: study for study in (transforms, memory, growth, overheads, starts, reading)}
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from problems import PROBLEMS, Problem, lowest
 def thousands(folder: Path) -> None:
     many = lowest(2000, 200, 200)
     grouped = ours(*many.arguments(folder), "--groups", "2", ranks=2)
-    own = against(many, ("slicing-petsc", "slicing-mumps"), folder, cap=1.3)
+    own = against(many, ("slicing amd", "slicing mumps"), folder, cap=1.3)
     print_runs("eed-mpi, two groups on two ranks", [grouped], own)
     few = PROBLEMS["laplace2d"]
     print_runs("eed-mpi, only 205 pairs", [ours(*few.arguments(folder)) for _ in range(3)], own)
@@ -19,11 +19,11 @@ def thousands(folder: Path) -> None:
 
 
 def interior(folder: Path) -> None:
-    against(Problem("laplace:100x100", 1.05, lower=1.0), ("eigsh-invert", "slicing-petsc"), folder, repeats=5)
+    against(Problem("laplace:100x100", 1.05, lower=1.0), ("eigsh-invert symmetric", "slicing amd"), folder, repeats=5)
 
 
 def cube(folder: Path) -> None:
-    against(lowest(1000, 40, 40, 40), ("filter", "slicing-mumps"), folder, cap=2.05)
+    against(lowest(1000, 40, 40, 40), ("filter", "slicing mumps"), folder, cap=2.05)
 
 
 def molecule(folder: Path) -> None:
