@@ -55,7 +55,7 @@ class Factorization:
         self._negative: int | None = None
         self._refinements, self._obstacle = 0, ""
         self._entries = 0.0  # of a factor, once the ways are priced
-        self.shift = math.nan
+        self.shift = self.definite_shift = math.nan  # the latest, and the latest that was meant to lie below all
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
 
@@ -147,6 +147,7 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
+                self.definite_shift = shift if below_all else self.definite_shift
                 self._negative, self._refinements = self._ready.factor(self._sign * shift, self._sign * below_all), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None

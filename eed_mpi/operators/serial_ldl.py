@@ -12,6 +12,7 @@ from eed_mpi.operators.kernel.supernodes import Supernodes
 from eed_mpi.operators.ldl import Shifted, Solve, band_order, petsc_library
 from eed_mpi.runtime.agreement import on_root, together
 
+_MOST_ENTRIES_KEPT = 4e6
 _OUT_OF_MEMORY = 55  # PETSc's error code
 
 
@@ -95,6 +96,9 @@ class SerialLdl:
                 )
         size = (self._engine.entries, self._engine.flops) if isinstance(self._engine, Cholmod) else (entries, 0.0)
         self.entries, self.flops = rows.agreed(size)
+        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
+        self._keeps = isinstance(self._engine, Cholmod) and self.entries <= _MOST_ENTRIES_KEPT
+        self._kept: dict[float, tuple[int, Solve]] = {}
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows
@@ -105,7 +109,9 @@ class SerialLdl:
     def _factor(self, shift: float, definite: int) -> int | None:
         assert self._engine is not None
         self._solve = None
-        negative, self._solve = self._engine.factor(shift, definite) or (None, None)
+        negative, self._solve = self._kept.get(shift) or self._engine.factor(shift, definite) or (None, None)
+        if definite and negative is not None and self._solve and self._keeps:
+            self._kept = {shift: (negative, self._solve)}
         return negative
 
     def factor(self, shift: float, definite: int = 0) -> int | None:

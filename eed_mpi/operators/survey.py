@@ -17,7 +17,7 @@ from eed_mpi.planning.spectrum import Spectrum
 CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 
 _FIRST_STEPS = 40
-_FIRST_COSTLY_STEPS = 12  # for a few pairs of an operator, which may take hardly more than that
+_LEAST_COSTLY_STEPS = 10  # and one for each of an operator's few pairs, which may take hardly more than that
 _MOST_STEPS = 400
 _FILTER_PER_SURVEY = 4
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
@@ -36,7 +36,7 @@ def _width_to_see(spectrum: Spectrum, request: Request) -> float:
     return max(min(width, abs(spectrum.top - lower)), spectrum.rounding)
 
 
-def _inverse_sees_sooner(problem: Problem, steps: int) -> bool:
+def _inverse_sees_sooner(problem: Problem, steps: float) -> bool:
     """Than this many more steps with A would, and the filter that would follow them. Collective."""
     seconds = _FILTER_PER_SURVEY * steps * costs.lanczos_step(int(problem.rows.counts.max()), problem.product_cost)
     return any(way.total(1, _STEPS_WITH_INVERSE) <= seconds for way in problem.factorization.prices(seconds))
@@ -57,8 +57,8 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **facts)  # type: ignore[arg-type]
     lanczos = problem.lanczos(problem.rows.random(seed, 0))
     most = _MOST_STEPS if problem.survey_error < 1e-6 else _MOST_COSTLY_STEPS
-    few = not problem.stored and request.from_the_bottom and 0 < (request.count or 0) <= costs.FEW_PAIRS
-    steps = _FIRST_COSTLY_STEPS if few else _FIRST_STEPS
+    few = request.count if request.count and request.count <= costs.FEW_PAIRS and request.from_the_bottom else 0
+    steps = _LEAST_COSTLY_STEPS + few if few and not problem.stored else _FIRST_STEPS
     last_bottom = float(lanczos.run_to(steps // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
@@ -71,13 +71,14 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         if lanczos.exhausted or (settled and steps >= needed):
             return spectrum
         more = int(min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
+        ahead = 2 * (min(most, needed) - steps) if few else more - steps  # a few pairs need no finer estimate
         graded = (
             may_invert and spectrum.small_row * BADLY_GRADED < spectrum.scale and worth_of_grading(spectrum, request)
         )
         if (
             steps == most
             or graded
-            or (may_invert and (problem.needs_grading or _inverse_sees_sooner(problem, more - steps)))
+            or (may_invert and (problem.needs_grading or _inverse_sees_sooner(problem, ahead)))
             or not problem.monitor.has_time_for((more - steps) * problem.product_cost)
         ):
             return replace(spectrum, resolved=settled and steps >= needed / 2)
@@ -103,11 +104,14 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
 def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, request: Request | None = None) -> Spectrum:
     """The eigenvalues around the factorization's shift, which lies below them all if there is a request. Collective."""
     factorization, definite = problem.factorization, request is not None
-    count = request.count if request and request.count and not spectrum.graded else _STEPS_WITH_INVERSE
+    steps = _STEPS_WITH_INVERSE
+    if request and request.count:  # on a graded matrix, the guess at the last pair is counted, so it must be good
+        thorough = max(steps, min(_LEAST_WITH_INVERSE + 2 * request.count, _MOST_COSTLY_STEPS))
+        steps = thorough if spectrum.graded else min(steps, _LEAST_WITH_INVERSE + request.count)
     if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
         return spectrum
     lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)
-    values, counts, residuals = lanczos.run_to(min(_STEPS_WITH_INVERSE, _LEAST_WITH_INVERSE + count))
+    values, counts, residuals = lanczos.run_to(steps)
     seen = (values if definite else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
     values, counts, residuals = values[seen], counts[seen], residuals[seen]
     nodes = np.clip(factorization.shift + 1 / values, spectrum.below_all, spectrum.top)

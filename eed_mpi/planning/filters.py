@@ -7,6 +7,7 @@ from eed_mpi.planning.costs import Prices, Rate
 from eed_mpi.planning.spectrum import Spectrum
 
 _LEAST_GROWTH = 4.0
+_FEW_GROWTH = 2.0  # a gentle filter wastes the fewest products on digits that nobody asked for
 _HIGHEST_EDGE_DEGREE = 600
 _HIGHEST_BAND_DEGREE = 20_000
 # Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
@@ -62,7 +63,7 @@ def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, 
     top = max(top, limit + (limit - bottom) / 2)
     width = max(limit - bottom, (top - limit) * (_LEAST_GROWTH / (2 * _HIGHEST_EDGE_DEGREE)) ** 2)
     angle = 2 * math.asinh(math.sqrt(width / (top - limit)))
-    least = _LEAST_GROWTH * (1 + min(1.0, count / 150))  # many pairs must not outgrow the basis
+    least = min(_FEW_GROWTH + count / 12, _LEAST_GROWTH * (1 + min(1.0, count / 150)))  # pairs must fit the basis
     dense = prices.dense_step(count, Rate.of_growth(2 * least))
     best = math.sqrt(_STEPS_SAVED_BY_GROWTH * dense * angle / prices.product)
     growth = min(max(best, least), math.log(ratio) / _RATIO_PER_GROWTH, _HIGHEST_EDGE_DEGREE * angle)

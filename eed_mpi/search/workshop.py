@@ -86,7 +86,7 @@ class Workshop:
         del self._tick  # it refers to our owner, and the cycle would hold V̂
 
     def _open(self, plan: Plan, window: Window) -> tuple[float, float]:
-        """Deflate the pairs found so far in and beside the window. Returns how far that reaches. Collective."""
+        """Deflate the pairs found so far in and beside the window. Returns the reach for saved ones. Collective."""
         lower, upper = window.span
         beside = _NEIGHBOURHOOD * (upper - plan.start_of(window)) + plan.accuracy_in(window).margin
         if not self.windows or self.windows[-1].span != window.span:
@@ -97,6 +97,8 @@ class Workshop:
                 self.ledger = ledger_of(self.problem, self.factor)
             self.factor.window = len(self.windows)
             self.windows.append(window)
+        if plan.accuracy.graded:  # a much smaller saved pair must wait for its own window, and be tested on its scale
+            return lower - min(beside, _NEIGHBOURHOOD * abs(lower)), upper + min(beside, _NEIGHBOURHOOD * abs(upper))
         return lower - beside, upper + beside
 
     def _use_transform(self, plan: Plan, window: Window, coordinator: Coordinator) -> Transform:

@@ -75,7 +75,7 @@ def invert_below(problem: Problem, spectrum: Spectrum, accuracy: Accuracy, upper
     """None if the factorization fails. Collective."""
     anchor, factorization = min(upper, spectrum.bottom), problem.factorization
     distance = max(CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error, 32 * accuracy.rounding)
-    shift = factorization.shift
+    shift = factorization.definite_shift
     still_serves = distance / 8 <= anchor - shift <= 8 * distance and factorization.is_definite(shift, serial)
     if not (still_serves or factor_below(problem, spectrum, anchor, distance, serial)):
         return None
