@@ -1,10 +1,49 @@
-"""Declares the C kernel; everything else is in pyproject.toml."""
+"""Declares the C kernel and the dependencies; everything else is in pyproject.toml."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
 
 from setuptools import Extension, setup
 
 KERNEL = "eed_mpi/operators/kernel"
+# petsc4py and slepc4py are an extra: pip cannot see a distribution's or a cluster's copies, and would spend a
+# quarter of an hour building its own.
+DEPENDENCIES = [
+    "h5py>=3.7",
+    "matplotlib>=3.6",
+    "mpi4py>=3.1",
+    "scipy>=1.10",
+    "tabulate>=0.9",
+    "threadpoolctl>=3.1",
+    "tomli>=2; python_version < '3.11'",
+    "tqdm>=4.64",
+]
+NUMPY_BESIDE_PETSC = """
+import runpy, sys
+runpy.run_path(sys.argv[1])["expose_distribution_packages"]()
+import numpy, petsc4py
+print(numpy.__version__)
+"""
+
+
+def numpy_requirement() -> str:
+    """A petsc4py that was compiled against NumPy 1 cannot load under NumPy 2, which pip would bring with SciPy."""
+    # pip hides the installed packages from a build through these variables.
+    settings = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "PYTHONNOUSERSITE")}
+    stack = Path(__file__).parent / "eed_mpi" / "runtime" / "stack.py"
+    for python in (sys.executable, "/usr/bin/python3"):
+        if Path(python).exists():
+            asked = subprocess.run([python, "-c", NUMPY_BESIDE_PETSC, stack], env=settings, capture_output=True)
+            if version := asked.stdout.decode().strip():
+                major, minor = version.split(".")[:2]
+                return f"numpy=={major}.{minor}.*" if major == "1" and int(minor) >= 24 else "numpy>=1.24"
+    return "numpy>=1.24"
+
 
 setup(
+    install_requires=[*DEPENDENCIES, numpy_requirement()],
     ext_modules=[
         Extension(
             "eed_mpi.operators.kernel._native",
@@ -12,5 +51,5 @@ setup(
             depends=[f"{KERNEL}/{name}.h" for name in ("layout", "substitute", "sweep_body")],
             extra_compile_args=["-O3"],
         )
-    ]
+    ],
 )

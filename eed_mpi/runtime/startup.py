@@ -14,6 +14,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from eed_mpi.runtime.launcher import inherited_step_hidden, launched_ranks
+from eed_mpi.runtime.remedies import why_petsc_cannot_load
 from eed_mpi.runtime.stack import expose_distribution_packages
 
 THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -105,11 +106,7 @@ def _start() -> None:
             petsc4py.init(["eed-mpi", "-no_signal_handler", *arguments])
             slepc4py.init()
     except (ImportError, ValueError, RuntimeError) as error:
-        message = (
-            f"eed-mpi cannot load mpi4py, petsc4py and slepc4py into {sys.executable}: {error}. Load your "
-            "cluster's modules, or run launch/setup in a checkout. A mismatch of binary layouts means "
-            "that NumPy was replaced: reinstall the version that petsc4py was built with."
-        )
+        message = why_petsc_cannot_load(error)
         if hasattr(error, "ierr"):  # PETSc loaded, and has printed what it objects to
             message = "eed-mpi: PETSc could not start; its reason is above. Fix or drop the PETSc option."
         if program:

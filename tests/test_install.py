@@ -1,0 +1,61 @@
+"""A plain pip install, with no argument but the project, runs the main job outside the checkout."""
+
+import json
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import petsc4py
+import pytest
+from spectra import laplace_eigenvalues
+from support import ALL_CASES, ROOT, python, run
+
+from eed_mpi.runtime import remedies
+
+SYSTEM_PYTHON = Path("/usr/bin/python3")
+on_debian = pytest.mark.skipif(
+    not petsc4py.__file__.startswith("/usr/lib/petscdir"), reason="this PETSc is not Debian's or Ubuntu's"
+)
+
+
+def succeeds(*command, **options):
+    finished = run(command, timeout=280, env={"PYTHONPATH": ""}, **options)
+    assert finished.returncode == 0, finished.stdout + finished.stderr
+    return finished.stdout
+
+
+@on_debian
+@pytest.mark.parametrize("source", ["wheel", "git"][: 1 + ALL_CASES])
+def test_plain_install(source, tmp_path):
+    """From git, pip builds the same wheel, but of the last commit."""
+    succeeds(SYSTEM_PYTHON, "-m", "venv", "--system-site-packages", tmp_path / "venv")
+    pip, project = tmp_path / "venv/bin/pip", f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        shutil.copytree(ROOT, copy := tmp_path / "copy", ignore=shutil.ignore_patterns(".*", "*.so", "build"))
+        succeeds(pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, copy)
+        (project,) = tmp_path.glob("*.whl")
+    succeeds(pip, "install", "--no-compile", project)
+    solve = ("solve", "laplace:200x200", "--upper", 0.07, "--json")
+    summary = json.loads(succeeds(tmp_path / "venv/bin/eed-mpi", *solve, cwd=tmp_path))
+    np.testing.assert_allclose(summary["eigenvalues"], laplace_eigenvalues(200, 200, upper=0.07), atol=1e-11)
+
+
+def test_without_petsc_the_first_run_prints_one_command():
+    hidden = "import sys; sys.modules.update(petsc4py=None, slepc4py=None); sys.argv = ['eed-mpi']; import eed_mpi"
+    finished = run(python("-c", hidden))
+    (command,) = (line for line in finished.stderr.splitlines() if line.startswith("  "))
+    assert finished.returncode == 2 and "Traceback" not in finished.stderr and "slepc4py" in command
+    assert run(["bash", "-n", "-c", command]).returncode == 0
+
+
+@pytest.mark.parametrize("installed", [False, True])
+@pytest.mark.parametrize("route", ["apt-get", "conda", "--no-build-isolation"])
+def test_each_remedy_is_one_line_of_shell(route, installed, tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "executable", "/my env/it's/python")
+    monkeypatch.setattr(sys, "prefix", str(tmp_path))
+    monkeypatch.setattr(remedies, "_apt_serves_this_python", lambda: route == "apt-get")
+    (tmp_path / ("conda-meta" if route == "conda" else "lib")).mkdir()
+    command = remedies._command(installed)
+    assert ("numpy==" if installed and route == "apt-get" else route) in command and "\n" not in command
+    assert run(["bash", "-n", "-c", command]).returncode == 0
