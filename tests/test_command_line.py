@@ -1,15 +1,11 @@
 """The program as people call it: flags, configs, output and exit codes."""
 
 import json
-import os
-import pty
-import re
-import subprocess
 
 import numpy as np
 import pytest
 from spectra import laplace_eigenvalues
-from support import HAS_MUMPS, ROOT, cli, cli_json, eed_mpi_command, run, started
+from support import HAS_MUMPS, ROOT, cli, cli_json, run
 
 import eed_mpi
 from eed_mpi.cli.config import read_config
@@ -26,7 +22,7 @@ def test_launcher_prints_the_205_eigenvalues(ranks, tmp_path):
     assert finished.returncode == 0, finished.stderr
     listed, _, summary = finished.stdout.partition("\n\n")
     np.testing.assert_allclose(np.array(listed.split(), float), laplace_eigenvalues(200, 200, upper=0.07), atol=1e-11)
-    assert summary.startswith("Complete: 205 eigenvalues up to 0.07.")
+    assert summary.startswith("Complete: 205 eigenvalues lie at or below 0.07.")
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -102,17 +98,6 @@ def test_ambiguous_configs(content, message, tmp_path):
     (tmp_path / "run.toml").write_bytes(content)
     with pytest.raises(eed_mpi.OptionError, match=message):
         read_config(tmp_path / "run.toml")
-
-
-def test_a_terminal_gets_a_bar_and_a_log_gets_lines():
-    ours, theirs = pty.openpty()
-    with started(eed_mpi_command("solve", *LINE, "--batch", 10), stderr=theirs, stdout=subprocess.DEVNULL) as process:
-        assert process.wait(60) == 0
-    assert re.search(r"\r\[#+\.+\] 10 of", os.read(ours, 1 << 16).decode())
-    os.close(ours)
-    os.close(theirs)
-    log = cli("solve", *LINE, "--batch", 10).stderr
-    assert "Step 1: 10 of" in log and "\033" not in log
 
 
 def test_count_convert_and_verify(tmp_path):

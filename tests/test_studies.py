@@ -9,6 +9,7 @@ from support import ALL_CASES, ROOT, cli, cli_json
 
 import eed_mpi
 from eed_mpi.cli.config import read_config
+from eed_mpi.results import plots
 from eed_mpi.results.storage import csv_text
 from eed_mpi.studies import paper, paper_figures
 from eed_mpi.studies.report import write_report
@@ -76,13 +77,26 @@ def test_text_stays_text(tmp_path):
     assert csv_text(["a", "b"], [{"a": "=1+1", "b": -1.5}]) == "a,b\n'=1+1,-1.5\n"
 
 
-@pytest.mark.parametrize(("upper", "pictures"), [(1.01, 4), (-1, 1)])
+@pytest.mark.parametrize(("upper", "pictures"), [(1.01, 5), (-1, 1)])
 def test_report_is_self_contained(upper, pictures, tmp_path):
     eed_mpi.solve("laplace:59", upper=upper, out=tmp_path)
     assert cli("report", tmp_path).returncode == 0
     page = (tmp_path / "report.html").read_text()
     assert re.findall(r'(?:src|href)="(\w+)', page) == ["data"] * pictures and "Complete: " in page
     assert [file.read_bytes()[1:4] for file in tmp_path.glob("*.png")] == [b"PNG"] * pictures
+    assert ("<h2>Eigenvalues" in page and "0.00274093049" in page) == (pictures > 1) and "Windows" in page
+
+
+def test_stability_is_drawn_pair_by_pair_even_for_a_result_that_did_not_store_it():
+    result = eed_mpi.solve("clustered:100", upper=1e-4, transform="none", mu=2e-4, batch=3, ncv=30)
+    vectors = result.eigenvectors()[:, np.argsort(result.found_order)]
+    omegas = [np.linalg.norm(vectors[:, :k].T @ vectors[:, :k] - np.eye(k)) for k in range(1, result.count + 1)]
+    for stored in (result.summary["omega_by_pair"], None):
+        result.summary["omega_by_pair"] = stored
+        omega, residual = (panel.lines[0].get_xydata() for panel in plots.stability(result).figure.axes)
+        np.testing.assert_allclose(omega[:, 1], np.array(omegas)[omega[:, 0].astype(int) - 1], atol=1e-14)
+        assert len(omega) >= result.count - 1 > result.summary["steps"] and omega[-1, 1] > 1e-10
+        assert residual[-1] == pytest.approx([result.count, result.certificate.residual_fro])
 
 
 TABLES = [paper.SYNTHETIC[row] for row in (range(6) if ALL_CASES else (0, 1, 3))]

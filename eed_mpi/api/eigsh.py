@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
-from eed_mpi.api.solve import checked_options
+from eed_mpi.api.solve import checked_options, progress_callback
 from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
@@ -152,7 +152,7 @@ def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
         basis = max(4, int(call.most_steps)) if call.most_steps < (basis or LARGEST_BASIS) else basis
         options = checked_options(job, {**given, "count": 1, "ncv": basis})
         job.cleanup.enter_context(petsc_options(options.petsc_options))
-        yield job, options, Monitor(job.comm, options.max_seconds, progress, call.most_steps)
+        yield job, options, Monitor(job.comm, options.max_seconds, progress_callback(job, progress), call.most_steps)
 
 
 def _through_opinv(call: Call, ranking: Ranking) -> Any:

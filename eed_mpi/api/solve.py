@@ -19,6 +19,7 @@ from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
+from eed_mpi.runtime.progress_bar import ProgressBar
 from eed_mpi.search.driver import search
 from eed_mpi.search.summary import conclude
 
@@ -95,12 +96,14 @@ def _store(result: Result, writer: OutputWriter) -> None:
         raise
 
 
-def solve(A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | None = None, **options: Any) -> Result:
+def solve(
+    A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | bool | None = None, **options: Any
+) -> Result:
     """Every eigenpair of the symmetric or Hermitian A between `lower` and `upper`, or `count` of them. Collective.
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
     generator string; it is never changed. So is `mass`, for K x = λ M x.
-    The options are the fields of `Options`. `progress` is called
+    The options are the fields of `Options`. `progress=True` draws a bar, and a function is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
     result = solve_quietly(A, comm=comm, progress=progress, **options)
@@ -119,13 +122,26 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     return chosen
 
 
+def progress_callback(job: Job, progress: Any) -> Any:
+    """Collective."""
+    with together(job.comm):
+        if not (progress is None or isinstance(progress, bool) or callable(progress)):
+            raise OptionError(f"progress is {progress!r}, but it must be True, False or a function.")
+    if progress is True:
+        return job.own(ProgressBar(stays=True)) if job.comm.rank == 0 else None
+    return None if progress is False else progress
+
+
 def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
     """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
     ranks = communicator_of_both(A, options.get("mass"), comm)
     with start_job(ranks) as job:
         chosen = checked_options(job, options)
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))
-        result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, progress))
+        callback = progress_callback(job, progress)
+        result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, callback))
+        if isinstance(callback, ProgressBar) and result.complete:
+            callback.finish(result.count)
         result = replace(result, _rows=result._rows.on(ranks))
         if writer is not None:
             _store(result, writer)

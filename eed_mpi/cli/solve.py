@@ -5,15 +5,19 @@ import os
 import shlex
 import sys
 from collections.abc import Iterable
+from pathlib import Path
 
 from mpi4py import MPI
 
 import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, INCOMPLETE, Console
-from eed_mpi.results.words import describe
+from eed_mpi.results.folder import EIGENVALUES
+from eed_mpi.results.tables import eigenvalue_table
+from eed_mpi.results.words import effort, verdict
 
 _COLUMNS = 5
+_MOST_ROWS = 18  # with the verdict, about one screen
 _MOST_LISTED = 300  # beyond this, eigenvalues.csv is the place to read them
 
 
@@ -48,12 +52,25 @@ def _numbers(numbers: Iterable[float]) -> list[str]:
     return [" ".join(words[first : first + _COLUMNS]) for first in range(0, len(words), _COLUMNS)] + [""]
 
 
-def _text(result: eed_mpi.Result, out: object) -> str:
-    lines = []
-    if result.count and (out is None or result.count <= _MOST_LISTED):
-        lines = _numbers(result.eigenvalues)
-        lines += ["Frequencies in hertz:", *_numbers(result.frequencies)] if result.summary["hertz"] else []
-    return "\n".join([*lines, *describe(result.summary), *([f"Folder: {out}"] if out else [])])
+def _for_a_script(result: eed_mpi.Result, out: object) -> list[str]:
+    if not result.count or (out is not None and result.count > _MOST_LISTED):
+        return []
+    in_hertz = ["Frequencies in hertz:", *_numbers(result.frequencies)] if result.summary["hertz"] else []
+    return [*_numbers(result.eigenvalues), *in_hertz]
+
+
+def _for_a_person(result: eed_mpi.Result, out: object) -> list[str]:
+    if not result.count:
+        return []
+    table, hidden = eigenvalue_table(result.summary, "simple", _MOST_ROWS)
+    rest = f"All are in {Path(str(out), EIGENVALUES)}." if out else "For all, add --out DIR, or send this to a file."
+    return [table, *[f"{hidden} rows are left out. {rest}"] * bool(hidden), ""]
+
+
+def _text(result: eed_mpi.Result, out: object, console: Console) -> str:
+    listing = _for_a_person if console.answers_a_person else _for_a_script
+    lines = [*listing(result, out), *verdict(result.summary), effort(result.summary)]
+    return "\n".join([*lines, *([f"Folder: {out}"] if out else [])])
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
@@ -68,7 +85,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         result = error.result
         result.summary["status"] = "incomplete"
         result.warnings.append(f"The result was not stored; the last checkpoint is whole. {error}")
-    console.answer(result.summary, _text(result, options.get("out")))
+    console.answer(result.summary, _text(result, options.get("out"), console))
     console.warn(result.warnings)
     if not result.complete:
         console.note(_how_to_continue(arguments.words, options))

@@ -8,7 +8,7 @@ from mpi4py import MPI
 from eed_mpi import OptionError
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, INCOMPLETE, Console
-from eed_mpi.results.words import table
+from eed_mpi.results.tables import of_records
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.studies import sweep, sweep_folder
 
@@ -35,7 +35,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     if not arguments.assemble:
         sweep.run(settings.take_matrix(options), folder, options, arguments.index, console.note)
     rows = on_root(MPI.COMM_WORLD, lambda: sweep_folder.assemble(folder))
-    console.answer({"points": rows}, f"{table(sweep_folder.SHOWN, rows)}\nTable: {folder / sweep_folder.TABLE}")
+    console.answer({"points": rows}, f"{of_records(sweep_folder.SHOWN, rows)}\nTable: {folder / sweep_folder.TABLE}")
     judged = [row for row in rows if arguments.index in (None, row["index"])]
     console.warn([f"Point {row['index']}: {row['message']}" for row in judged if row["message"]])
     return COMPLETE if all(row["status"] == "complete" for row in judged) else INCOMPLETE

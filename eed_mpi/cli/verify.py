@@ -31,12 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _text(checked: eed_mpi.Verification) -> str:
     if not checked.ok:
         return "\n".join(["The result is wrong.", *checked.faults])
-    residuals = "" if checked.max_residual is None else f"residuals at most {checked.max_residual:.2g}, "
-    figures = f"{residuals}ω = {checked.omega:.2g}"
-    pairs = f"{plural(checked.count, 'pair')} verified: {figures}."
+    residuals = (
+        "The residuals are small, "
+        if checked.max_residual is None
+        else f"The residuals are at most {checked.max_residual:.2g}, "
+    )
+    figures = f"{residuals}and the vectors are orthonormal to within {checked.omega:.2g}"
+    pairs = f"{plural(checked.count, 'pair')} verified. {figures}."
     if checked.complete:
-        return f"{pairs}\nNone is missing, " + ("by inertia." if checked.proven else "by a probe, which is no proof.")
-    return f"{pairs}\nThe result is incomplete: {checked.missing or 'an unknown number'} missing."
+        return f"{pairs}\nNone is missing, as " + (
+            "an exact count proves." if checked.proven else "far as a random probe can tell."
+        )
+    missing = plural(checked.missing, "eigenvalue") if checked.missing else "an unknown number"
+    return f"{pairs}\nThe result is incomplete: it lacks {missing}."
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.deflation.pairs import Ledger
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import writing
 
@@ -101,10 +102,40 @@ def growth(panel: Any, history: Table, quantity: tuple[str, str, str], against: 
     return _label(panel, "pairs found" if against == "count" else "eigenvalue", title)
 
 
+def _omega_by_pair(result: Result) -> tuple[Any, Any]:
+    """Results of earlier releases have it only after each step, but their vectors tell, unless there is a mass."""
+    omega = result.summary.get("omega_by_pair")
+    if omega is None and result.summary.get("mass") is not None:
+        return column(result.history, "count"), column(result.history, "omega")
+    if omega is None:
+        vectors, order = result.eigenvectors(), np.argsort(result.found_order)
+        gram = (vectors.conj().T @ vectors)[np.ix_(order, order)]
+        omega = np.sqrt(np.cumsum(Ledger(result.eigenvalues, gram=gram).overlaps()))
+    return np.arange(1, result.count + 1), omega
+
+
 def stability(result: Result) -> Any:
-    left, right = panels(2)
-    growth(left, result.history, OMEGA, "count", "ω", "C0")
-    return growth(right, result.history, RESIDUAL, "count", "‖R‖", "C1")
+    residual = np.sqrt(np.cumsum(result.residuals[np.argsort(result.found_order)] ** 2))
+    curves = _omega_by_pair(result), (np.arange(1, result.count + 1), residual)
+    for panel, curve, (_, bound, title), colour in zip(panels(2), curves, (OMEGA, RESIDUAL), ("C0", "C1"), strict=True):
+        log_line(panel, *curve, ".-", color=colour, label="of the pairs so far")
+        if result.summary[bound]:
+            panel.axhline(result.summary[bound], color=colour, linestyle="--", label="bound, for all pairs")
+        panel.xaxis.get_major_locator().set_params(integer=True)
+        _label(panel, "pairs, in their order of deflation", title)
+    return panel
+
+
+def density(result: Result) -> Any:
+    (panel,), values = panels(), result.eigenvalues
+    margin = max(float(result.error_radii.max()), 1e-9 * float(np.abs(values).max())) or 1.0
+    edges = np.linspace(values[0] - margin, values[-1] + margin, 2 + round(2 * result.count**0.5))
+    panel.hist(values, edges, edgecolor="white", linewidth=0.5)
+    for number, window in enumerate(result.summary.get("windows", [])[:-1]):
+        if window["upper"] is not None and edges[0] < window["upper"] < edges[-1]:
+            panel.axvline(window["upper"], color="grey", linestyle=":", label=None if number else "between windows")
+    panel.yaxis.get_major_locator().set_params(integer=True)
+    return _label(panel, "eigenvalue", "eigenvalues in each bin")
 
 
 def time_spent(result: Result) -> Any:

@@ -5,6 +5,7 @@ import io
 import json
 import os
 from dataclasses import dataclass, field, fields
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from eed_mpi.errors import DamagedResultError, FolderError
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 from eed_mpi.options import frequencies
-from eed_mpi.results import storage
+from eed_mpi.results import storage, tables, words
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SUMMARY, Folder
 from eed_mpi.results.labels import labels_text, read_labels
 from eed_mpi.runtime.agreement import on_root
@@ -32,6 +33,7 @@ HISTORY_COLUMNS = (
     "mu",
     *(f.name for f in fields(Stability)),
 )
+_NOTEBOOK_ROWS = 15
 _PAIR_COLUMNS = ("value", "residual", "error_radius", "at_end", "found_order")
 
 
@@ -52,7 +54,23 @@ class Result:
     _numbering: Numbering = field(default_factory=Numbering)
 
     def __repr__(self) -> str:
-        return f"<eed_mpi.Result: {self.count} eigenpairs of order {self._rows.n}, {self.status}>"
+        lowest, highest = (
+            float(tables.right_digits(self.eigenvalues[end], self.error_radii[end])) if self.count else 0
+            for end in (0, -1)
+        )
+        ends = f", from {lowest:.6g} to {highest:.6g}" * bool(self.count)
+        return f"<eed_mpi.Result: {self.count} eigenpairs of order {self._rows.n}{ends}, {self.status}>"
+
+    def _repr_html_(self) -> str:
+        """For a notebook."""
+        table, hidden = tables.eigenvalue_table(self.summary, "html", _NOTEBOOK_ROWS)
+        rest = [f"{hidden} rows are left out; print(result.table()) shows all."] * bool(hidden)
+        sentences = [*words.verdict(self.summary), words.effort(self.summary), *rest, *self.warnings]
+        return f"{table if self.count else ''}<p>{'<br>'.join(map(escape, sentences))}</p>"
+
+    def table(self) -> str:
+        """Each distinct eigenvalue, to the digits that are right, with its multiplicity and error radius."""
+        return tables.eigenvalue_table(self.summary, "simple")[0]
 
     @property
     def status(self) -> str:

@@ -1,6 +1,6 @@
-"""A result's summary in sentences, and rows of figures as a table."""
+"""A result's summary in sentences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from eed_mpi.options import frequencies
@@ -10,66 +10,63 @@ def plural(count: int, noun: str) -> str:
     return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
-def cell(value: Any) -> str:
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return "–" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+def _noun(summary: Mapping[str, Any]) -> str:
+    return "mode" if summary.get("hertz") else "eigenvalue"
 
 
-def table(columns: Sequence[str], rows: Sequence[Mapping[str, Any]]) -> str:
-    lines = [list(columns), *([cell(row.get(column)) for column in columns] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+def _ends(summary: Mapping[str, Any]) -> list[str | None]:
+    ends, hertz = (summary.get(name) for name in ("lower", "upper", "near")), summary.get("hertz")
+    return [None if end is None else f"{frequencies(end):g} Hz" if hertz else f"{end:g}" for end in ends]
 
 
-def _request(summary: Mapping[str, Any]) -> str:
-    ends = (summary.get(name) for name in ("lower", "upper", "near"))
-    hertz = summary.get("hertz")
-    lower, upper, near = (None if end is None else f"{frequencies(end):g} Hz" if hertz else f"{end:g}" for end in ends)
-    if (count := summary["requested_count"]) is not None:
-        side = "highest" if summary.get("largest") else "lowest"
-        return f"of the {side} {count}" if near is None else f"of the {count} nearest to {near}"
+def _interval(summary: Mapping[str, Any]) -> str:
+    lower, upper, _ = _ends(summary)
     if upper is None:
-        return "in the whole spectrum" if lower is None else f"from {lower} up"
-    return f"up to {upper}" if lower is None else f"in [{lower}, {upper}]"
+        return "in the whole spectrum" if lower is None else f"at or above {lower}"
+    return f"at or below {upper}" if lower is None else f"between {lower} and {upper}"
 
 
-def _verdict(summary: Mapping[str, Any]) -> list[str]:
-    found, completeness = f"{plural(summary['count'], 'eigenvalue')} {_request(summary)}", summary["completeness"]
+def _chosen(summary: Mapping[str, Any]) -> str:
+    count, near = summary["requested_count"], _ends(summary)[2]
+    number, noun = ("", _noun(summary)) if count == 1 else (f"{count} ", f"{_noun(summary)}s")
+    side = "highest" if summary.get("largest") else "lowest"
+    return f"the {number}{side} {noun}" if near is None else f"the {number}{noun} nearest to {near}"
+
+
+def headline(summary: Mapping[str, Any]) -> str:
+    count, found = summary["count"], plural(summary["count"], _noun(summary))
     if summary["status"] != "complete":
-        return [f"Incomplete: {found} so far. Others may be missing, even among these."]
-    lines = [f"Complete: {found}."]
-    if not summary["count"] and summary["spectrum_start"] is not None:
-        lines.append(f"The spectrum starts at {summary['spectrum_start']:.10g}.")
-    if completeness["proven"]:
-        return [*lines, "An inertia count proves that none is missing."]
-    return [*lines, f"A fresh random probe found nothing more. That is no proof; {completeness['reason']}."]
+        asked = _chosen(summary) if summary["requested_count"] else f"all {_interval(summary)}"
+        return f"Incomplete: {found} so far. You asked for {asked}, and some may be missing, even among these."
+    if summary["requested_count"]:
+        return f"Complete: {'this is' if count == 1 else 'these are'} {_chosen(summary)}."
+    if not count:
+        return f"Complete: no {_noun(summary)} lies {_interval(summary)}."
+    return f"Complete: {found} {'lies' if count == 1 else 'lie'} {_interval(summary)}."
 
 
-def _bound(value: float | None) -> str:
-    return "no bound holds" if value is None else f"bound {value:.2g}"
+def verdict(summary: Mapping[str, Any]) -> list[str]:
+    """What a person needs: whether anything is missing, and how accurate the rest is."""
+    lines, completeness = [headline(summary)], summary["completeness"]
+    if summary["status"] == "complete":
+        if not summary["count"] and summary["spectrum_start"] is not None:
+            lines.append(f"The spectrum starts at {summary['spectrum_start']:.10g}.")
+        probed = f"A random probe found no others. That is strong evidence, but no proof: {completeness['reason']}."
+        lines.append("An exact count proves that none is missing." if completeness["proven"] else probed)
+    if summary["count"]:
+        accuracy = f"Each value is within {max(summary['error_radii']):.1e} of a true eigenvalue"
+        lines.append(f"{accuracy}, and the vectors are orthonormal to within {summary['omega']:.1e}.")
+    if not summary["stable"]:
+        lines.append("The deflation was NOT stable, so the vectors may be worse than the tolerance suggests.")
+    return lines
 
 
-def describe(summary: Mapping[str, Any]) -> list[str]:
-    lines, windows = _verdict(summary), len(summary.get("windows", ()))
-    delta, of = summary["backward_error"], "A" if summary.get("mass") is None else "A = M⁻¹K"
-    stability = f"The deflation is {'stable' if summary['stable'] else 'NOT stable'}."
-    if summary["count"] and (delta is None or max(summary["error_radii"]) < delta / 100):
-        lines.append(f"Each value is within {max(summary['error_radii']):.2g} of an eigenvalue.")
-    if summary["count"] and delta is None:
-        lines.append(
-            f"Loss of orthogonality {summary['omega']:.2g}. {stability} M is singular, so there is no backward error."
-        )
-    elif summary["count"]:
-        lines += [
-            f"Backward error {delta:.2g} ({_bound(summary['backward_error_bound'])}): "
-            f"each value is that close to its own eigenvalue of {of}, where ‖A‖ ≈ {summary['anorm']:.4g}.",
-            f"Loss of orthogonality {summary['omega']:.2g} ({_bound(summary['omega_bound'])}); largest residual "
-            f"{summary['max_residual']:.2g} at tolerance {summary['tol']:g}. {stability}",
-        ]
-    return [
-        *lines,
-        f"{summary['matrix']} (n = {summary['n']:,}) took {summary['seconds']['solve']:.2f} s on "
-        f"{plural(summary['ranks'], 'rank')}: {plural(summary['steps'], 'step')}, {summary['matvecs']:,} products, "
-        f"transform {summary['transform']}{f', {windows} windows' if windows > 1 else ''}.",
-    ]
+def effort(summary: Mapping[str, Any]) -> str:
+    seconds, ranks = summary["seconds"]["solve"], plural(summary["ranks"], "rank")
+    return f"{summary['matrix']} has {summary['n']:,} rows, and took {seconds:.2f} s on {ranks}."
+
+
+def how_it_was_solved(summary: Mapping[str, Any]) -> str:
+    work = f"{plural(summary['steps'], 'step')} and {summary['matvecs']:,} products or solves"
+    transform = f"The transform was {summary['transform']} ({summary['transform_reason']})"
+    return f"{transform}. It took {work} to reach the tolerance {summary['tol']:g}."

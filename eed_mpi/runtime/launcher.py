@@ -3,8 +3,10 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 _UNDER_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
+_LAUNCHERS = ("mpirun", "mpiexec", "orterun", "prterun")
 _OF_A_STEP = ("SLURM_STEP", "SLURM_PMIX", "SLURM_NODELIST", "PMIX_", "PMI_")
 
 
@@ -38,3 +40,17 @@ def inherited_step_hidden() -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def reaches_a_terminal(descriptor: int) -> bool:
+    """Whether a person sees what goes to stdout or stderr. Open MPI gives every rank a terminal, whatever follows."""
+    if launched_ranks() is None:
+        return os.isatty(descriptor)
+    if (told := os.environ.get("EED_MPI_TERMINAL")) is not None:  # by launch/run
+        return str(descriptor) in told
+    parent = Path("/proc", str(os.getppid()))
+    try:
+        is_launcher = (parent / "comm").read_text().startswith(_LAUNCHERS)
+        return is_launcher and str((parent / "fd" / str(descriptor)).readlink()).startswith(("/dev/pts/", "/dev/tty"))
+    except OSError:
+        return False

@@ -136,7 +136,8 @@ def conclude(findings: Findings) -> Result:
         np.searchsorted(deflated, order),
         factor.release(by_serial[order]),
     )
-    certificate = _certify(problem, ledger.subset(deflated), vectors, found_order, promise)
+    ledger = ledger.subset(deflated)
+    certificate = _certify(problem, ledger, vectors, found_order, promise)
     certificate = replace(certificate, mu=_finite(certificate.mu, sign))
     notes = [*matrix.notices, *plan.warnings, *findings.warnings]
     notes += cautions(plan, chosen, selection, certificate, promise.anorm)
@@ -177,6 +178,7 @@ def conclude(findings: Findings) -> Result:
         "anorm": plan.setting.spectrum.anorm if problem.has_norm else None,
         "scale": promise.anorm,
         **asdict(certificate),
+        "omega_by_pair": np.sqrt(np.cumsum(ledger.overlaps())).tolist(),
         "assumptions": certificate.assumptions,
         "completeness": {
             "method": "inertia" if plan.counting else "probe",

@@ -8,7 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 import eed_mpi
-from eed_mpi.results.words import cell, table
+from eed_mpi.results.tables import cell, of_records
 from eed_mpi.runtime.agreement import on_root
 
 
@@ -135,5 +135,5 @@ def comparison(outcomes: Sequence[Outcome]) -> str:
             }
             for ours in (record(*outcome) for outcome in outcomes if (outcome[0].example == "5.3") == is_large)
         ]
-        tables += [table(list(titles.values()), rows) + "\n"] if rows else []
+        tables += [of_records(list(titles.values()), rows) + "\n"] if rows else []
     return "\n".join(tables)

@@ -17,6 +17,8 @@ from eed_mpi.matrices.limits import check_fits, node_memory
 from eed_mpi.matrices.numbering import NODE, Numbering, PackedLabels
 from eed_mpi.matrices.text import decoded
 
+GRAPH_READ = "Read a graph of"  # begins the one notice that is no cause for concern
+
 _COMMENT = re.compile(r'"?(%|//|#(?![\w-]+\s*[,;\t])|sep=.$)')  # '#python,#numpy' is an edge between two tags
 _LATE_COMMENT = re.compile(r"\s#(\s.*)?$")
 _ATTRIBUTES = re.compile(r"""["']?\{(.*)\}["']?$""")
@@ -161,6 +163,6 @@ def read(stream: Any) -> Entries:
     components = connected_components(scipy.sparse.csr_matrix((weights != 0, (rows, others)), (n, n)) != 0, False)[0]
     counts = zip((n, len(kept), components), ("node", "edge", "component"), strict=True)
     notices.append(
-        "Read a graph of {}, {} and {}.".format(*(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts))
+        "{} {}, {} and {}.".format(GRAPH_READ, *(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts))
     )
     return Entries(n, rows, others, weights, Triangle.ONE, notices, numbering=Numbering(PackedLabels.of(labels), NODE))
