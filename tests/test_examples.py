@@ -1,5 +1,8 @@
 """The scripts in examples/ run, print what theory says, and draw their picture."""
 
+import re
+import runpy
+
 import numpy as np
 import pytest
 from support import ROOT, python, run
@@ -17,3 +20,21 @@ def test_a_free_bar_has_six_rigid_modes_and_bends_like_a_beam(tmp_path):
     euler_bernoulli = 4.730**2 / (2 * np.pi) * np.array([0.05, 0.08]) * np.sqrt(210e9 / 7850 / 12)
     assert counted.startswith("6 rigid-body modes")
     assert np.array(listed.split(), float)[:2] == pytest.approx(euler_bernoulli, rel=0.03)
+
+
+def test_four_communities_are_found_from_their_edges(tmp_path):
+    assert output_of("spectral_clustering", tmp_path) == "4 communities, of sizes: 60 90 120 150\n"
+
+
+def test_the_lattice_has_the_states_that_lapack_finds(tmp_path):
+    values = np.linalg.eigvalsh(runpy.run_path(str(ROOT / "examples/magnetic_lattice.py"))["hamiltonian"]().toarray())
+    count, weight = map(int, re.findall(r"\d+", output_of("magnetic_lattice", tmp_path)))
+    assert count == np.sum(np.abs(values) <= 1.2) and weight > 80
+
+
+def test_the_drum_has_the_modes_of_the_l_shaped_membrane(tmp_path):
+    """The third is exactly 2π² on the true domain, as on each of its squares."""
+    *rows, last = output_of("distributed_petsc", tmp_path, ranks=2).splitlines()[2:]
+    values = [float(row.split()[1]) for row in rows]
+    assert len(values) == 6 and values[2] == pytest.approx(8 * 40**2 * np.sin(np.pi / 80) ** 2, abs=1e-6)
+    assert float(last.split()[-1].rstrip(".")) < 1e-5
