@@ -19,7 +19,7 @@ CHOICES = {
     "completeness": ("auto", "inertia", "probe"),
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
-_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 0}
+_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
 _SWITCHES = ("largest", "hertz", "laplacian", "normalized", "symmetrize", "warm_start", "resume", "overwrite")
 
 
@@ -39,6 +39,11 @@ def refuse_unknown(names: Iterable[str], known: Iterable[str], kind: str) -> Non
             near = difflib.get_close_matches(name.lower(), known, 1)
             fix = f"Did you mean {near[0]!r}?" if near else f"Use any of: {', '.join(known)}."
             raise OptionError(f"Unknown {kind} {name!r}. {fix}")
+
+
+def check_normalized(laplacian: bool, normalized: bool) -> None:
+    if normalized and not laplacian:
+        raise OptionError("--normalized says which Laplacian to take, so it needs --laplacian.")
 
 
 def check_groups(groups: Any, ranks: int) -> None:
@@ -69,7 +74,7 @@ class Options:
     ncv: int | None = None
     batch: int | None = None
     warm_start: bool = True
-    groups: int = 0  # 0 leaves the choice to the planner
+    groups: int | None = None
     out: Any = None
     resume: bool = False
     overwrite: bool = False
@@ -101,8 +106,7 @@ class Options:
             and self.mu >= self.eigenvalue(self.lower)
         ):
             self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
-        if self.normalized and not self.laplacian:
-            raise OptionError("--normalized says which Laplacian to take, so it needs --laplacian.")
+        check_normalized(self.laplacian, self.normalized)
         if self.mass is not None and self.laplacian:
             raise OptionError(
                 "--mass does not go with --laplacian. Drop one, or convert the graph to its Laplacian first."

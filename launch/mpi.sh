@@ -36,9 +36,9 @@ supervise() {
     return "$status"
 }
 
-# With a signal's name, the solve stops as on that signal. Without, it writes only its checkpoint.
+# With a signal's name, the solve stops as on that signal. With an empty one, it writes only its checkpoint.
 request_stop() {
-    [[ -e $EED_MPI_STOP_FILE ]] || { echo "${1:-}" >"$EED_MPI_STOP_FILE.part" && mv "$EED_MPI_STOP_FILE"{.part,}; } || end_ranks
+    [[ -e $EED_MPI_STOP_FILE ]] || { echo "$1" >"$EED_MPI_STOP_FILE.part" && mv "$EED_MPI_STOP_FILE"{.part,}; } || end_ranks
 }
 
 end_ranks() { kill -TERM -- "-$launcher" 2>/dev/null || true; }

@@ -41,7 +41,7 @@ on_slurm_signal() {
     else
         cancelled=1
     fi
-    request_stop
+    request_stop ""
 }
 
 # Runs `eed-mpi ARGS... --resume` on the job's ranks, and requeues the job if its time runs out.

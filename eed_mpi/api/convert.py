@@ -26,7 +26,7 @@ def read_matrix(
     with start_job(ranks) as job:
         matrix = obtain(A, job.comm, laplacian, symmetrize, normalized)
     if not isinstance(matrix, Matrix):
-        raise MatrixError("This matrix has only a product, so there are no entries to read. Pass it to solve.")
+        raise MatrixError("This matrix is an operator, so there are no entries to read. Pass it to solve.")
     return replace(matrix, rows=matrix.rows.on(ranks))
 
 

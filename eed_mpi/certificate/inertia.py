@@ -19,7 +19,7 @@ _NUDGES = (0, 1, 10, 1e2, 1e4, 1e6, 1e8)
 
 def require_counter(problem: Problem) -> None:
     if not problem.stored:
-        raise OptionError("--completeness inertia needs the entries, and this matrix has only a product. Use probe.")
+        raise OptionError("--completeness inertia needs the entries, and an operator has only a product. Use probe.")
     if not has_mumps():
         raise SetupError("--completeness inertia needs MUMPS, which this PETSc lacks. Use probe, or another PETSc.")
 

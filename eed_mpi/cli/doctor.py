@@ -11,8 +11,10 @@ from petsc4py import PETSc
 import eed_mpi
 from eed_mpi.cli.console import BAD_INPUT, COMPLETE, Console
 from eed_mpi.matrices.partitioning import FALLBACK, partitioner
+from eed_mpi.operators.cholmod import has_cholmod
 from eed_mpi.operators.kernel.sliced import chosen_instruction_set
 from eed_mpi.operators.ldl import has_mumps
+from eed_mpi.results.tables import cell
 from eed_mpi.runtime.job import thread_pools
 from eed_mpi.runtime.launcher import launched_ranks
 from eed_mpi.runtime.stack import unsupported
@@ -68,6 +70,7 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         "scalar": PETSc.ScalarType.__name__,
         "index": PETSc.IntType.__name__,
         "mumps": has_mumps(),
+        "cholmod": has_cholmod(),
         "partitioner": partitioner(),
         "blas": "; ".join(blas) or "not recognised",
         "kernel": chosen_instruction_set(),
@@ -94,10 +97,11 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         "petsc": "PETSc",
         "slepc": "SLEPc",
         "mumps": "MUMPS",
+        "cholmod": "CHOLMOD",
         "blas": "BLAS",
         "scalar": "scalar type",
     }
-    shown = facts | {"mumps": "yes" if has_mumps() else "no"}
+    shown = facts | {name: cell(facts[name]) for name in ("mumps", "cholmod")}
     lines = [f"{titles.get(name, name):<12} {value}" for name, value in shown.items()]
     lines += [*(f"Note: {note}" for note in notes), *(f"Problem: {problem}" for problem in problems)]
     console.answer(

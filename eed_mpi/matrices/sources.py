@@ -21,6 +21,7 @@ from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
 from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.precision import Precision, of_dtype
 from eed_mpi.matrices.rows import Rows
+from eed_mpi.options import check_normalized
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import as_mpi_comm
 from eed_mpi.runtime.turns import taking_turns
@@ -123,12 +124,13 @@ def obtain(
     source: Any, comm: MPI.Comm, laplacian: bool = False, symmetrize: bool = False, normalized: bool = False
 ) -> Matrix | MatrixFree:
     """Collective."""
-    if normalized and not laplacian:
-        raise OptionError("--normalized says which Laplacian to take, so it needs --laplacian.")
+    check_normalized(laplacian, normalized)
     shell = isinstance(source, PETSc.Mat) and not _has_entries(source)
     if shell or (hasattr(source, "matvec") and hasattr(source, "shape")):
         if laplacian or symmetrize:
-            raise OptionError("laplacian and symmetrize need the entries, and this matrix has only a product.")
+            raise OptionError(
+                "laplacian and symmetrize need the entries, and this matrix is an operator, which has only a product."
+            )
         return of_petsc_shell(source, _petsc_layout(source, comm)) if shell else of_linear_operator(source, comm)
     if isinstance(source, Matrix):
         matrix = replace(source, rows=source.rows.on(comm), notices=list(source.notices))

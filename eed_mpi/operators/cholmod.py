@@ -146,12 +146,10 @@ class Cholmod:
             self.release()
         return bool(self._factor)
 
-    def is_fast_for(self, definite: int) -> bool:
-        return bool(definite) and self.flops > _DENSE_ENOUGH * self.entries
-
     def factor(self, shift: float, definite: int) -> tuple[int, Solve] | None:
         """The negative pivots, and a solver. `definite` is the sign that all pivots probably have, or 0."""
-        sign = definite if self.is_fast_for(definite) and self._numeric(shift, definite, _SUPERNODAL) else 0
+        by_blas = definite and self.flops > _DENSE_ENOUGH * self.entries  # CHOLMOD's supernodes take no other pivots
+        sign = definite if by_blas and self._numeric(shift, definite, _SUPERNODAL) else 0
         if not sign and not self._numeric(shift, 1, _SIMPLICIAL):
             return None
         factor, n = self._factor.contents, self._n

@@ -106,7 +106,7 @@ class Choice:
         self, setting: Setting, accuracy: Accuracy, lower: float, upper: float, count: float, in_one: bool = False
     ) -> None:
         self._setting, self._accuracy, self._lower, self._upper, self._count = setting, accuracy, lower, upper, count
-        groupings = {setting.options.groups, max(setting.options.groups, setting.prices.spare_ranks)}
+        groupings = {setting.groups, max(setting.groups, setting.prices.spare_ranks)}
         numbers = [1] if in_one else sorted({n for groups in groupings for n in _window_counts(count, groups)})
         self._cuts = list(dict.fromkeys(_cuts(setting, lower, upper, number) for number in numbers))
         self._from_bottom = count + setting.spectrum.count_below(lower)
@@ -157,11 +157,15 @@ class Choice:
         affordable += (checking := (may_count and _cost_of_counting(self._setting, polynomial)[0]) or probing)
         inverse = self.inverse(math.inf if not (spectrum.resolved or prices.has_mumps) else affordable)
         if inverse and not seen_into and (inverse.cost < affordable or not prices.has_mumps):
-            return replace(inverse, reason="the interval is too narrow or crowded beside ‖A‖ for a polynomial")
+            return replace(inverse, reason="the interval is too narrow or too crowded for a polynomial filter")
         if inverse and inverse.cost < affordable:
             share = inverse.cost / (polynomial.cost + checking)
             return replace(inverse, reason=f"its modelled cost is {share:.2f} of a polynomial's")
-        reason = "the matrix has only a product" if prices.entries is None else "a factorization would not pay"
+        reason = (
+            "the matrix is an operator, which has only a product"
+            if prices.entries is None
+            else "a factorization would be slower"
+        )
         return replace(polynomial, reason=reason, patience=3 + (inverse.cost / polynomial.cost if inverse else 10))
 
 
@@ -171,7 +175,7 @@ def why_not_count(setting: Setting, layout: Layout) -> tuple[str, bool]:
     if options.completeness == "probe":
         return "a probe was asked for", layout.serial_factor
     if prices.entries is None:
-        return "the matrix has only a product", False
+        return "the matrix is an operator, which has only a product", False
     if layout.transform == "invert":
         return "", layout.serial_factor
     if not prices.has_mumps:
@@ -179,6 +183,6 @@ def why_not_count(setting: Setting, layout: Layout) -> tuple[str, bool]:
     if way := _cost_of_counting(setting, layout)[1]:
         return "", way.serial
     return (
-        prices.obstacle() or "a factorization would be costly beside the solve (--completeness inertia pays for it)",
+        prices.obstacle() or "an exact count would add much to the time (--completeness inertia makes one anyway)",
         False,
     )

@@ -89,6 +89,10 @@ class Setting:
     prices: Prices
     room: float = math.inf  # vectors that fit in memory
 
+    @property
+    def groups(self) -> int:
+        return self.options.groups or 1
+
 
 @dataclass(frozen=True)
 class Plan:

@@ -111,7 +111,7 @@ def _narrow(plan: Plan, outcome: Outcome) -> Plan:
     if window.whole_cluster and outcome.ending is Ending.ENOUGH:
         return _again(plan, replace(outcome.window, enough=copies_to_seek(WHOLE_CLUSTER), whole_cluster=False))
     margin += 3 * math.hypot(*outcome.radii[plan.setting.request.distance(outcome.values) <= bound + margin])
-    if len(plan.pending) == 1 and not plan.finished and plan.setting.options.groups == 1:
+    if len(plan.pending) == 1 and not plan.finished and plan.setting.groups == 1:
         lower, upper = plan.setting.request.within(bound + margin)  # which may lie beyond the present ends
         lower = -math.inf if math.isinf(window.lower) else lower
         window = _moved(window, lower, min(upper, highest_end(plan.setting)), whole_cluster=False)

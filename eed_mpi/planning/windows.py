@@ -118,7 +118,7 @@ def make_plan(
     in_cluster = cluster is not None and cluster.count > (request.count or 0) + 2 and ends[1] >= cluster.end
     if request.count and count > WHOLE_CLUSTER:
         count = min(count, copies_to_seek(request.count))
-    one_pass = request.count is not None and (request.count <= _LEAST_CAPACITY or in_cluster) and options.groups == 1
+    one_pass = request.count is not None and (request.count <= _LEAST_CAPACITY or in_cluster) and setting.groups == 1
     choice = Choice(setting, accuracy, *ends, count, one_pass)
     layout = _choose(setting, choice, transform, reason, total is None)
     accuracy = accuracy_for(spectrum, request, options.tol, layout.transform == "invert")
@@ -138,7 +138,7 @@ def make_plan(
         span = (ends[0], min(max(ends[1], spectrum.reach_for(request, cluster.count)), highest_end(setting)))
         windows[0] = replace(windows[0], span=span, enough=request.count + SPARE_COPIES, whole_cluster=True)
     if layout.windows > 1:
-        shared = options.groups > 1 and layout.windows == options.groups
+        shared = layout.windows == setting.groups
         why = "one for each group" if shared else "the number with the least modelled cost"
         layout = replace(layout, reason=f"{layout.reason}; {layout.windows} windows, {why}")
     message = f"Transform: {layout.transform} ({layout.reason})."

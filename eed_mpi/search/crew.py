@@ -115,7 +115,7 @@ class Crew:
         revised, checkpoint = revise(plan, outcome), self._checkpoint
         if len(revised.finished) <= len(plan.finished):
             return revised, outcome.seconds
-        if checkpoint is not None and window.probed is None and (revised.pending or plan.setting.options.groups > 1):
+        if checkpoint is not None and window.probed is None and (revised.pending or plan.setting.groups > 1):
             self._saving(lambda: checkpoint.add_window(window_record(outcome, self._problem.sign)))
         if revised.pending and window.probed is None and len(outcome.inside) and self._monitor.must_stop():
             return replace(revised, failed=Outcome(revised.pending[0], Ending.INTERRUPTED)), 0.0
@@ -129,7 +129,7 @@ class Crew:
             self.report(plan.message)
             try:
                 if plan.needs_inverse_view:
-                    plan = with_inverse_view(self._problem, plan, may_replan=plan.setting.options.groups == 1)
+                    plan = with_inverse_view(self._problem, plan, may_replan=plan.setting.groups == 1)
                 else:
                     plan, seconds = self._after(plan, window, seconds)
             except OutOfTime:

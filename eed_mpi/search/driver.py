@@ -43,10 +43,8 @@ class Findings:
 
 def _check(problem: Problem, options: Options, count: int | None) -> None:
     given, n = problem.given, problem.dimension
-    check_groups(options.groups, problem.rows.comm.size)
-    if options.groups > 1 and any(
-        isinstance(part, MatrixFree) and part.on_rows is None for part in (given.matrix, given.mass)
-    ):
+    check_groups(groups := options.groups or 1, problem.rows.comm.size)
+    if groups > 1 and any(isinstance(part, MatrixFree) and part.on_rows is None for part in (given.matrix, given.mass)):
         raise OptionError(
             "--groups gives each group a copy of the matrix, and a PETSc shell cannot be copied. Drop it."
         )
@@ -61,12 +59,14 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
             "Drop it, or compute the product in double precision."
         )
     if options.transform == "invert" and not problem.stored:
-        raise OptionError("--transform invert needs the entries, and this matrix has only a product. Use auto.")
+        raise OptionError(
+            "--transform invert needs the entries, and this matrix is an operator, which has only a product. Use auto."
+        )
     if options.completeness == "inertia":
         inertia.require_counter(problem)
 
 
-def _survey(problem: Problem, options: Options, request: Request, may_group: bool) -> tuple[Problem, Setting]:
+def _survey(problem: Problem, options: Options, request: Request) -> tuple[Problem, Setting]:
     """Collective."""
     may_invert = problem.stored and options.transform in ("auto", "invert")
     problem, request, spectrum = survey(problem, request, options.seed, may_invert)
@@ -74,8 +74,8 @@ def _survey(problem: Problem, options: Options, request: Request, may_group: boo
     if spectrum.resolved or request.count:
         least = request.count or spectrum.count_between(*spectrum.interval_for(request)) / 2
         check_solve_fits(problem.matrix, least, options.ncv or 0, "distributed")
-    prices = prices_of(problem, spectrum, request, options.groups)
-    prices = replace(prices, spare_ranks=problem.rows.comm.size) if may_group else prices
+    prices = prices_of(problem, spectrum, request, options.groups or 1)
+    prices = replace(prices, spare_ranks=problem.rows.comm.size) if options.groups is None else prices
     return problem, Setting(request, options, spectrum, prices, vectors_that_fit(problem.matrix))
 
 
@@ -145,8 +145,8 @@ def _alone(
     problem: Problem, plan: Plan, counter: inertia.Counter, saved: Saved, writer: OutputWriter | None
 ) -> Findings:
     """All ranks work on each window. Collective."""
-    options = replace(plan.setting.options, groups=1)
     plan = _with_groups(plan, 1)
+    options = plan.setting.options
     factor = _new_factor(problem, plan, options.factor)
     crew = Crew(
         problem,
@@ -172,10 +172,10 @@ def _in_groups(
     factor = _new_factor(problem, plan, options.factor)
     if "factorization" in vars(problem):
         problem.factorization.close()
-    group = Group(problem, options.groups, counter)
+    group = Group(problem, plan.setting.groups, counter)
     part = group.problem
     with together(world), part.job.team.guard():
-        own = _new_factor(part, plan, "distributed", 2 / options.groups)  # its pairs, and as much for their copy
+        own = _new_factor(part, plan, "distributed", 2 / plan.setting.groups)  # its pairs, and as much for their copy
         opener = partial(writer.checkpoint_for, group.number, part.given.matrix.rows) if writer else None
         crew = Crew(part, own, group.counter, saved, (options.seed, group.number), opener)
     while plan.next_window:
@@ -208,11 +208,10 @@ def search(
     problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None, request: Request | None = None
 ) -> Findings:
     """For the `request`, or else for that of the options. Collective."""
-    request, may_group = request or Request.of(options), not options.groups
-    options = replace(options, groups=options.groups or 1)
+    request = request or Request.of(options)
     _check(problem, options, request.count)
     with problem.monitor.timing("prepare"):
-        problem, setting = _survey(problem, options, request, may_group)
+        problem, setting = _survey(problem, options, request)
         counter = inertia.Counter(problem)
         earlier = finished_earlier(saved, counter, problem.sign)
         plan = after_earlier_job(_first_plan(problem, setting, counter), earlier)
@@ -223,6 +222,6 @@ def search(
     if saved.count:
         plan = replace(plan, message=f"{plan.message} Resuming from {saved.count} saved vectors.")
     with problem.monitor.timing("deflate"):
-        plan = _with_groups(plan, max(options.groups, plan.groups))
-        side_by_side = plan.setting.options.groups > 1 and len(plan.pending) > 1
+        plan = _with_groups(plan, options.groups or plan.groups)
+        side_by_side = plan.setting.groups > 1 and len(plan.pending) > 1
         return (_in_groups if side_by_side else _alone)(problem, plan, counter, saved, writer)

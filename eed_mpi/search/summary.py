@@ -158,7 +158,7 @@ def conclude(findings: Findings) -> Result:
         "n": matrix.rows.n,
         "nnz": matrix.nnz,
         "ranks": comm.size,
-        "groups": options.groups,
+        "groups": plan.setting.groups,
         "partitioner": problem.given.reordering and problem.given.reordering.method,
         "lower": _finite(request.lower),
         "upper": _finite(request.upper),
