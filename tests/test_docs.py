@@ -24,7 +24,7 @@ def examples(language):
 
 @pytest.mark.parametrize("script", examples("sh"))
 def test_shell_examples(script, tmp_path):
-    for name in ("launch", "configs"):
+    for name in ("launch", "configs", "examples"):
         (tmp_path / name).symlink_to(ROOT / name)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     finished = run(["bash", "-euc", script], cwd=tmp_path, env={"PATH": path})
