@@ -23,6 +23,7 @@ from eed_mpi.runtime.agreement import on_root
 RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 
 _PROBE_START = 8  # steps
+_PLAIN_STRIDE = 0.4  # where products are counted, a look costs nothing
 _SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
@@ -107,7 +108,7 @@ class Eigensolver:
         once &= coordinator.target.accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
-        pace = replace(pace, first_look=first_look)
+        pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
         return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience))
 
     def _residual_to_aim_for(self) -> float:

@@ -59,6 +59,7 @@ class Pace:
     low: float = 1.0
     high: float = 0.0
     first_look: int | None = None  # steps before the first restart, if the next ones should add only what is needed
+    stride: float = 1.0  # the share of those steps to take before the next look
 
     @property
     def which(self) -> Any:
@@ -216,7 +217,8 @@ class KrylovSchur:
         """About what the pairs in sight still need. The steps so far show how slowly they come."""
         pace, inside = self._pace, values <= self._pace.threshold
         wanted, ready = min(int(inside.sum()), pace.goal), int((inside & (residuals <= pace.tol)).sum())
-        return int(_STEPS_PER_PAIR * max(1, wanted - ready) + _LEAST_STEPS + _GROWTH * max(0, self._steps - wanted))
+        likely = _STEPS_PER_PAIR * max(1, wanted - ready) + _GROWTH * max(0, self._steps - wanted)
+        return _LEAST_STEPS + int(pace.stride * likely)
 
     def _plan_restart(self, values: Floats, residuals: Floats, converged: int) -> None:
         """While the basis has room, keep nearly all and look again soon. Then restart in earnest."""

@@ -8,6 +8,8 @@ from scipy.linalg import eig_banded
 
 from eed_mpi.matrices.rows import Floats, Rows
 
+_MOST_KEPT = 100  # vectors: less than the basis that takes their place
+
 
 class Lanczos:
     """Without reorthogonalization: copies of converged values share their weight and do no harm."""
@@ -28,6 +30,19 @@ class Lanczos:
         self._alphas: list[float] = []
         self._betas = [0.0]
         self.exhausted = False
+        self._kept: list[Floats] | None = None
+
+    def keep_vectors(self) -> None:
+        """For `ritz_sum`. Call this before the first step."""
+        self._kept = []
+
+    def ritz_sum(self, upper: float) -> Floats | None:
+        """Of the lowest Ritz vector and the others up to `upper`; None if the run was too long to keep."""
+        if not self._kept:
+            return None
+        values, vectors = self._ritz
+        weights = vectors[:, values <= max(upper, values[0])].sum(axis=1)
+        return sum(weight * vector for weight, vector in zip(self._rows.agreed(weights), self._kept, strict=True))  # type: ignore[return-value]
 
     @property
     def steps(self) -> int:
@@ -37,6 +52,8 @@ class Lanczos:
         """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
         product, size = np.empty_like(self._current), 0.0
         while self.steps < steps and not self.exhausted:
+            if self._kept is not None:
+                self._kept = [*self._kept, self._current.copy()] if self.steps < _MOST_KEPT else None
             self._multiply(self._current, product)
             self._previous *= -self._betas[-1]
             self._previous += product
@@ -52,5 +69,7 @@ class Lanczos:
                 self._previous, self._current = self._current, self._previous
         alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
         # By divide and conquer: QR is 20 times slower at 400 steps, and MRRR can fail on the copies.
-        values, vectors = eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
+        self._ritz = values, vectors = (
+            eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
+        )
         return self._rows.agreed((values, self._eigenvalues * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))

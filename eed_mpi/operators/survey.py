@@ -17,7 +17,7 @@ from eed_mpi.planning.spectrum import Spectrum
 CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 
 _FIRST_STEPS = 40
-_LEAST_COSTLY_STEPS = 10  # and one for each of an operator's few pairs, which may take hardly more than that
+_LEAST_COSTLY_STEPS = 10  # for an operator's few pairs, which may take hardly more than that
 _MOST_STEPS = 400
 _FILTER_PER_SURVEY = 4
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
@@ -58,7 +58,11 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
     lanczos = problem.lanczos(problem.rows.random(seed, 0))
     most = _MOST_STEPS if problem.survey_error < 1e-6 else _MOST_COSTLY_STEPS
     few = request.count if request.count and request.count <= costs.FEW_PAIRS and request.from_the_bottom else 0
-    steps = _LEAST_COSTLY_STEPS + few if few and not problem.stored else _FIRST_STEPS
+    steps = _FIRST_STEPS
+    if few and not problem.stored:
+        steps = _LEAST_COSTLY_STEPS + 2 * few // 3
+        if problem.metric is None:
+            lanczos.keep_vectors()
     last_bottom = float(lanczos.run_to(steps // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
@@ -69,7 +73,7 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         needed = _STEPS_PER_ANGLE * math.sqrt((top - bottom) / width)
         settled = last_bottom - bottom <= width / 4
         if lanczos.exhausted or (settled and steps >= needed):
-            return spectrum
+            return replace(spectrum, start=lanczos.ritz_sum(spectrum.interval_for(request)[1]))
         more = int(min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
         ahead = 2 * (min(most, needed) - steps) if few else more - steps  # a few pairs need no finer estimate
         graded = (

@@ -60,7 +60,7 @@ class Rate:
 PLAIN = Rate.of_growth(1.0)
 TYPICAL_FILTER = Rate.of_growth(6.0)
 PROBE_STEPS = 45  # of a filter: a probe, and its share of the runs for the copies that it brings to light
-PLAIN_START = Rate(2.0, 50)  # the soonest that well-separated pairs come
+PLAIN_START = Rate(1.6, 50)  # the soonest that well-separated pairs come
 INVERT_BELOW = Rate(2.3, 40, 0.4)
 INVERT_INSIDE = Rate(1.6, 34, 0.45)
 

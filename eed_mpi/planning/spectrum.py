@@ -48,6 +48,7 @@ class Spectrum:
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
     always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
+    start: Floats | None = None  # this rank's rows of a vector that the run has brought near the low end
     # The planner asks the same again and again, which shows in the time of a small solve.
     _intervals: dict[Request, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
     _clusters: dict[Request, Cluster | None] = field(default_factory=dict, init=False, repr=False)

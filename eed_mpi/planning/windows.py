@@ -15,6 +15,7 @@ SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others a
 
 _OVERFILL = 2.0  # times the planned count, at which a window is split
 _LEAST_CAPACITY = 100
+_CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
 
 
 def copies_to_seek(found: float) -> float:
@@ -115,7 +116,9 @@ def make_plan(
         ends = (ends[0], min(upper + accuracy.near(upper, upper).margin, highest_end(setting)))
     count = max(1.0, spectrum.count_between(*ends) if total is None else total)
     cluster = spectrum.cluster_at_end(request) if request.count else None
-    in_cluster = cluster is not None and cluster.count > (request.count or 0) + 2 and ends[1] >= cluster.end
+    in_cluster = (
+        cluster is not None and cluster.count > (request.count or 0) + _CLUSTER_NOISE and ends[1] >= cluster.end
+    )
     if request.count and count > WHOLE_CLUSTER:
         count = min(count, copies_to_seek(request.count))
     one_pass = request.count is not None and (request.count <= _LEAST_CAPACITY or in_cluster) and setting.groups == 1

@@ -153,6 +153,15 @@ class Workshop:
         modelled = rate or costs.PLAIN
         budget = window.patience * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
         effort = Effort(basis, window.estimate, budget, options.batch, options.warm_start, options.transform == "auto")
+        start, unsearched = plan.setting.spectrum.start, not self.operator.applications and not self.factor.total
+        if (
+            start is not None
+            and unsearched
+            and options.transform == "auto"
+            and options.warm_start
+            and plan.setting.groups == 1
+        ):
+            hints = [*hints, start]
         eigsol = Eigensolver(self.krylov, coordinator, effort, hints, self._starts, Probe, self._at_restart)
         yield from deflate(self.operator, eigsol, coordinator)
 
