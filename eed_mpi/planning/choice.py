@@ -77,12 +77,15 @@ def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: cos
     cost = windows * prices.window(count / windows, rate, price.solve) + (windows > 1) * prices.gram(count)
     factorizations = 2 * windows + (rate is costs.INVERT_INSIDE)
     cost += price.total(factorizations, 0)
-    if price.serial and (groups := min(prices.spare_ranks, windows)) > 1:
-        # Each rank solves alone, so a solve costs the same and the dense work is no longer shared.
-        alone = replace(setting, prices=replace(prices, rows=prices.n, spare_ranks=1))
+    groups = min(prices.spare_ranks, windows)
+    rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
+    vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
+    if price.serial and groups > 1 and vectors < setting.room / 2:
+        # Every group solves with a factor of its own, but fewer ranks share its dense work.
+        alone = replace(setting, prices=replace(prices, rows=rows, spare_ranks=1))
         apart = _inverse(alone, cuts, count, price).cost * math.ceil(windows / groups) / windows
         if apart < cost:
-            return Layout("invert", cuts, count, apart, True, patience=INVERT_PATIENCE, groups=prices.spare_ranks)
+            return Layout("invert", cuts, count, apart, True, patience=INVERT_PATIENCE, groups=groups)
     return Layout("invert", cuts, count, cost, price.serial, patience=INVERT_PATIENCE)
 
 
@@ -141,7 +144,7 @@ class Choice:
         at_low_end = self._lower <= spectrum.bottom
         seen_into = spectrum.resolved and not (spectrum.crowded and at_low_end)
         wide = self._upper - spectrum.bottom >= (spectrum.top - spectrum.bottom) / 2
-        one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._setting.options.groups == 1
+        one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._setting.groups == 1
         if seen_into and wide and at_low_end and one_basis and may_start_lower:
             reason = "the interval covers half of the spectrum, so there is little to damp"
             return replace(self.plain(reason), patience=4)

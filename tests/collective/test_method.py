@@ -108,3 +108,7 @@ def test_spare_ranks_form_groups_unless_the_user_fixes_them():
         result = eed_mpi.solve("laplace:40x41", groups=groups, **options)
         np.testing.assert_allclose(result.eigenvalues, values, atol=1e-10)
         assert result.summary["groups"] == expected and result.proven
+
+
+def test_half_of_a_small_spectrum_needs_no_transform():
+    assert eed_mpi.solve("laplace:100", upper=2.5).summary["transform"] == "none"
