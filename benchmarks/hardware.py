@@ -80,7 +80,10 @@ def check_model(result: eed_mpi.Result) -> None:
 def main() -> None:
     problems = [p for p in PROBLEMS.values() if p.is_at_hand(MATRICES)]
     matrices = [eed_mpi.read_matrix(problem.matrix(MATRICES), laplacian=problem.laplacian) for problem in problems]
-    results = [eed_mpi.solve(matrix, upper=problem.upper) for matrix, problem in zip(matrices, problems, strict=True)]
+    results = [
+        eed_mpi.solve(matrix, upper=problem.upper, transform="chebyshev")
+        for matrix, problem in zip(matrices, problems, strict=True)
+    ]
     with start_job(matrices[0].rows.comm):
         print_header("Working set, MiB", "GB/s")
         for size in (0.5, 8, 512):
