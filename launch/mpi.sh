@@ -41,4 +41,12 @@ request_stop() {
     [[ -e $EED_MPI_STOP_FILE ]] || { echo "$1" >"$EED_MPI_STOP_FILE.part" && mv "$EED_MPI_STOP_FILE"{.part,}; } || end_ranks
 }
 
-end_ranks() { kill -TERM -- "-$launcher" 2>/dev/null || true; }
+# MPICH's launcher only passes SIGTERM on, but its ranks end with it.
+end_ranks() {
+    kill -TERM -- "-$launcher" 2>/dev/null || return 0
+    for _ in {1..30}; do
+        kill -0 "$launcher" 2>/dev/null || return 0
+        sleep 0.1
+    done
+    kill -KILL -- "-$launcher" 2>/dev/null || true
+}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import signal
@@ -95,7 +96,7 @@ def test_death_of_one_rank_ends_all(tmp_path):
     with started([ROOT / "launch/run", "-n", "2", *PROBLEM, *SLOWLY, "--out", tmp_path]) as process:
         wait_for(lambda: committed_steps(tmp_path) >= 2)
         os.kill(descendants(process.pid)[-1], signal.SIGKILL)
-        assert "SIGKILL" in process.communicate(timeout=20)[1] and process.returncode != 0
+        assert re.search("SIGKILL|signal 9", "".join(process.communicate(timeout=20))) and process.returncode != 0
     assert_resumes(tmp_path, 2)
 
 

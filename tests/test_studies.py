@@ -64,7 +64,7 @@ def test_sweep_and_report_of_a_singular_pencil(tmp_path):
     points = cli_json(*sweep, "--tol", "1e-6,1e-9", "--groups", 2, ranks=2)["points"]
     assert [(point["count"], point["backward_error"]) for point in points] == [(4, None)] * 2
     assert "Points complete: 2 of 2" in write_report(tmp_path / "sweep").read_text()
-    assert "up to 0.1 Hz" in write_report(tmp_path / "sweep" / points[0]["folder"]).read_text()
+    assert "at or below 0.1 Hz" in write_report(tmp_path / "sweep" / points[0]["folder"]).read_text()
     assert cli(*sweep[:2], *sweep[4:]).returncode == 2
 
 

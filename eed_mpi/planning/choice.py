@@ -80,7 +80,7 @@ def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: cos
     groups = min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
     vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
-    if price.serial and groups > 1 and vectors < setting.room / 2:
+    if price.serial and groups > 1 and cost > costs.WORTH_GROUPING and vectors < setting.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
         alone = replace(setting, prices=replace(prices, rows=rows, spare_ranks=1))
         apart = _inverse(alone, cuts, count, price).cost * math.ceil(windows / groups) / windows

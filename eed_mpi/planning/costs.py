@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 LARGEST_BASIS = 320  # unless the user says otherwise
 PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense work is everything
+WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 

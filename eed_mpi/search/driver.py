@@ -22,7 +22,7 @@ from eed_mpi.planning.windows import after_earlier_job, make_plan
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.saved import Record, Saved
 from eed_mpi.runtime.agreement import together
-from eed_mpi.runtime.monitor import OutOfTime
+from eed_mpi.runtime.monitor import OutOfTime, Progress
 from eed_mpi.runtime.stopping import STOP_FILE
 from eed_mpi.search.crew import Crew, finished_earlier, with_inverse_view
 from eed_mpi.search.groups import Group
@@ -200,6 +200,8 @@ def _in_groups(
     _leave_if_asked(problem, plan, writer)
     group.hand_in(own, records, factor, problem)
     own.clear()
+    whole = max(factor.total, plan.total or 0)  # each group has reported only on itself
+    problem.monitor.report(Progress(factor.total, whole, plan.complete, len(steps), work["matvecs"]))
     factor.steps = len(steps)
     return Findings(problem, plan, factor, _join(problem, plan, factor, windows, steps), steps, dict(work), warnings)
 

@@ -10,6 +10,7 @@ from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
 from eed_mpi.deflation import factor, shell
+from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.search import driver
 
@@ -102,10 +103,12 @@ def test_a_few_separated_pairs_of_an_operator_take_few_products(count):
     assert len(products) - arpack - result.summary["work"]["probe_matvecs"] <= 2 * arpack
 
 
-def test_spare_ranks_form_groups_unless_the_user_fixes_them():
+def test_spare_ranks_form_groups_unless_the_user_fixes_them(monkeypatch):
+    monkeypatch.setattr(costs, "WORTH_GROUPING", 0.0)
     options, values = {"upper": 1.5, "transform": "invert"}, laplace_eigenvalues(40, 41, upper=1.5)
     for groups, expected in ((None, MPI.COMM_WORLD.size), (1, 1)):
-        result = eed_mpi.solve("laplace:40x41", groups=groups, **options)
+        result = eed_mpi.solve("laplace:40x41", groups=groups, progress=(reports := []).append, **options)
+        assert reports[-1].found == len(values)
         np.testing.assert_allclose(result.eigenvalues, values, atol=1e-10)
         assert result.summary["groups"] == expected and result.proven
 
