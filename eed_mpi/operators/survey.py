@@ -22,8 +22,8 @@ _MOST_STEPS = 400
 _FILTER_PER_SURVEY = 4
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
-_STEPS_WITH_INVERSE = 24
-_LEAST_WITH_INVERSE = 8  # steps, and one more for each pair of a count
+_STEPS_WITH_INVERSE = 24  # with fewer, the nodes past the first are so wild that the shift never settles
+_STEPS_PER_PAIR = 2
 _ROUGH_SOLVE = 1e-9  # backward error
 _MOST_PLACEMENTS = 8
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
@@ -109,9 +109,8 @@ def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, request
     """The eigenvalues around the factorization's shift, which lies below them all if there is a request. Collective."""
     factorization, definite = problem.factorization, request is not None
     steps = _STEPS_WITH_INVERSE
-    if request and request.count:  # on a graded matrix, the guess at the last pair is counted, so it must be good
-        thorough = max(steps, min(_LEAST_WITH_INVERSE + 2 * request.count, _MOST_COSTLY_STEPS))
-        steps = thorough if spectrum.graded else min(steps, _LEAST_WITH_INVERSE + request.count)
+    if request and request.count and spectrum.graded:  # the guess at the last pair is counted, so it must be good
+        steps = max(steps, min(_STEPS_PER_PAIR * (request.count + 4), _MOST_COSTLY_STEPS))
     if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
         return spectrum
     lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)

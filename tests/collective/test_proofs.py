@@ -170,3 +170,10 @@ def test_a_count_among_many_zero_modes_costs_less_than_twice_all_of_them():
     few, whole = (eed_mpi.solve(operator, count=count) for count in (8, 70))
     assert few.complete and np.abs(few.eigenvalues).max() < 1e-12
     assert few.summary["matvecs"] <= 2 * whole.summary["matvecs"]
+
+
+@pytest.mark.parametrize("count", [1, 6, 20])
+def test_a_few_pairs_of_a_stiff_matrix_take_few_factorizations(count, factorized):
+    result = eed_mpi.solve("laplace:3000", count=count)
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(3000)[:count], rtol=0, atol=1e-13)
+    assert result.proven and len(factorized) <= 4
