@@ -62,7 +62,8 @@ def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | 
         output.seek(0)
         errors.seek(0)
         if status:
-            reason = (errors.read().strip().splitlines() or ["no message"])[-1]
+            lines = errors.read().strip().splitlines() or ["no message"]
+            reason = next((line for line in lines if line.startswith("eed-mpi: ")), lines[-1])
             return Run(failure=f"over {cap:g}" if wall >= cap else f"failed: {reason[:60]}")
         return Run(json.loads(output.read().splitlines()[-1]), usage.ru_maxrss / 1024, wall)
 

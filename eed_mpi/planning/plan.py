@@ -31,6 +31,9 @@ class Ending(Enum):
     INTERRUPTED = auto()
 
 
+_LEAST_BASIS = 20
+_BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
+
 SETTLED = (Ending.COUNTED, Ending.CLEAR)
 
 
@@ -88,6 +91,10 @@ class Setting:
     spectrum: Spectrum
     prices: Prices
     room: float = math.inf  # vectors that fit in memory
+
+    def basis_within_memory(self, basis: int, pairs: float) -> int:
+        """A smaller one only takes more restarts."""
+        return self.options.ncv or int(min(basis, max(_LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
 
     @property
     def groups(self) -> int:

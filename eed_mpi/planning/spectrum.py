@@ -16,6 +16,7 @@ from eed_mpi.planning.request import Request
 WHOLE_CLUSTER = 400  # up to this size, finding all of a tight cluster is faster than telling its members apart
 
 _CROWD = 200
+_REACH = 3  # times its error, that a node's eigenvalues may lie from it
 _APART = 0.004  # of the spectrum's width
 _ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
 _INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands for begin somewhat below it
@@ -117,7 +118,12 @@ class Spectrum:
     def count_between(self, lower: float, upper: float) -> float:
         """Converged nodes count in full, since a cluster may lie in a very narrow interval."""
         held = self.counts[(self.nodes - self.errors >= lower) & (self.nodes + self.errors <= upper)].sum()
-        return max(self.count_below(upper) - self.count_below(lower), float(held))
+        guess = max(self.count_below(upper) - self.count_below(lower), float(held))
+        if not self.resolved or self.through_inverse:
+            return guess
+        # Across a gap, interpolation would borrow from a node that stands for thousands when n is large.
+        near = (self.nodes + _REACH * self.errors >= lower) & (self.nodes - _REACH * self.errors <= upper)
+        return min(guess, float(self.counts[near].sum()))
 
     def value_at(self, count: float) -> float:
         """A value with about `count` eigenvalues below it."""

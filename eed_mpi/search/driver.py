@@ -98,8 +98,8 @@ def _first_plan(problem: Problem, setting: Setting, counter: inertia.Counter) ->
 
 def _new_factor(problem: Problem, plan: Plan, layout: str, share: float = 1.0) -> Factor:
     """Refuses what cannot fit. Collective."""
-    options, count = plan.setting.options, plan.setting.request.count or sum(w.estimate for w in plan.pending)
-    basis = options.ncv or min(costs.LARGEST_BASIS, round(3 * count + 60))
+    count = plan.setting.request.count or sum(window.estimate for window in plan.pending)
+    basis = plan.setting.basis_within_memory(min(costs.LARGEST_BASIS, round(3 * count + 60)), count)
     room = check_solve_fits(problem.matrix, share * count, basis, layout)
     return Factor(problem.rows, layout, share * count, room, problem.users_rows)
 

@@ -146,7 +146,7 @@ class Workshop:
         pairs = min(window.enough, coordinator.target.expected or 1.1 * window.estimate + 10)
         # The allowance above the estimate must not turn one long run into two short ones.
         roomy = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
-        basis = options.ncv or max(window.least_basis, roomy)
+        basis = max(window.least_basis, plan.setting.basis_within_memory(roomy, self.factor.total + pairs))
         if 0.85 * self.krylov.basis <= basis <= self.krylov.basis and not window.least_basis:
             basis = self.krylov.basis  # a new size would mean a new allocation
         basis = min(basis, self.krylov.largest_basis)

@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 import writers
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -16,6 +17,7 @@ from eed_mpi.deflation import krylov_schur
 from eed_mpi.matrices import limits, rows
 from eed_mpi.matrices.formats import petsc_binary
 from eed_mpi.matrices.numbering import PackedLabels
+from eed_mpi.search import memory
 
 WORLD = MPI.COMM_WORLD
 
@@ -81,3 +83,15 @@ def test_a_rank_with_few_rows_allocates_no_whole_vector(folder):
     finally:
         tracemalloc.stop()
     assert max(WORLD.allgather(peak)[1:]) < 4 * n
+
+
+def test_a_few_states_below_a_large_band_are_not_taken_for_hundreds():
+    result = eed_mpi.solve(sp.diags(np.r_[-6.0, -5.0, np.linspace(0, 12, 400_000)]), upper=-0.5, completeness="probe")
+    assert result.eigenvalues == pytest.approx([-6, -5]) and result.summary["ncv"] < 60
+
+
+def test_the_basis_shrinks_to_the_memory(monkeypatch):
+    monkeypatch.setattr(memory, "rank_memory", lambda comm: 8 * 3000 * 210 // comm.size)
+    result = eed_mpi.solve("laplace:50x60", count=40, factor="distributed", transform="chebyshev")
+    assert result.summary["ncv"] <= 0.6 * (210 - 48 - 40)
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(50, 60)[:40], atol=1e-10)
