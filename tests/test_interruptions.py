@@ -6,6 +6,7 @@ import re
 import shlex
 import shutil
 import signal
+from contextlib import suppress
 
 import kills
 import numpy as np
@@ -62,10 +63,15 @@ def test_a_launcher_that_is_a_shell_script_needs_no_signal(tmp_path):
     assert sorted(file.name for file in tmp_path.iterdir()) == ["mpirun", "run"]
 
 
+def _is_being_read(pipe):
+    with suppress(OSError):
+        return os.open(pipe, os.O_WRONLY | os.O_NONBLOCK)  # left open, so that the reader goes on waiting
+
+
 def test_a_signal_ends_a_command_that_has_nothing_to_save(tmp_path):
     os.mkfifo(config := tmp_path / "never written.toml")
     with started([ROOT / "launch/run", "-n", "2", "count", "--config", config], cwd=tmp_path) as process:
-        wait_for(lambda: len(descendants(process.pid)) >= 3)
+        wait_for(lambda: _is_being_read(config))
         process.send_signal(signal.SIGINT)
         process.communicate(timeout=20)
     assert process.returncode != 0
