@@ -16,7 +16,7 @@ from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.building import build_transform
 
 # Beyond this many flops on a rank, V̂ᵀR is left out of the ledger, and ‖E‖ and δ are bounded without it.
-_CHEAP_PROJECTION = 4e9
+_CHEAP_PROJECTION = 1e9
 _OVERLAP_SHARE = 0.4  # of the tolerance; μ − λ, which multiplies an overlap in the paper's test, is up to 2.5·Anorm
 _LARGER_SCALE = 1e3
 

@@ -87,9 +87,9 @@ class Eigensolver:
         return ending
 
     def _search(
-        self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float, start: Floats
+        self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float, start: Floats, hinted: bool
     ) -> Verdict:
-        """Share what is missing evenly among as few runs as the basis allows."""
+        """Share what is missing evenly among as few runs as the basis allows. A `hinted` start is partly converged."""
         coordinator, transform, effort = self._coordinator, operator.transform, self._effort
         basis, rate = min(effort.basis, operator.problem.dimension), transform.rate
         likely, most = coordinator.missing, effort.batch or basis
@@ -104,12 +104,14 @@ class Eigensolver:
         else:
             share = min(share, 3 * self._last_yield + 8) if runs == 1 else share
             length, first_look = rate.run_length(share), rate.first_look(share)
+        if hinted and rate is not None and first_look is not None:
+            first_look = min(first_look, math.ceil(rate.per_pair * share) + _PROBE_START)
         once = rate is not None and self._tolerance_factor == 1
         once &= coordinator.target.accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
         pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
-        return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience))
+        return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, hinted))
 
     def _residual_to_aim_for(self) -> float:
         """However loose the tolerance, pairs must not blur together."""
@@ -126,7 +128,7 @@ class Eigensolver:
         )
         thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
-        start = self._hints.pop(0) if self._hints else None
+        start = self._hints.pop(0) if (hinted := bool(self._hints)) else None
         if start is None and self._carried is None and self._is_time_to_probe():
             before, ending = operator.problem.work_done, self._probe(operator, thresholds, tol)
             self._krylov.probe_products += operator.problem.work_done - before
@@ -135,7 +137,7 @@ class Eigensolver:
             start = self._carried
         elif start is None and self._effort.warm_start:
             start = self._carried
-        verdict = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start)
+        verdict = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start, hinted)
         self._last_yield = len(verdict.take) + len(verdict.carry)
         if target.accuracy.graded:
             smooth(operator, len(verdict.take))

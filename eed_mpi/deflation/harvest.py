@@ -9,8 +9,12 @@ from eed_mpi.planning.plan import Ending
 
 
 class Harvest:
-    def __init__(self, threshold: float, tol: float, goal: int, most: int, patience: int) -> None:
-        """Stops with `goal` converged values below `threshold`, and takes at most `most`."""
+    def __init__(self, threshold: float, tol: float, goal: int, most: int, patience: int, in_order: bool) -> None:
+        """Stops with `goal` converged values below `threshold`, and takes at most `most`.
+
+        `in_order` says that they must be the lowest: a start that is partly converged may bring a higher one first.
+        """
+        self._in_order = in_order
         self._threshold, self._tol, self._goal, self._most, self._patience = threshold, tol, goal, most, patience
         self._ready, self._best, self._idle = 0, math.inf, 0
 
@@ -27,7 +31,8 @@ class Harvest:
 
     def _ending(self, ritz: Ritz, ready: int, inside: np.ndarray, converged: np.ndarray) -> Ending | None:
         gained, self._ready = ready > self._ready, max(ready, self._ready)
-        if ready >= self._goal or ritz.full:
+        in_order = not self._in_order or converged[np.argsort(ritz.values, kind="stable")[: self._goal]].all()
+        if (ready >= self._goal and in_order) or ritz.full:
             return Ending.CONVERGED
         if converged.all():  # an invariant subspace: SLEPc draws a new start, which may bring further copies
             return None if gained else Ending.CONVERGED

@@ -14,6 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from eed_mpi.deflation.gram_schmidt import GramSchmidt
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.errors import OptionError
 from eed_mpi.matrices.rows import Floats, Indices
@@ -21,8 +22,6 @@ from eed_mpi.planning.plan import Ending
 from eed_mpi.runtime.job import PREFIX
 
 _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.ConvergedReason.CONVERGED_USER
-_USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share
-_REFINEMENT_PERIOD = 16
 _HEARTBEAT_STEPS = 32
 _STEPS_PER_PAIR, _LEAST_STEPS, _GROWTH = 1.3, 4, 0.2  # of a short extension; a restart costs about 4 steps
 _MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
@@ -90,7 +89,8 @@ class KrylovSchur:
         self._vectors.setType("mat")  # before SLEPc 3.20, the default overflows once n·(ncv + 1) passes 2³¹
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
-        self.restarts = self.vectors_read = self.probe_products = 0
+        self.gram_schmidt = GramSchmidt(self._vectors, operator.rows, has_metric=operator.metric is not None)
+        self.restarts = self.probe_products = 0
         self.largest_basis = _LARGEST_INDEX // int(operator.rows.counts.max()) - 1  # one rank's part must be indexable
         self._complex_basis: Floats | None = None  # SLEPc's own memory, during a run on a complex problem
         operator.before_step = self._before_step
@@ -162,7 +162,11 @@ class KrylovSchur:
         return self._verdict, self._carried
 
     def _before_step(self, x: Floats) -> None:
-        self._pace_refinement()
+        once, repeated = self._pace.orthogonalize_once, self._complex_basis is not None
+        steps = self._steps_since_restart
+        self.gram_schmidt.prepare(self._kept + steps + 1, steps, once=once, repeated=repeated)
+        self._steps += 1
+        self._steps_since_restart += 1
         if self._steps_since_restart % _HEARTBEAT_STEPS == 0:
             self.heartbeat()
         if (basis := self._complex_basis) is not None:
@@ -170,20 +174,6 @@ class KrylovSchur:
             newest = (x.ctypes.data - basis.ctypes.data) // basis.strides[0] if basis.size else 0
             if newest := self._operator.rows.comm.allreduce(newest if 0 < newest < len(basis) else 0, MPI.MAX):
                 self._operator.problem.remove_rotations(basis[:newest], basis[newest])
-
-    def _pace_refinement(self) -> None:
-        """Let most steps orthogonalize once rather than twice.
-
-        A single pass leaves errors that grow by a three-term recurrence, so two clean steps in a row wipe
-        them out. A step that cancels heavily still gets its second pass.
-        """
-        clean = not self._pace.orthogonalize_once or self._steps_since_restart % _REFINEMENT_PERIOD < 2
-        again = self._complex_basis is not None  # removing the rotations is a second pass already
-        clean &= not again
-        self._steps += 1
-        self._steps_since_restart += 1
-        self.vectors_read += (4 if clean or again else 2) * (self._kept + self._steps_since_restart)
-        self._vectors.setOrthogonalization(None, None, _USUAL_ETA if clean else _LAX_ETA)
 
     @contextmanager
     def _basis(self, columns: int) -> Iterator[Floats]:

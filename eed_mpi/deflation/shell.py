@@ -12,9 +12,6 @@ from eed_mpi.operators.problem import Problem
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.none import Identity
 
-_PANEL_BYTES = 2 << 20
-_NARROWEST_PANEL = 8
-
 
 def _shell(rows: Rows, context: object) -> PETSc.Mat:
     sizes = (rows.size, rows.n)
@@ -43,7 +40,6 @@ class DeflatedOperator:
         self.rows = rows = problem.rows
         self.transform: Transform = Identity(problem)
         self._shifts: Floats = np.empty(0)
-        self.panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
         self.applications = self.vectors_read = 0
         self.failure: BaseException | None = None
         self.before_step: Callable[[Floats], None] = lambda x: None
@@ -65,14 +61,8 @@ class DeflatedOperator:
         self.add_low_rank(x, out)
 
     def add_low_rank(self, x: Floats, out: Floats) -> None:
-        """Two BLAS-2 calls and one all-reduce a panel of V̂; the second finds it in the cache. Collective."""
-        problem = self.problem
-        weighed = problem.metric(x) if problem.metric is not None and self.factor.count else x
-        conjugate, total = weighed.view(problem.scalar).conj(), out.view(problem.scalar)
-        for first in range(0, self.factor.count, self.panel):
-            panel = slice(first, first + self.panel)
-            vectors = self.factor.vectors[panel].view(problem.scalar)
-            total += (self._shifts[panel] * self.rows.inner(vectors, conjugate).conj()) @ vectors
+        """Collective."""
+        self.problem.add_outer_products(self.factor.vectors, self._shifts, x, out)
         self.vectors_read += 2 * self.factor.count
 
     def hold(self, error: BaseException) -> None:

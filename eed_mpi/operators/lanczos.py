@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eig_banded
 
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats, Mask, Rows
 
-_MOST_KEPT = 100  # vectors: less than the basis that takes their place
+_MOST_KEPT = 128  # vectors: about the basis that takes their place
+_FULL_COUNT = 0.1  # eigenvalues that a node must stand for, to enter a start vector in full
+_ALWAYS_KEPT, _KEPT_BYTES = 40, 256 << 20  # more vectors than the first are kept only within the second
 
 
 class Lanczos:
@@ -31,18 +33,23 @@ class Lanczos:
         self._betas = [0.0]
         self.exhausted = False
         self._kept: list[Floats] | None = None
+        self._most_kept = min(_MOST_KEPT, max(_ALWAYS_KEPT, _KEPT_BYTES // (8 * int(rows.counts.max()))))
 
     def keep_vectors(self) -> None:
         """For `ritz_sum`. Call this before the first step."""
         self._kept = []
 
-    def ritz_sum(self, upper: float) -> Floats | None:
-        """Of the lowest Ritz vector and the others up to `upper`; None if the run was too long to keep."""
+    def ritz_sum(self, wanted: Mask) -> Floats | None:
+        """Of these Ritz vectors of the latest `run_to`; None if they were not kept. Collective."""
         if not self._kept:
             return None
-        values, vectors = self._ritz
-        weights = vectors[:, values <= max(upper, values[0])].sum(axis=1)
-        return sum(weight * vector for weight, vector in zip(self._rows.agreed(weights), self._kept, strict=True))  # type: ignore[return-value]
+        # A copy of a converged vector has next to no part in the start. At full weight, it could cancel the original.
+        parts = np.clip(self._ritz_vectors[0, wanted] * math.sqrt(self._eigenvalues / _FULL_COUNT), -1, 1)
+        weights = self._rows.agreed(self._ritz_vectors[:, wanted] @ parts)
+        total = np.zeros_like(self._current)
+        for weight, vector in zip(weights, self._kept, strict=True):
+            total += weight * vector
+        return total
 
     @property
     def steps(self) -> int:
@@ -53,7 +60,7 @@ class Lanczos:
         product, size = np.empty_like(self._current), 0.0
         while self.steps < steps and not self.exhausted:
             if self._kept is not None:
-                self._kept = [*self._kept, self._current.copy()] if self.steps < _MOST_KEPT else None
+                self._kept = [*self._kept, self._current.copy()] if self.steps < self._most_kept else None
             self._multiply(self._current, product)
             self._previous *= -self._betas[-1]
             self._previous += product
@@ -69,7 +76,6 @@ class Lanczos:
                 self._previous, self._current = self._current, self._previous
         alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
         # By divide and conquer: QR is 20 times slower at 400 steps, and MRRR can fail on the copies.
-        self._ritz = values, vectors = (
-            eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
-        )
+        values, vectors = eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
+        self._ritz_vectors = vectors
         return self._rows.agreed((values, self._eigenvalues * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))

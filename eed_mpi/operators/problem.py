@@ -27,6 +27,7 @@ from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
 
 _CHUNK = 96  # vectors
+_PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
@@ -72,6 +73,7 @@ class Problem:
         self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
         self.is_complex = self.rows.n > self.dimension
         self.users_rows = Rows(self.rows.comm, (1 + self.is_complex) * self.given.matrix.rows.offsets)
+        self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(self.rows.counts.max())) * 4)
         self.sign = 1
 
     def mirrored(self) -> "Problem":
@@ -169,6 +171,22 @@ class Problem:
         """A combination of the vectors for the coefficients, or for each row of them."""
         return (coefficients @ vectors.view(complex)).view(float) if self.is_complex else coefficients @ vectors
 
+    def add_outer_products(self, vectors: Floats, weights: Floats, x: Floats, out: Floats) -> float:
+        """out += Σ weight · v⟨v, x⟩, and returns Σ |⟨v, x⟩|². Collective.
+
+        Each panel of the vectors takes two BLAS-2 calls and one all-reduce; the second call finds it in the cache.
+        """
+        if not len(vectors):
+            return 0.0
+        conjugate, squares = (x if self.metric is None else self.metric(x)).view(self.scalar).conj(), 0.0
+        total = out.view(self.scalar)
+        for first in range(0, len(vectors), self._panel):
+            panel = slice(first, first + self._panel)
+            overlaps = self.rows.inner(block := vectors[panel].view(self.scalar), conjugate).conj()
+            total += (weights[panel] * overlaps) @ block
+            squares += np.vdot(overlaps, overlaps).real
+        return squares
+
     def remove_rotations(self, basis: Floats, vector: Floats) -> None:
         """Take i·q out of a new Lanczos vector for each q of the basis. Collective.
 
@@ -176,10 +194,9 @@ class Problem:
         rounding or a breakdown puts it there, so the Lanczos relation holds without it.
         """
         for _ in range(_MOST_PASSES):
-            overlaps = self.project(basis, vector if self.metric is None else self.metric(vector))
-            vector -= self.combine(overlaps, basis)
+            removed = self.add_outer_products(basis, np.full(len(basis), -1.0), vector, vector)
             vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0  # SLEPc's norms compound any error in earlier ones
-            if self.rows.agreed(np.linalg.norm(overlaps) <= _CANCELLATION):
+            if self.rows.agreed(removed <= _CANCELLATION**2):
                 return
 
     def dot(self, left: Floats, right: Floats) -> float:

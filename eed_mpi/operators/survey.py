@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.ldl import has_mumps
 from eed_mpi.operators.problem import Problem
@@ -26,6 +27,8 @@ _STEPS_WITH_INVERSE = 24  # with fewer, the nodes past the first are so wild tha
 _STEPS_PER_PAIR = 2
 _ROUGH_SOLVE = 1e-9  # backward error
 _MOST_PLACEMENTS = 8
+_PLACEMENT_SLACK = 8  # times nearer or further than the ideal, at which a shift needs about a third more steps
+_PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
 
 
@@ -40,6 +43,18 @@ def _inverse_sees_sooner(problem: Problem, steps: float) -> bool:
     """Than this many more steps with A would, and the filter that would follow them. Collective."""
     seconds = _FILTER_PER_SURVEY * steps * costs.lanczos_step(int(problem.rows.counts.max()), problem.product_cost)
     return any(way.total(1, _STEPS_WITH_INVERSE) <= seconds for way in problem.factorization.prices(seconds))
+
+
+def _start_from(lanczos: Lanczos, nodes: Floats, spectrum: Spectrum, request: Request) -> Floats | None:
+    """From this vector, a few steps bring back what the run has learnt of the low end. Collective."""
+    lower, upper = spectrum.interval_for(request)
+    few = math.isinf(lower) and (request.count or spectrum.count_between(lower, upper)) <= costs.FEW_PAIRS
+    return lanczos.ritz_sum(nodes <= max(upper, spectrum.bottom)) if few else None
+
+
+def is_near_enough(distance: float, ideal: float, pairs: float) -> bool:
+    """Whether a shift this far below λ₁ should stay. A few pairs cannot repay another factorization."""
+    return ideal / _PLACEMENT_SLACK <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
 
 
 def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = False) -> Spectrum:
@@ -58,11 +73,9 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
     lanczos = problem.lanczos(problem.rows.random(seed, 0))
     most = _MOST_STEPS if problem.survey_error < 1e-6 else _MOST_COSTLY_STEPS
     few = request.count if request.count and request.count <= costs.FEW_PAIRS and request.from_the_bottom else 0
-    steps = _FIRST_STEPS
-    if few and not problem.stored:
-        steps = _LEAST_COSTLY_STEPS + 2 * few // 3
-        if problem.metric is None:
-            lanczos.keep_vectors()
+    steps = _LEAST_COSTLY_STEPS + 2 * few // 3 if few and not problem.stored else _FIRST_STEPS
+    if few and problem.metric is None and costs.outweighs_a_copy(problem.product_cost, int(problem.rows.counts.max())):
+        lanczos.keep_vectors()
     last_bottom = float(lanczos.run_to(steps // 2)[0][0])
     while True:
         nodes, counts, residuals = lanczos.run_to(steps)
@@ -73,7 +86,7 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         needed = _STEPS_PER_ANGLE * math.sqrt((top - bottom) / width)
         settled = last_bottom - bottom <= width / 4
         if lanczos.exhausted or (settled and steps >= needed):
-            return replace(spectrum, start=lanczos.ritz_sum(spectrum.interval_for(request)[1]))
+            return replace(spectrum, start=_start_from(lanczos, nodes, spectrum, request))
         more = int(min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
         ahead = 2 * (min(most, needed) - steps) if few else more - steps  # a few pairs need no finer estimate
         graded = (
@@ -114,13 +127,18 @@ def _through_inverse(problem: Problem, spectrum: Spectrum, serial: bool, request
     if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
         return spectrum
     lanczos = Lanczos(problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.dot)
+    if definite:
+        lanczos.keep_vectors()
     values, counts, residuals = lanczos.run_to(steps)
     seen = (values if definite else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
     values, counts, residuals = values[seen], counts[seen], residuals[seen]
     nodes = np.clip(factorization.shift + 1 / values, spectrum.below_all, spectrum.top)
     order = np.argsort(nodes, kind="stable")
     errors = (residuals / values**2)[order]
-    return replace(spectrum, nodes=nodes[order], counts=counts[order], errors=errors, bottom_error=0.0, resolved=True)
+    view = replace(spectrum, nodes=nodes[order], counts=counts[order], errors=errors, bottom_error=0.0, resolved=True)
+    every_node = np.full(len(seen), math.inf)
+    every_node[seen] = nodes
+    return replace(view, start=_start_from(lanczos, every_node, view, request) if request else None)
 
 
 def factor_below(problem: Problem, spectrum: Spectrum, anchor: float, distance: float, serial: bool) -> bool:
@@ -160,8 +178,10 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
         if view.bottom - shift > 1e3 * nearest[0]:  # from so far away, λ₁ is blurred
             view = replace(view, nodes=np.r_[nearest[1], np.maximum(view.nodes[1:], nearest[1])])
         anchor, distance = view.bottom, CLEARANCE * abs(view.interval_for(request)[1] - view.bottom)
-        if distance / 8 <= anchor - shift <= 8 * max(distance, 32 * spectrum.rounding):
+        pairs = request.count or max(1.0, view.count_between(*view.interval_for(request)))
+        if is_near_enough(anchor - shift, distance, pairs) or distance / 8 <= anchor - shift <= 256 * spectrum.rounding:
             break
+        distance = max(distance, float(view.errors[0]))  # among crowded eigenvalues, λ₁ lies well below the first node
     return replace(view, through_inverse=True)
 
 

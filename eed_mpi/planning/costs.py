@@ -122,6 +122,11 @@ def callers_product(rows: int) -> float:
     return 15e-9 * rows + _CALL
 
 
+def outweighs_a_copy(product: float, rows: int) -> bool:
+    """Whether a product takes far longer than keeping its vector."""
+    return product > 3e-9 * rows
+
+
 def analysis(entries: int) -> float:
     return 2e-7 * entries
 

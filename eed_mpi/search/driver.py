@@ -113,7 +113,7 @@ def _work_of(crew: Crew) -> dict[str, int]:
         "probe_matvecs": shop.krylov.probe_products,
         "restarts": shop.krylov.restarts,
         "factor_vectors_read": shop.operator.vectors_read,
-        "basis_vectors_read": shop.krylov.vectors_read,
+        "basis_vectors_read": shop.krylov.gram_schmidt.vectors_read,
     }
 
 

@@ -32,6 +32,7 @@ from eed_mpi.transforms.building import build_transform
 Steps = Generator[dict[str, Any] | None, None, Outcome]
 
 _NEIGHBOURHOOD = 0.02  # of a window's width: its neighbours' pairs this near are deflated too
+_CHEAPER_THAN_A_COUNT = 10  # pairs beyond those wanted: finding them spares a second count, at the last wanted one
 
 
 class FactorizationFailed(Exception):
@@ -181,6 +182,8 @@ class Workshop:
         expected = (
             0 if window.lower >= window.upper else window.probed if outcome.expected is None else outcome.expected
         )
+        if outcome.expected is not None and outcome.expected <= window.enough + _CHEAPER_THAN_A_COUNT:
+            window = replace(window, enough=math.inf)
         target = Target(window.lower, window.upper, accuracy, expected, window.enough, plan.setting.request.mu)
         radii = self.factor.records["radius"].copy()
         self.coordinator = coordinator = Coordinator(

@@ -43,5 +43,5 @@ def build_transform(
         return BandChebyshev(*shared, filters.band_filter(*estimates, *ends, count, ratio))
     accuracy = plan.accuracy_in(window)
     if math.isinf(lower):
-        return invert_below(problem, spectrum, accuracy, upper, plan.serial_factor)
+        return invert_below(problem, spectrum, accuracy, upper, min(count, window.enough), plan.serial_factor)
     return invert_inside(problem, spectrum, accuracy, window.span, values, ratio, plan.serial_factor)

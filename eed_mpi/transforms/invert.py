@@ -10,7 +10,7 @@ import numpy as np
 
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.survey import CLEARANCE, factor_below
+from eed_mpi.operators.survey import CLEARANCE, factor_below, is_near_enough
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.spectrum import Spectrum
@@ -71,12 +71,14 @@ def _factor(problem: Problem, shift: float, accuracy: Accuracy, serial: bool) ->
     return problem.factorization.invert_at(shift, serial, error, checked=accuracy.graded)
 
 
-def invert_below(problem: Problem, spectrum: Spectrum, accuracy: Accuracy, upper: float, serial: bool) -> Invert | None:
+def invert_below(
+    problem: Problem, spectrum: Spectrum, accuracy: Accuracy, upper: float, pairs: float, serial: bool
+) -> Invert | None:
     """None if the factorization fails. Collective."""
     anchor, factorization = min(upper, spectrum.bottom), problem.factorization
     distance = max(CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error, 32 * accuracy.rounding)
     shift = factorization.definite_shift
-    still_serves = distance / 8 <= anchor - shift <= 8 * distance and factorization.is_definite(shift, serial)
+    still_serves = is_near_enough(anchor - shift, distance, pairs) and factorization.is_definite(shift, serial)
     if not (still_serves or factor_below(problem, spectrum, anchor, distance, serial)):
         return None
     if not _factor(problem, factorization.shift, accuracy, serial):

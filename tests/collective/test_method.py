@@ -5,11 +5,14 @@ import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator, eigsh
+from slepc4py import SLEPc
 from spectra import assert_right, laplace_eigenvalues, second_difference
 from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
-from eed_mpi.deflation import factor, shell
+from eed_mpi.deflation import factor, gram_schmidt
+from eed_mpi.operators import problem
+from eed_mpi.operators.factorization import Factorization
 from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.search import driver
@@ -21,7 +24,7 @@ GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
 @pytest.mark.parametrize("layout", ["replicated", "distributed"])
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_every_transform_and_layout(transform, layout, monkeypatch):
-    monkeypatch.setattr(shell, "_PANEL_BYTES", 1)
+    monkeypatch.setattr(problem, "_PANEL_BYTES", 1)
     result = eed_mpi.solve(GRID, upper=1.2, transform=transform, factor=layout, ncv=24, batch=5)
     assert_right(result, GRID, GRID_VALUES)
     assert (result.summary["transform"], result.summary["factor"]) == (transform, layout)
@@ -114,4 +117,46 @@ def test_spare_ranks_form_groups_unless_the_user_fixes_them(monkeypatch):
 
 
 def test_half_of_a_small_spectrum_needs_no_transform():
-    assert eed_mpi.solve("laplace:100", upper=2.5).summary["transform"] == "none"
+    assert eed_mpi.solve("laplace:100", count=58).summary["transform"] == "none"
+
+
+@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
+@pytest.mark.parametrize(("options", "forms"), [({}, {"CGS", "MGS"}), ({"bv_orthog_type": "cgs"}, {"CGS"})], ids=str)
+def test_a_basis_that_outgrows_the_cache_is_read_once(options, forms, transform, monkeypatch):
+    monkeypatch.setattr(gram_schmidt, "_SHORTEST_COLUMN", 0)
+    monkeypatch.setattr(gram_schmidt, "_CACHED_BASIS", 10 * 8 * GRID.shape[0])
+    prepare, used = gram_schmidt.GramSchmidt.prepare, set()
+
+    def watched(self, *arguments, **keywords):
+        prepare(self, *arguments, **keywords)
+        used.add(self._basis.getOrthogonalization()[0])
+
+    monkeypatch.setattr(gram_schmidt.GramSchmidt, "prepare", watched)
+    assert_right(eed_mpi.solve(GRID, upper=1.2, transform=transform, petsc_options=options), GRID, GRID_VALUES)
+    assert used == {getattr(SLEPc.BV.OrthogType, form) for form in forms}
+
+
+@pytest.fixture
+def shifts(monkeypatch):
+    """At which anything has been factorized."""
+    factorize, seen = Factorization._factor, set()
+    monkeypatch.setattr(Factorization, "_factor", lambda s, at, *a, **k: seen.add(at) or factorize(s, at, *a, **k))
+    return seen
+
+
+def test_a_few_pairs_start_from_the_view_through_the_inverse(shifts):
+    warm = eed_mpi.solve("laplace:3000", count=4)
+    assert warm.proven and warm.eigenvalues == pytest.approx(laplace_eigenvalues(3000)[:4], rel=1e-8)
+    assert len(shifts) <= 3
+    cold = eed_mpi.solve("laplace:3000", count=4, warm_start=False)
+    assert warm.summary["work"]["applications"] < cold.summary["work"]["applications"]
+
+
+def test_a_crowded_low_end_takes_few_factorizations(shifts):
+    result = eed_mpi.solve("laplace:2000x6", count=4, transform="invert")
+    assert result.eigenvalues == pytest.approx(laplace_eigenvalues(2000, 6)[:4], rel=1e-10)
+    assert len(shifts) <= 5
+
+
+def test_a_copy_in_the_survey_does_not_cancel_the_lowest_vector():
+    assert len(eed_mpi.solve("stiffness:70x71", mass="mass:70x71", count=1).history) == 1
