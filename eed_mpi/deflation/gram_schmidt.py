@@ -12,9 +12,9 @@ from eed_mpi.runtime.job import PREFIX
 _CLASSICAL, _MODIFIED = SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogType.MGS
 _USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share
 _REFINEMENT_PERIOD = 16
-_CACHED_BASIS = 12 << 20  # bytes on a host, up to which a second reading of the basis comes from the cache
+_CACHED_BASIS = 16 << 20  # bytes on a host, up to which a second reading of the basis comes from the cache
 # Bytes of a column on one rank. A shorter one does not pay for its calls, and a longer one leaves the cache.
-_SHORTEST_COLUMN, _LONGEST_COLUMN = 64 << 10, 2 << 20
+_SHORTEST_COLUMN, _LONGEST_COLUMN = 128 << 10, 2 << 20
 _MOST_RANKS = 8
 
 

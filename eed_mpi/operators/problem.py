@@ -184,7 +184,7 @@ class Problem:
             panel = slice(first, first + self._panel)
             overlaps = self.rows.inner(block := vectors[panel].view(self.scalar), conjugate).conj()
             total += (weights[panel] * overlaps) @ block
-            squares += np.vdot(overlaps, overlaps).real
+            squares += float(np.vdot(overlaps, overlaps).real)
         return squares
 
     def remove_rotations(self, basis: Floats, vector: Floats) -> None:

@@ -48,7 +48,8 @@ class Rate:
 
     def basis(self, count: float) -> int:
         """Room for equal runs, with a little to spare."""
-        return min(LARGEST_BASIS, self.run_length(count / self.runs(count)) + 8)
+        each = count / self.runs(count)
+        return min(LARGEST_BASIS, max(self.run_length(each) + 8, math.ceil(each / self.most)))
 
     def steps(self, count: float) -> float:
         return self.runs(count) * self.run_length(count / self.runs(count))
