@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-from measure import fastest_peer, in_turns, median, ours, peer_cells, print_header, print_row, released, run_studies
+from measure import beside_fastest, in_turns, median, ours, print_header, print_row, released, run_studies
 from problems import PROBLEMS, Problem
 
 REPEATS = int(os.environ.get("REPEATS", 3))
-PATIENCE = float(os.environ.get("PATIENCE", 4))  # times our seconds, after which a peer is stopped
+PATIENCE = float(os.environ.get("PATIENCE", 3))  # times our seconds, after which a peer is stopped
 
 # The likeliest first, since each is stopped at the best time so far.
 FACTORIZING = ("slicing amd", "slicing amd 20", "slicing amd 80", "slicing nd", "slicing mumps", "invert cholmod")
@@ -28,11 +27,8 @@ def at_hand(folder: Path) -> Iterator[tuple[str, Problem]]:
 def peers(folder: Path) -> None:
     print_header("Problem", "pairs", "seconds", "× fastest peer", "which is")
     for name, problem in at_hand(folder):
-        runs = sorted((ours(*problem.arguments(folder)) for _ in range(REPEATS)), key=lambda run: run.seconds)
-        own, truth = runs[len(runs) // 2], problem.known_eigenvalues(folder)
-        truth = np.array(own.report["eigenvalues"]) if truth is None else truth
-        best = fastest_peer(problem, PEERS.get(name, MULTIPLYING), folder, own, truth, PATIENCE)
-        print_row(f"`{problem.source}`", len(truth), own.seconds, *peer_cells(*best, own.seconds))
+        cells = beside_fastest(problem, PEERS.get(name, MULTIPLYING), folder, PATIENCE, REPEATS)
+        print_row(f"`{problem.source}`", *cells)
 
 
 def release(folder: Path) -> None:

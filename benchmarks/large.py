@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 from measure import in_turns, median, ours, print_header, print_row, run, run_studies
-from problems import PROBLEMS, grid
+from problems import PROBLEMS, grid, laplace_eigenvalues
 from scipy.sparse.linalg import eigsh
 
 SIDE, DEPTHS = 216, (10.0, 10.0, 11.0, 12.0)  # a cube of 10,077,696 rows, and the wells in it
@@ -43,7 +43,6 @@ def _bound_state(depth: float) -> float:
 
 
 def ten_million(_: Path) -> None:
-    """With a basis of 215, n·(ncv + 1) passes 2³¹. That run needs 20 GiB."""
     truth = np.sort([_bound_state(depth) for depth in DEPTHS])
     print_header("Two ranks, n = 10,077,696", "seconds in all", "peak GiB a rank", "outcome")
     with tempfile.TemporaryDirectory() as scratch:
@@ -52,7 +51,6 @@ def ten_million(_: Path) -> None:
         for name, command in (
             ("solve", ["solve", file, "--upper", "-2", "--out", out]),
             ("verify", ["verify", out, file]),
-            ("solve --ncv 215", ["solve", file, "--upper", "-2", "--ncv", "215", "--factor", "distributed"]),
         ):
             done = run(["-m", "eed_mpi", *command, "--json"], ranks=2)
             outcome = done.failure or json.dumps({key: done.report.get(key) for key in ("ok", "complete")})
@@ -61,5 +59,13 @@ def ten_million(_: Path) -> None:
             print_row(f"`{name}`", done.wall, done.peak_mib / 1024, outcome)
 
 
+def large_basis(_: Path) -> None:
+    """n·(ncv + 1) passes 2³¹, which takes 17 GiB."""
+    print_header("Two ranks, n·(ncv + 1) > 2³¹", "seconds in all", "peak GiB a rank", "outcome")
+    done = ours("laplace:100x100x100", "--count", "1", "--ncv", "2150", ranks=2)
+    outcome = done.failure or f"error {abs(done.report['eigenvalues'][0] - laplace_eigenvalues(100, 100, 100)[0]):.0e}"
+    print_row("`laplace:100x100x100 --ncv 2150`", done.wall, done.peak_mib / 1024, outcome)
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, shuffled, ten_million)
+    run_studies(__doc__, shuffled, ten_million, large_basis)

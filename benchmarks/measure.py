@@ -172,8 +172,23 @@ def fastest_peer(
     return best
 
 
+def beside_fastest(
+    problem: Problem, names: Iterable[str], folder: Path, patience: float, repeats: int
+) -> tuple[int, float, str, str]:
+    """Cells for the pairs, our seconds, "× fastest peer" and "which is". Those two run again, in turns."""
+    launch = partial(ours, *problem.arguments(folder))
+    own, truth = launch(), problem.known_eigenvalues(folder)
+    truth = np.array(own.report["eigenvalues"]) if truth is None else truth
+    assert own.report["count"] == matched(own.report["eigenvalues"], truth, own.report["anorm"]) == len(truth)
+    name, seconds = fastest_peer(problem, names, folder, own, truth, patience)
+    if not name or repeats == 1:
+        return len(truth), own.seconds, *peer_cells(name, seconds, own.seconds)
+    rival = partial(peer, name, problem, folder, truth, own.report["anorm"], 3600)
+    ours_again, theirs = map(median, in_turns(repeats, launch, rival))
+    return len(truth), ours_again, *peer_cells(name, theirs, ours_again)
+
+
 def peer_cells(name: str, seconds: float, own: float) -> tuple[str, str]:
-    """For a table's columns "× fastest peer" and "which is"."""
     return (f"{seconds / own:.2f}", name) if name else (f"over {seconds / own:.1f}", "none finished")
 
 

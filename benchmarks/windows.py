@@ -9,7 +9,7 @@ from problems import PROBLEMS, Problem, lowest
 def thousands(folder: Path) -> None:
     many = lowest(2000, 200, 200)
     grouped = ours(*many.arguments(folder), "--groups", "2", ranks=2)
-    own = against(many, ("slicing amd", "slicing mumps"), folder, cap=1.3)
+    own = against(many, ("slicing amd 20", "slicing mumps"), folder, cap=1.3)
     print_runs("eed-mpi, two groups on two ranks", [grouped], own)
     few = PROBLEMS["laplace2d"]
     print_runs("eed-mpi, only 205 pairs", [ours(*few.arguments(folder)) for _ in range(3)], own)
