@@ -32,7 +32,7 @@ def shuffled(folder: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         sp.save_npz(file := f"{scratch}/shuffled.npz", grid(40, 40, 40)[order][:, order], compressed=False)
         for name, flags in (("shuffled", [file, *natural[1:]]), ("natural order", natural)):
-            one, two = in_turns(3, partial(ours, *flags), partial(ours, *flags, ranks=2))
+            one, two = in_turns(7, partial(ours, *flags), partial(ours, *flags, ranks=2))
             print_row(name, median(one), median(two), median(one) / median(two), two[0].report["partitioner"] or "none")
 
 
