@@ -121,7 +121,7 @@ def test_half_of_a_small_spectrum_needs_no_transform():
 
 
 @pytest.mark.parametrize("transform", ["chebyshev", "invert"])
-@pytest.mark.parametrize(("options", "forms"), [({}, {"CGS", "MGS"}), ({"bv_orthog_type": "cgs"}, {"CGS"})], ids=str)
+@pytest.mark.parametrize(("options", "forms"), [({}, ["CGS", "MGS"]), ({"bv_orthog_type": "cgs"}, ["CGS"])], ids=str)
 def test_a_basis_that_outgrows_the_cache_is_read_once(options, forms, transform, monkeypatch):
     monkeypatch.setattr(gram_schmidt, "_SHORTEST_COLUMN", 0)
     monkeypatch.setattr(gram_schmidt, "_CACHED_BASIS", 10 * 8 * GRID.shape[0])
