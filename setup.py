@@ -47,8 +47,8 @@ setup(
     ext_modules=[
         Extension(
             "eed_mpi.operators.kernel._native",
-            sources=[f"{KERNEL}/{name}.c" for name in ("module", "pack", "substitute", "sweep")],
-            depends=[f"{KERNEL}/{name}.h" for name in ("layout", "substitute", "sweep_body")],
+            sources=[f"{KERNEL}/{name}.c" for name in ("eliminate", "module", "pack", "substitute", "sweep")],
+            depends=[f"{KERNEL}/{name}.h" for name in ("layout", "supernodes", "sweep_body")],
             extra_compile_args=["-O3"],
         )
     ],

@@ -1,12 +1,10 @@
-"""LDLᵀ by the CHOLMOD that PETSc links.
+"""LDLᵀ in the order and the supernodes that CHOLMOD finds. PETSc links it, and the kernel does the arithmetic.
 
-It is called directly, since PETSc's wrapper gives neither the pivots, which a count needs, nor the size of the
-factor, which prices it. The structures below are the leading fields of those in cholmod.h.
+It is called directly, since PETSc's wrapper gives neither the pattern of the factor nor its size, which prices it.
+The structures below are the leading fields of those in cholmod.h.
 """
 
 import ctypes
-from collections.abc import Iterator
-from contextlib import contextmanager
 from ctypes import POINTER, byref, c_double, c_int, c_size_t, c_void_p
 from functools import cache
 from typing import Any
@@ -15,13 +13,14 @@ import numpy as np
 import scipy.sparse
 
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Indices
-from eed_mpi.operators.kernel.supernodes import Supernodes
+from eed_mpi.matrices.rows import Indices
+from eed_mpi.operators.kernel.supernodes import Supernodes, runs
 from eed_mpi.operators.ldl import Solve, band_order, petsc_library
+from eed_mpi.runtime.turns import cached_property
 
-_SIMPLICIAL, _SUPERNODAL = 0, 2
-_REAL = 1
-_DENSE_ENOUGH = 120  # flops for each entry of the factor, from which BLAS pays for its calls
+_SUPERNODAL = 2
+# Neighbouring supernodes merge if zeros stay below these shares of the result, which is up to so wide, or wider.
+_MERGED_WIDTHS, _MERGED_ZEROS = (0, 8, 32), (0.2, 0.1, 0.02)
 
 
 def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
@@ -54,8 +53,9 @@ class _Factor(ctypes.Structure):
         (c_size_t, "n minor"),
         (POINTER(c_int), "Perm ColCount IPerm"),
         (c_size_t, "nzmax"),
-        (POINTER(c_int), "p i"),
-        (POINTER(c_double), "x"),
+        (c_void_p, "p i x z nz next prev"),
+        (c_size_t, "nsuper ssize xsize maxcsize maxesize"),
+        (POINTER(c_int), "super pi px s"),
     )
 
 
@@ -72,21 +72,6 @@ def has_cholmod() -> bool:
     return defaults == (5, 40, [4, 16, 48], 3, 0)
 
 
-@contextmanager
-def _one_thread() -> Iterator[None]:
-    """CHOLMOD asks OpenMP for four threads, whatever the user has set."""
-    library = petsc_library()
-    if not hasattr(library, "omp_get_max_active_levels"):
-        yield
-        return
-    levels = library.omp_get_max_active_levels()
-    library.omp_set_max_active_levels(0)
-    try:
-        yield
-    finally:
-        library.omp_set_max_active_levels(levels)
-
-
 def _view(pointer: Any, count: int) -> Any:
     return np.frombuffer((pointer._type_ * count).from_address(ctypes.addressof(pointer.contents)), pointer._type_)
 
@@ -96,82 +81,56 @@ class Cholmod:
 
     def __init__(self, matrix: Matrix, mass: Matrix | None) -> None:
         """Finds an order, and with it the `entries` and `flops` of a factor."""
-        self._library, self._common, self._n = petsc_library(), _Common(), matrix.n
         # One complex matrix holds K and M on the pattern that they share.
         self._block = block = matrix.block if mass is None else scipy.sparse.csr_matrix(matrix.block + 1j * mass.block)
         block.sort_indices()
         self._pattern = [np.ascontiguousarray(np.r_[part, 0], np.int32) for part in (block.indptr, block.indices)]
+        self._library, self._common, self._n = petsc_library(), _Common(), matrix.n
         self._library.cholmod_start(byref(common := self._common))
-        common.print = common.grow2 = common.final_asis = common.final_super = common.final_ll = 0
-        common.nmethods = common.quick_return_if_not_posdef = 1  # the one method takes the order that it is given
+        common.print, common.supernodal = 0, _SUPERNODAL
+        common.nmethods = 1  # the one method takes the order that it is given
+        common.nrelax[:], common.zrelax[:] = _MERGED_WIDTHS, _MERGED_ZEROS
         self._factor: Any = None
-        self._supernodes: Supernodes | None = None
-        self._order: Indices = np.arange(self._n, dtype=np.int32)
-        self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(self._order.ctypes.data), byref(common))
-        self._analyse(_SIMPLICIAL)
+        order = np.arange(self._n, dtype=np.int32)
+        self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
+        self._analyse(order)
         if (band := band_order(block, self.entries)) is not None:
-            self._order = band.astype(np.int32)
-            self._analyse(_SIMPLICIAL)
+            self._analyse(band.astype(np.int32))
 
-    def _sparse(self, values: Floats | None = None) -> Any:
+    def _sparse(self) -> Any:
         pointers, columns = (part.ctypes.data for part in self._pattern)
-        address, kind = (None, 0) if values is None else (values.ctypes.data, _REAL)
-        return byref(
-            _Sparse(self._n, self._n, self._block.nnz, pointers, columns, None, address, None, 1, 0, kind, 0, 1, 1)
-        )
+        return byref(_Sparse(self._n, self._n, self._block.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 1, 1))
 
-    def _analyse(self, method: int) -> None:
-        self.release()
-        self._common.supernodal = self._method = method
-        order = c_void_p(self._order.ctypes.data)
-        self._factor = self._library.cholmod_analyze_p(self._sparse(), order, None, c_size_t(0), byref(self._common))
+    def _analyse(self, order: Indices) -> None:
+        self._free_analysis()
+        given = c_void_p(order.ctypes.data)
+        self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)
         self.entries, self.flops = float(counts.sum()), float(counts @ counts)
 
-    def _numeric(self, shift: float, sign: int, method: int) -> bool:
-        """Of sign·(K − sM)."""
-        if not self._factor or _SUPERNODAL in (method, self._method):  # a supernodal factor ends as a simplicial one
-            self._analyse(method)
-        data, added = self._block.data, (c_double * 2)()
-        if data.dtype.kind == "c":
-            data = data.real - shift * data.imag
-        else:
-            added[0] = -sign * shift
-        values = np.append(sign * data, 0.0)
-        with _one_thread():
-            done = bool(self._factor) and self._library.cholmod_factorize_p(
-                self._sparse(values), added, None, c_size_t(0), self._factor, byref(self._common)
-            )
-        if not done or self._factor.contents.minor < self._n:
-            self.release()
-        return bool(self._factor)
+    @cached_property
+    def _supernodes(self) -> Supernodes:
+        factor = self._factor.contents
+        widths, pointers = np.diff(_view(factor.super, factor.nsuper + 1)), _view(factor.pi, factor.nsuper + 1)
+        lengths = np.diff(pointers) - widths
+        tails = _view(factor.s, factor.ssize)[runs(pointers[:-1] + widths, lengths)]
+        return Supernodes(widths, lengths, tails, _view(factor.Perm, self._n))
 
-    def factor(self, shift: float, definite: int) -> tuple[int, Solve] | None:
-        """The negative pivots, and a solver. `definite` is the sign that all pivots probably have, or 0."""
-        by_blas = definite and self.flops > _DENSE_ENOUGH * self.entries  # CHOLMOD's supernodes take no other pivots
-        sign = definite if by_blas and self._numeric(shift, definite, _SUPERNODAL) else 0
-        if not sign and not self._numeric(shift, 1, _SIMPLICIAL):
-            return None
-        factor, n = self._factor.contents, self._n
-        pointers = _view(factor.p, n + 1)
-        stored = _view(factor.x, int(pointers[-1]))
-        pivots = (sign or 1) * stored[pointers[:-1]]
-        if not (np.isfinite(pivots).all() and pivots.all()):
-            return None
-        # CHOLMOD has each pivot before its column, and the kernel wants its inverse after.
-        values = np.empty(len(stored))
-        np.negative(stored[1:], out=values[:-1])
-        values[pointers[1:] - 1] = 1 / pivots
-        if self._supernodes is None:
-            self._supernodes = Supernodes(pointers, _view(factor.i, len(stored))[1:], _view(factor.Perm, n), np.ones(n))
-        return int((pivots < 0).sum()), self._supernodes.solver(values)
+    def factor(self, shift: float) -> tuple[int, Solve] | None:
+        """The negative pivots, and a solver."""
+        entries = self._block.data
+        if entries.dtype.kind == "c":
+            entries, shift = entries.real - shift * entries.imag, 0.0
+        pointers, columns = self._pattern
+        made = (
+            self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift) if self._factor else None
+        )
+        return made and (made[0], self._supernodes.solver(made[1], np.ones(self._n)))
 
-    def release(self) -> None:
-        """Free the factor's memory."""
+    def _free_analysis(self) -> None:
         if self._factor:
             self._library.cholmod_free_factor(byref(self._factor), byref(self._common))
-        self._factor = self._supernodes = None
 
     def close(self) -> None:
-        self.release()
+        self._free_analysis()
         self._library.cholmod_finish(byref(self._common))

@@ -20,7 +20,7 @@ from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
 
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
-_SERIAL_BYTES_PER_ENTRY = 20  # a value and an index, and the indices again while the pattern is built
+_SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 60  # of the factor: well above what its fronts and workspace ever take
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in

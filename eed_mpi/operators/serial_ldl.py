@@ -1,4 +1,4 @@
-"""LDLᵀ of K − sM on rank 0, by CHOLMOD or by PETSc's own Cholesky. Neither pivots, so errors must be measured."""
+"""LDLᵀ of K − sM on rank 0, by the kernel or by PETSc's own Cholesky. Neither pivots, so errors must be measured."""
 
 import ctypes
 
@@ -44,14 +44,14 @@ class _PetscCholesky:
             return shifted.solve
         values = np.ctypeslib.as_array(address, (int(pointers[-1]),))
         library.MatSeqSBAIJRestoreArray(handle, ctypes.byref(address))
-        solve = Supernodes(pointers, columns, self._order, shifted.scaling).solver(values)
+        solve = Supernodes.of_rows(pointers, columns, self._order).solver(values, shifted.scaling)
         right, ours, theirs = np.cos(np.arange(self._n)), np.empty(self._n), np.empty(self._n)
         with np.errstate(all="ignore"):
             solve(right, ours)
             shifted.solve(right, theirs)
             return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else shifted.solve
 
-    def factor(self, shift: float, _definite: int) -> tuple[int, Solve] | None:
+    def factor(self, shift: float) -> tuple[int, Solve] | None:
         shifted, failure = self._shifted, ctypes.c_int()
         shifted.shift_to(shift)
         try:
@@ -109,7 +109,7 @@ class SerialLdl:
     def _factor(self, shift: float, definite: int) -> int | None:
         assert self._engine is not None
         self._solve = None
-        negative, self._solve = self._kept.get(shift) or self._engine.factor(shift, definite) or (None, None)
+        negative, self._solve = self._kept.get(shift) or self._engine.factor(shift) or (None, None)
         if definite and negative is not None and self._solve and self._keeps:
             self._kept = {shift: (negative, self._solve)}
         return negative
@@ -123,9 +123,9 @@ class SerialLdl:
 
     def release(self) -> None:
         """Free the factor's memory."""
-        if self._engine is not None and self._solve is not None:
-            self._solve = None
+        if isinstance(self._engine, _PetscCholesky) and self._solve is not None:
             self._engine.release()
+        self._solve = None
 
     def solve(self, x: Floats, out: Floats) -> None:
         """Collective."""

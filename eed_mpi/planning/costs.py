@@ -143,7 +143,9 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
 
 
 def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True) -> FactorPrice:
-    """Unless CHOLMOD has analysed it, PETSc's symbolic phase walks through the same updates as a factorization."""
-    factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
-    setup = 0.0 if is_analysed else 2e-6 * n + 3e-8 * entries + factor
+    """Unless CHOLMOD has analysed it, PETSc factorizes row by row, after a symbolic phase that takes as long."""
+    setup, factor = 0.0, flops / 20e9 + 4e-9 * entries + 4e-8 * n + 5 * _CALL
+    if not is_analysed:
+        factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
+        setup = 2e-6 * n + 3e-8 * entries + factor
     return FactorPrice(True, setup, factor, 1e-9 * entries + 1e-8 * n + _CALL / 3)

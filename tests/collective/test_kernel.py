@@ -108,21 +108,50 @@ def test_rows_are_balanced_by_entries():
     assert max(shares) <= 1.1 * matrix.nnz / len(shares)
 
 
-@given(seed=st.integers(0, 999), n=st.integers(1, 40), density=st.sampled_from([0.03, 0.1, 1.0]))
-def test_supernodal_solve_is_that_of_lapack(seed, n, density):
-    random = np.random.default_rng(seed)
-    matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
-    order, scaling, right = random.permutation(n), random.uniform(0.5, 2, n), random.standard_normal(n)
-    rest = (scaling[:, None] * matrix * scaling)[np.ix_(order, order)]
-    columns, values = [], []
-    for k in range(n):  # in PETSc's layout
+def dense_factor(matrix):
+    """In PETSc's layout: compressed rows of −U, each with the inverse of its pivot last."""
+    rest, n, columns, values = matrix.copy(), len(matrix), [], []
+    for k in range(n):
         beyond = k + 1 + np.flatnonzero(rest[k, k + 1 :])
         columns.append(np.r_[beyond, k])
         values.append(np.r_[-rest[k, beyond], 1] / rest[k, k])
         rest -= np.outer(rest[k], rest[k]) / rest[k, k] * (np.arange(n) > k)[:, None] * (np.arange(n) > k)
         rest[k + 1 :, k] = 0
-    pointers = np.cumsum([0, *map(len, columns)])
-    Supernodes(pointers, np.concatenate(columns), order, scaling).solver(np.concatenate(values))(
-        right, out := np.empty(n)
-    )
+    return np.cumsum([0, *map(len, columns)]), np.concatenate(columns), np.concatenate(values)
+
+
+def eliminated(matrix, pointers, columns, shift=0.0):
+    rows, supernodes = sp.csr_matrix(matrix), Supernodes.of_rows(pointers, columns, np.arange(len(matrix)))
+    return supernodes.factor(rows.indptr, rows.indices, rows.data, shift)
+
+
+@given(seed=st.integers(0, 999), sizes=st.lists(st.integers(1, 60), min_size=1, max_size=4))
+def test_fronts_give_the_dense_factor(seed, sizes):
+    """Dense blocks, each of which touches some rows of the last."""
+    random, n, last = np.random.default_rng(seed), sum(sizes), sum(sizes[:-1])
+    pattern = sp.block_diag([np.ones((size, size)) for size in sizes]).toarray()
+    pattern[:last, last:] = np.repeat(random.random((len(sizes), sizes[-1])) < 0.5, sizes, axis=0)[:last]
+    upper, signs = np.triu(pattern * random.uniform(0.1, 1, (n, n))), random.choice([-1, 1], n)
+    matrix = upper + upper.T + np.diag(signs * (3.0 * n + 3))
+    pointers, columns, expected = dense_factor(matrix - 0.5 * np.eye(n))
+    negative, values = eliminated(matrix, pointers, columns, 0.5)
+    assert negative == np.sum(signs < 0)
+    np.testing.assert_allclose(values, expected, rtol=0, atol=1e-14)
+
+
+def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
+    crossed = 3 * np.eye(4) + np.eye(4, k=2) + np.eye(4, k=-2)  # row 0's parent comes after row 1, which is no child
+    assert eliminated(crossed, *dense_factor(crossed)[:2]) is None
+    pair = np.array([[2.0, 1.0], [1.0, 2.0]])
+    assert eliminated(pair, *dense_factor(pair)[:2], 1.5)[0] == 1
+    assert eliminated(pair, *dense_factor(pair)[:2], 1.0) is None
+
+
+@given(seed=st.integers(0, 999), n=st.integers(1, 40), density=st.sampled_from([0.03, 0.1, 1.0]))
+def test_supernodal_solve_is_that_of_lapack(seed, n, density):
+    random = np.random.default_rng(seed)
+    matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
+    order, scaling, right = random.permutation(n), random.uniform(0.5, 2, n), random.standard_normal(n)
+    pointers, columns, values = dense_factor((scaling[:, None] * matrix * scaling)[np.ix_(order, order)])
+    Supernodes.of_rows(pointers, columns, order).solver(values, scaling)(right, out := np.empty(n))
     np.testing.assert_allclose(out, np.linalg.solve(matrix, right), atol=1e-14)

@@ -103,14 +103,13 @@ def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, fac
     assert len(factorized) > 1 and len(set(factorized)) == 1
 
 
-@pytest.mark.parametrize("engine", ["petsc", "simplicial", "supernodal"])
+@pytest.mark.parametrize("engine", ["petsc", "kernel"])
 def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
     if engine == "petsc":
         request.getfixturevalue("without_cholmod")
     elif not cholmod.has_cholmod():
         pytest.skip("this PETSc has no CHOLMOD")
-    monkeypatch.setattr(cholmod, "_DENSE_ENOUGH", 0 if engine == "supernodal" else np.inf)
-    for seed, n in enumerate((1, 2, 7, 40, 40, 90)):
+    for seed, n in enumerate((1, 2, 7, 40, 40, 90, 201)):
         dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 20 + np.eye(n)
         weights = weights if seed % 2 else np.eye(n)
         values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)

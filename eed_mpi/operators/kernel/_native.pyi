@@ -17,6 +17,18 @@ def recur(
     /,
 ) -> None: ...
 def supports(name: str, /) -> bool: ...
+def eliminate(
+    widths: Any,
+    tail_lengths: Any,
+    tails: Any,
+    order: Any,
+    pointers: Any,
+    columns: Any,
+    entries: Any,
+    shift: float,
+    values: Any,
+    /,
+) -> int: ...
 def substitute(
     widths: Any,
     tail_lengths: Any,

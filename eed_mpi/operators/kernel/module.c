@@ -1,10 +1,10 @@
 /* The Python face of the kernel: pack a matrix, then run whole recurrences with their halo exchanges,
- * or solve with a factor. sliced.py and supernodes.py are the only callers, and own every buffer. */
+ * or make a factor and solve with it. sliced.py and supernodes.py are the only callers, and own every buffer. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "layout.h"
-#include "substitute.h"
+#include "supernodes.h"
 
 /* MPI_Start and MPI_Wait take only pointers, so calling them by address works with any MPI
  * library and the extension links to none. */
@@ -96,13 +96,27 @@ static PyObject *recur(PyObject *self, PyObject *args) {
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
+static Supernodes supernodes_in(const Py_buffer *b) {
+    return (Supernodes){b[0].len / sizeof(int32_t), b[3].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf};
+}
+
+static PyObject *factor(PyObject *self, PyObject *args) {
+    Py_buffer b[8];
+    double shift;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, &shift, b + 7))
+        return NULL;
+    const Supernodes nodes = supernodes_in(b);
+    const ptrdiff_t negative = eliminate(&nodes, &(Shifted){b[4].buf, b[5].buf, b[6].buf, shift}, b[7].buf);
+    for (int i = 0; i < 8; i++) PyBuffer_Release(b + i);
+    return PyLong_FromSsize_t(negative);
+}
+
 static PyObject *solve(PyObject *self, PyObject *args) {
     Py_buffer b[9];
     if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8))
         return NULL;
-    const size_t count = b[0].len / sizeof(int32_t), n = b[3].len / sizeof(int32_t);
-    const Supernodes nodes = {count, n, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf, b[5].buf};
-    substitute(&nodes, b[6].buf, b[7].buf, b[8].buf);
+    const Supernodes nodes = supernodes_in(b);
+    substitute(&nodes, b[4].buf, b[5].buf, b[6].buf, b[7].buf, b[8].buf);
     for (int i = 0; i < 9; i++) PyBuffer_Release(b + i);
     Py_RETURN_NONE;
 }
@@ -115,7 +129,8 @@ static PyObject *supports(PyObject *self, PyObject *args) {
 static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
     {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
-    {"substitute", solve, METH_VARARGS, "Solve, given the arrays of substitute.h in its order."},
+    {"eliminate", factor, METH_VARARGS, "Factorize, given the arrays of supernodes.h in its order."},
+    {"substitute", solve, METH_VARARGS, "Solve, given the arrays of supernodes.h in its order."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

@@ -1,11 +1,7 @@
-#include "substitute.h"
+#include "supernodes.h"
 
-#define INLINE static inline __attribute__((always_inline))
 #define ROWS 4 /* of a supernode that share one pass over the front */
 #define AHEAD 512 /* entries to prefetch: the hardware foresees neither several rows at once nor the way back */
-
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-#define QUAD(address) (*(Quad *)(address))
 
 /* `count` rows, of which the first has `length` entries beside its pivot. Returns the row after them. */
 INLINE const double *forward(const size_t count, const double *row, size_t length, double *front, double *own) {
@@ -51,8 +47,7 @@ INLINE const double *backward(const size_t count, const double *row, size_t leng
     return row;
 }
 
-INLINE void both_ways(const Supernodes *nodes, double *own, double *front) {
-    const double *row = nodes->values;
+INLINE void both_ways(const Supernodes *nodes, const double *row, double *own, double *front) {
     const int32_t *tail = nodes->tails;
     double *x = own;
     for (size_t node = 0; node < nodes->count; node++) {
@@ -96,18 +91,20 @@ INLINE void both_ways(const Supernodes *nodes, double *own, double *front) {
 }
 
 #ifdef __x86_64__
-__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Supernodes *nodes, double *x, double *front) {
-    both_ways(nodes, x, front);
+__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Supernodes *nodes, const double *values, double *x,
+                                                               double *front) {
+    both_ways(nodes, values, x, front);
 }
 #endif
 
-void substitute(const Supernodes *nodes, const double *right, double *out, double *work) {
+void substitute(const Supernodes *nodes, const double *scaling, const double *values, const double *right, double *out,
+                double *work) {
     const size_t n = nodes->n;
-    for (size_t k = 0; k < n; k++) work[k] = nodes->scaling[k] * right[nodes->order[k]];
+    for (size_t k = 0; k < n; k++) work[k] = scaling[k] * right[nodes->order[k]];
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(nodes, work, work + n);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(nodes, values, work, work + n);
     else
 #endif
-        both_ways(nodes, work, work + n);
-    for (size_t k = 0; k < n; k++) out[nodes->order[k]] = nodes->scaling[k] * work[k];
+        both_ways(nodes, values, work, work + n);
+    for (size_t k = 0; k < n; k++) out[nodes->order[k]] = scaling[k] * work[k];
 }

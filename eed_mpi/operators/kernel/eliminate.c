@@ -1,0 +1,166 @@
+/* The multifrontal method of Duff and Reid. CHOLMOD's own supernodes take no negative pivots, which every count
+ * has, and its column-by-column LDLᵀ is several times slower. */
+#include <math.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "supernodes.h"
+
+#define PANEL 24  /* pivots that share one pass over the rest of a front */
+#define ROWS 4    /* with COLUMNS, the block of a front that stays in registers */
+#define COLUMNS 8 /* a front's rows are padded to whole blocks, and begin at the block that holds the diagonal */
+
+/* What a supernode leaves to its parent: a packed upper triangle, on the columns of its tail. */
+typedef struct {
+    const int32_t *tail;
+    size_t length, start;
+} Update;
+
+typedef struct {
+    double *front, *stack;
+    Update *updates;
+    int32_t *factor_row; /* for each of the matrix's rows */
+    int32_t *place;      /* in the front, for each of the factor's rows; or −1 */
+    int32_t *child_place;
+} Workspace;
+
+static size_t padded(size_t size) { return (size + COLUMNS - 1) / COLUMNS * COLUMNS; }
+static size_t block_start(size_t row) { return row / COLUMNS * COLUMNS; }
+
+/* Pushes a supernode's update, unless it is a root, and returns where the stack then ends. */
+static size_t push(Update *updates, size_t *depth, const int32_t *tail, size_t length) {
+    const Update *top = *depth ? updates + *depth - 1 : NULL;
+    const size_t start = top ? top->start + top->length * (top->length + 1) / 2 : 0;
+    if (length) updates[(*depth)++] = (Update){tail, length, start};
+    return start + length * (length + 1) / 2;
+}
+
+/* Walks the tree once for the largest front and the deepest stack. Fails unless it is in postorder. */
+static int allocate(const Supernodes *nodes, Workspace *work) {
+    size_t largest = 0, deepest = 0, depth = 0, first = 0;
+    const int32_t *tail = nodes->tails;
+    if (!(work->updates = malloc(nodes->count * sizeof(Update)))) return 0;
+    for (size_t node = 0; node < nodes->count; node++) {
+        const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
+        for (; depth && (size_t)work->updates[depth - 1].tail[0] < first + width; depth--)
+            if ((size_t)work->updates[depth - 1].tail[0] < first) return 0;
+        const size_t end = push(work->updates, &depth, tail, beyond);
+        deepest = end > deepest ? end : deepest;
+        largest = width + beyond > largest ? width + beyond : largest;
+        first += width, tail += beyond;
+    }
+    work->front = calloc(largest * padded(largest) + deepest, sizeof(double));
+    work->factor_row = malloc((2 * nodes->n + largest) * sizeof(int32_t));
+    if (!work->front || !work->factor_row) return 0;
+    work->stack = work->front + largest * padded(largest);
+    work->place = work->factor_row + nodes->n, work->child_place = work->place + nodes->n;
+    for (size_t k = 0; k < nodes->n; k++) work->factor_row[nodes->order[k]] = (int32_t)k, work->place[k] = -1;
+    return 1;
+}
+
+INLINE void add_matrix_row(const Workspace *work, const Shifted *matrix, int32_t row, int32_t diagonal, double *to) {
+    to[diagonal] -= matrix->shift;
+    for (int32_t entry = matrix->pointers[row]; entry < matrix->pointers[row + 1]; entry++) {
+        const int32_t place = work->place[work->factor_row[matrix->columns[entry]]];
+        if (place >= diagonal) to[place] += matrix->entries[entry];
+    }
+}
+
+INLINE void add_update(const Workspace *work, const Update *update, size_t stride) {
+    const double *entry = work->stack + update->start;
+    int32_t *place = work->child_place;
+    for (size_t i = 0; i < update->length; i++) place[i] = work->place[update->tail[i]];
+    for (size_t i = 0; i < update->length; i++) {
+        double *row = work->front + (size_t)place[i] * stride;
+        for (size_t j = i; j < update->length; j++) row[place[j]] += *entry++;
+    }
+}
+
+/* Brings `count` rows of the front, from `row` on, up to date with `pivots` rows, from `panel` on. */
+INLINE void update_rows(const size_t count, double *front, size_t stride, size_t row, size_t panel, size_t pivots,
+                        double *const *multipliers) {
+    for (size_t column = block_start(row); column < stride; column += COLUMNS) {
+        double *target = front + row * stride + column;
+        const double *source = front + panel * stride + column;
+        Quad left[ROWS], right[ROWS];
+        for (size_t i = 0; i < count; i++) left[i] = QUAD(target + i * stride), right[i] = QUAD(target + i * stride + 4);
+        for (size_t k = 0; k < pivots; k++, source += stride)
+            for (size_t i = 0; i < count; i++) {
+                const double multiplier = multipliers[k][row + i - (panel + k + 1)];
+                left[i] += multiplier * QUAD(source), right[i] += multiplier * QUAD(source + 4);
+            }
+        for (size_t i = 0; i < count; i++) QUAD(target + i * stride) = left[i], QUAD(target + i * stride + 4) = right[i];
+    }
+}
+
+/* Eliminates the first `width` rows of a front into `*values`, which moves past them. Returns as `eliminate`. */
+INLINE ptrdiff_t eliminate_front(double *front, size_t size, size_t width, double **values) {
+    const size_t stride = padded(size);
+    ptrdiff_t negative = 0;
+    for (size_t panel = 0; panel < width; panel += PANEL) {
+        const size_t end = panel + PANEL < width ? panel + PANEL : width;
+        double *multipliers[PANEL];
+        size_t row = panel;
+        for (; row < end; *values += size - row, row++) {
+            if (row > panel) update_rows(1, front, stride, row, panel, row - panel, multipliers);
+            const double *entries = front + row * stride + row, inverse = 1 / entries[0];
+            double *out = multipliers[row - panel] = *values;
+            if (!isfinite(inverse) || !isfinite(entries[0])) return -1;
+            for (size_t j = 1; j < size - row; j++) out[j - 1] = -inverse * entries[j];
+            out[size - row - 1] = inverse;
+            negative += inverse < 0;
+        }
+        for (; row + ROWS <= size; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
+        for (; row < size; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
+    }
+    return negative;
+}
+
+INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, const Workspace *work, double *values) {
+    const int32_t *tail = nodes->tails;
+    size_t depth = 0, first = 0;
+    ptrdiff_t negative = 0;
+    for (size_t node = 0; node < nodes->count; node++) {
+        const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
+        const size_t size = width + beyond, stride = padded(size);
+        double *front = work->front;
+        for (size_t i = 0; i < size; i++) {
+            work->place[i < width ? first + i : (size_t)tail[i - width]] = (int32_t)i;
+            memset(front + i * stride + block_start(i), 0, (stride - block_start(i)) * sizeof(double));
+        }
+        for (size_t i = 0; i < width; i++)
+            add_matrix_row(work, matrix, nodes->order[first + i], (int32_t)i, front + i * stride);
+        while (depth && (size_t)work->updates[depth - 1].tail[0] < first + width)
+            add_update(work, work->updates + --depth, stride);
+        for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;
+
+        const ptrdiff_t more = eliminate_front(front, size, width, &values);
+        if (more < 0) return -1;
+        double *end = work->stack + push(work->updates, &depth, tail, beyond);
+        for (size_t i = size; i-- > width;) memcpy(end -= size - i, front + i * stride + i, (size - i) * sizeof(double));
+        negative += more, first += width, tail += beyond;
+    }
+    return negative;
+}
+
+#ifdef __x86_64__
+__attribute__((target("avx2,fma"))) static ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix,
+                                                                     const Workspace *work, double *values) {
+    return all_fronts(nodes, matrix, work, values);
+}
+#endif
+
+ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, double *values) {
+    Workspace work = {NULL};
+    ptrdiff_t negative = -1;
+    if (allocate(nodes, &work)) {
+#ifdef __x86_64__
+        if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+            negative = all_fronts_avx2(nodes, matrix, &work, values);
+        else
+#endif
+            negative = all_fronts(nodes, matrix, &work, values);
+    }
+    free(work.front), free(work.factor_row), free(work.updates);
+    return negative;
+}
