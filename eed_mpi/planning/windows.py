@@ -15,6 +15,7 @@ SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others a
 
 _OVERFILL = 2.0  # times the planned count, at which a window is split
 _LEAST_CAPACITY = 100
+_MOST_IN_ONE_PASS = 50  # pairs of a count, beyond which several windows repay their factorizations
 _CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
 
 
@@ -121,7 +122,7 @@ def make_plan(
     )
     if request.count and count > WHOLE_CLUSTER:
         count = min(count, copies_to_seek(request.count))
-    one_pass = request.count is not None and (request.count <= _LEAST_CAPACITY or in_cluster) and setting.groups == 1
+    one_pass = request.count is not None and (request.count <= _MOST_IN_ONE_PASS or in_cluster) and setting.groups == 1
     choice = Choice(setting, accuracy, *ends, count, one_pass)
     layout = _choose(setting, choice, transform, reason, total is None)
     accuracy = accuracy_for(spectrum, request, options.tol, layout.transform == "invert")
