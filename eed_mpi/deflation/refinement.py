@@ -29,9 +29,10 @@ def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: 
 
 
 def smooth(operator: DeflatedOperator, count: int) -> None:
-    """One more product with the transformed operator removes the errors that A would magnify. Collective."""
+    """A further product with the transformed operator removes the errors that A would magnify. Collective."""
     for vector in operator.factor.stage(count):
-        operator.apply(vector.copy(), vector)
+        for _ in range(operator.problem.purifications):
+            operator.apply(vector.copy(), vector)
 
 
 def _realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Pairs:

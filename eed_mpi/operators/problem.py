@@ -62,6 +62,7 @@ class Problem:
     metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
     condition = 1.0  # of that matrix, which magnifies rounding errors
     survey_error = 0.0  # relative, of the eigenvalues that `lanczos` sees
+    purifications = 1  # products with the inverse that clear a vector of M's null space
     needs_grading = False  # whether ‖A‖₂ says little of the eigenvalues, whatever the rows' sizes
 
     def __init__(self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given | None = None) -> None:

@@ -56,6 +56,7 @@ class SingularPencil(Pencil):
             (count for count in map(self._negatives_near, (-far, -1e-3 * far)) if count is not None), origin
         )
         self.factorization.origins = self._origins = (origin, self.dimension)
+        self.purifications = 2 if origin else 1  # the first leaves the multipliers wrong
         self.dimension -= mass.nullity // self._copies
 
     def _negatives_near(self, shift: float) -> int | None:

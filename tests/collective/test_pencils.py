@@ -123,6 +123,11 @@ def test_random_pencils_on_these_ranks(seed, kind):
     check_random_pencil(seed, kind)
 
 
+@pytest.mark.parametrize("seed", [399, 454, 487])
+def test_multipliers_are_right_under_a_shift_among_the_pairs(seed):
+    check_random_pencil(seed, "constrained")
+
+
 @pytest.mark.parametrize("kind", MASSES)
 def test_stop_resume_verify_and_another_mass(kind, folder):
     mass, options = MASSES[kind], {"upper": 0.9, "out": folder, "resume": True}
