@@ -111,7 +111,8 @@ class Eigensolver:
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
         pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
-        return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, hinted))
+        in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
+        return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, in_order))
 
     def _residual_to_aim_for(self) -> float:
         """However loose the tolerance, pairs must not blur together."""

@@ -12,7 +12,7 @@ class Harvest:
     def __init__(self, threshold: float, tol: float, goal: int, most: int, patience: int, in_order: bool) -> None:
         """Stops with `goal` converged values below `threshold`, and takes at most `most`.
 
-        `in_order` says that they must be the lowest: a start that is partly converged may bring a higher one first.
+        `in_order` says that they must be the lowest: a warm start or an inner shift may bring a higher one first.
         """
         self._in_order = in_order
         self._threshold, self._tol, self._goal, self._most, self._patience = threshold, tol, goal, most, patience

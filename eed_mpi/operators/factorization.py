@@ -137,6 +137,10 @@ class Factorization:
         """MUMPS, which pivots, stands behind the factorization on rank 0."""
         return [way for way in reversed(self._ways) if way.serial <= serial or len(self._ways) == 1]
 
+    def price(self, serial: bool) -> costs.FactorPrice:
+        """Of the way that is tried first."""
+        return self._attempts(serial)[0]
+
     def _factor(self, shift: float, way: costs.FactorPrice, *, below_all: bool = False) -> int | None:
         """`below_all` is only a guess."""
         solver = self._solvers.get(way.serial)

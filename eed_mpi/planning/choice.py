@@ -73,9 +73,10 @@ def _polynomial(setting: Setting, accuracy: Accuracy, cuts: tuple[float, ...], c
 
 def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
     prices, windows = setting.prices, len(cuts) - 1
-    rate = costs.INVERT_BELOW if windows == 1 and math.isinf(cuts[0]) else costs.INVERT_INSIDE
+    from_below = windows == 1 and math.isinf(cuts[0]) and not price.repays_a_shift(count)
+    rate = costs.INVERT_BELOW if from_below else costs.INVERT_INSIDE
     cost = windows * prices.window(count / windows, rate, price.solve) + (windows > 1) * prices.gram(count)
-    factorizations = 2 * windows + (rate is costs.INVERT_INSIDE)
+    factorizations = 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
     groups = min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group

@@ -11,7 +11,7 @@ from eed_mpi.planning import filters
 from eed_mpi.planning.plan import Plan, Window
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.chebyshev import BandChebyshev, EdgeChebyshev
-from eed_mpi.transforms.invert import invert_below, invert_inside
+from eed_mpi.transforms.invert import invert_inside, invert_low_end
 from eed_mpi.transforms.none import Identity
 
 
@@ -41,7 +41,6 @@ def build_transform(
             return EdgeChebyshev(*shared, filters.edge_filter(*estimates, variable.of(upper), count, ratio))
         ends = variable.of(max(lower, (variable.pole + bottom) / 2)), variable.of(upper)
         return BandChebyshev(*shared, filters.band_filter(*estimates, *ends, count, ratio))
-    accuracy = plan.accuracy_in(window)
     if math.isinf(lower):
-        return invert_below(problem, spectrum, accuracy, upper, min(count, window.enough), plan.serial_factor)
-    return invert_inside(problem, spectrum, accuracy, window.span, values, ratio, plan.serial_factor)
+        return invert_low_end(problem, plan, window, values, ratio)
+    return invert_inside(problem, spectrum, plan.accuracy_in(window), window.span, values, ratio, plan.serial_factor)

@@ -4,6 +4,7 @@ The shift s lies below λ₁, or inside the window, where both sides converge at
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from eed_mpi.operators.problem import Problem
 from eed_mpi.operators.survey import CLEARANCE, factor_below, is_near_enough
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.planning.plan import Plan, Window
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.transforms.base import Transform
 
@@ -22,14 +24,22 @@ _STEEPEST = 3e3  # half the window's width over the distance to the nearest eige
 _POWER_STEPS = 3
 _ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
 _ACCURATE_SOLVE = 4e-15
+_LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are best served from below
+_LEAST_WIDTH = 20  # margins
 
 
 class Invert(Transform):
     name = "invert"
     patience = 3_000
 
-    def __init__(self, problem: Problem, spectrum: Spectrum, reach: float, *, inside: bool) -> None:
-        """Uses the factorization as it stands. `reach` is the distance from its shift to the window's far end."""
+    def __init__(
+        self, problem: Problem, spectrum: Spectrum, reach: float, *, inside: bool, floor: float = -math.inf
+    ) -> None:
+        """Uses the factorization as it stands. `reach` is the distance from its shift to the window's far end.
+
+        A window with no lower end needs a `floor` under all eigenvalues, if the shift is inside it.
+        """
+        self._floor = floor
         self._problem, self.spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
         self.two_sided, self.rate = inside, costs.INVERT_INSIDE if inside else costs.INVERT_BELOW
 
@@ -45,7 +55,7 @@ class Invert(Transform):
         )
 
     def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
-        return float(self.value(upper)), float(self.value(lower)) if self.two_sided else math.inf
+        return float(self.value(upper)), float(self.value(max(lower, self._floor))) if self.two_sided else math.inf
 
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
         spectrum = self.spectrum
@@ -112,3 +122,26 @@ def invert_inside(
             if steepness[shift] <= min(_STEEPEST, max(ratio, 200 * len(steepness))):
                 return inverse
     return at(min(steepness, key=steepness.__getitem__)) if steepness else None
+
+
+def invert_low_end(problem: Problem, plan: Plan, window: Window, known: Floats, ratio: float) -> Invert | None:
+    """From below λ₁, or from among the pairs, where they take up to half the steps. Collective."""
+    spectrum, accuracy, serial, upper = (
+        plan.setting.spectrum,
+        plan.accuracy_in(window),
+        plan.serial_factor,
+        window.span[1],
+    )
+    pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
+    from_below = partial(invert_below, problem, spectrum, accuracy, upper, pairs, serial)
+    last = upper if math.isinf(window.enough) else min(upper, spectrum.value_at(pairs))
+    spread = min(last - bottom, spectrum.value_at(pairs / 2) - bottom) > _LEAST_SPREAD * (upper - bottom)
+    wide = last - bottom > _LEAST_WIDTH * accuracy.margin
+    below = from_below()
+    if not (below and plan.counting and spread and wide and problem.factorization.price(serial).repays_a_shift(pairs)):
+        return below
+    if (inside := invert_inside(problem, spectrum, accuracy, (bottom, last), known, ratio, serial)) is None:
+        return from_below()
+    # So low a floor also ranks the pairs under the shift before those at the upper end.
+    floor = below.shift - (upper - bottom)
+    return Invert(problem, spectrum, max(inside.reach, upper - inside.shift), inside=True, floor=floor)

@@ -1,5 +1,7 @@
 """The loop, the shifts, the factor layouts and the certificate, against dense arithmetic."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -150,6 +152,31 @@ def test_a_few_pairs_start_from_the_view_through_the_inverse(shifts):
     assert len(shifts) <= 3
     cold = eed_mpi.solve("laplace:3000", count=4, warm_start=False)
     assert warm.summary["work"]["applications"] < cold.summary["work"]["applications"]
+
+
+@pytest.mark.parametrize("request_", [{"count": 24}, {"upper": 1.2}], ids=str)
+def test_a_shift_among_the_lowest_pairs_takes_fewer_steps(request_, monkeypatch):
+    def steps(repays):
+        monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: repays)
+        result = eed_mpi.solve(GRID, transform="invert", **request_)
+        assert_right(result, GRID, laplace_eigenvalues(16, 16)[: request_.get("count", len(GRID_VALUES))])
+        assert result.proven
+        return result.summary["work"]["applications"]
+
+    assert steps(repays=True) < 0.85 * steps(repays=False)
+
+
+def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeypatch):
+    matrix, survey = sp.block_diag([GRID, [[-30.0]]]), driver.survey
+
+    def blind(*arguments):
+        problem, request, seen = survey(*arguments)
+        rest = {name: getattr(seen, name)[1:] for name in ("nodes", "counts", "errors")}
+        return problem, request, replace(seen, start=None, **rest)
+
+    monkeypatch.setattr(driver, "survey", blind)
+    monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: True)
+    assert_right(eed_mpi.solve(matrix, upper=1.2, transform="invert"), matrix, np.r_[-30, GRID_VALUES])
 
 
 def test_a_crowded_low_end_takes_few_factorizations(shifts):
