@@ -190,7 +190,12 @@ def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: boo
     size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
     for attempt in range(3):
         if problem.factorization.count_below(target - _OFF_TARGET * 100**attempt * size, serial) is not None:
-            return replace(_through_inverse(problem, spectrum, serial), through_inverse=True)
+            spectrum = _through_inverse(problem, spectrum, serial)
+            break
+    # Seen from a far larger target, a graded matrix's low end is rounding noise. But λ₁ is below every row's size.
+    if spectrum.graded and spectrum.bottom > spectrum.finest_row:
+        lowest = {"nodes": spectrum.finest_row, "counts": 1.0, "errors": spectrum.finest_row}
+        spectrum = replace(spectrum, **{name: np.r_[first, getattr(spectrum, name)] for name, first in lowest.items()})
     return replace(spectrum, through_inverse=True)
 
 

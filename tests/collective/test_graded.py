@@ -61,6 +61,14 @@ def test_every_eigenvalue_of_a_matrix_scaled_over_thirty_decades(seed):
     assert (result.error_radii < 1e-6 * values).all()
 
 
+@pytest.mark.parametrize("seed", [1, 3, 5, 1109])
+def test_a_count_near_a_huge_eigenvalue_resolves_the_smallest_too(seed):
+    matrix, values = graded(seed, 13, 36)
+    result = eed_mpi.solve(matrix, count=13, near=values[-3])
+    assert result.complete and (result.error_radii < 1e-6 * values).all()
+    np.testing.assert_allclose(result.eigenvalues, values, rtol=1e-10)
+
+
 def test_a_mild_tie_is_resolved_with_honest_radii():
     merge = sp.eye(80).tolil()
     merge[45, 20], merge[45, 45] = 1, 0
