@@ -97,12 +97,31 @@ class Cholmod:
         if (band := band_order(block, self.entries)) is not None:
             self._analyse(band.astype(np.int32))
 
+    def dissect(self) -> None:
+        """Change to nested dissection if that fills less, as it does in a solid.
+
+        METIS's own ordering is no better than this one, and would take over the handler of SIGTERM.
+        """
+        if not self._factor or not hasattr(self._library, "cholmod_nested_dissection"):
+            return
+        before, flops = _view(self._factor.contents.Perm, self._n).copy(), self.flops
+        arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
+        addresses = (c_void_p(array.ctypes.data) for array in arrays)
+        if (
+            self._library.cholmod_nested_dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common))
+            > 0
+        ):
+            self._analyse(arrays[0])
+            if self.flops > flops:
+                self._analyse(before)
+
     def _sparse(self) -> Any:
         pointers, columns = (part.ctypes.data for part in self._pattern)
         return byref(_Sparse(self._n, self._n, self._block.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 1, 1))
 
     def _analyse(self, order: Indices) -> None:
         self._free_analysis()
+        vars(self).pop("_supernodes", None)
         given = c_void_p(order.ctypes.data)
         self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)

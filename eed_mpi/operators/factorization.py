@@ -19,6 +19,8 @@ from eed_mpi.planning import costs
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
 
+Ways = tuple[costs.FactorPrice, ...]
+
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
 _SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
@@ -28,6 +30,9 @@ _SLOWEST_CONTRACTION = 0.2  # of the error in one step of iterative refinement
 _LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of a random vector about as rarely
 _MOST_REFINEMENTS = 2
 _CLEAR_LEAD = 2.0
+# A better order may take these shares of what the caller can afford, and of a short solve in the present order.
+_SHARE_OF_AFFORDABLE, _SHARE_OF_SOLVE = 0.15, 0.3
+_SHORT_SOLVE = (3, 100)  # factorizations and solves
 
 
 @dataclass(frozen=True)
@@ -55,6 +60,7 @@ class Factorization:
         self._negative: int | None = None
         self._refinements, self._obstacle = 0, ""
         self._entries = 0.0  # of a factor, once the ways are priced
+        self._dissected = False
         self.shift = self.definite_shift = math.nan  # the latest, and the latest that was meant to lie below all
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
@@ -77,7 +83,9 @@ class Factorization:
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
             parts = self._matrix, self._shiftable.mass, self._sizes[0]
-            self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
+            solver = self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
+            if isinstance(solver, SerialLdl) and self._dissected:
+                solver.dissect()
         return self._solvers[serial]
 
     def _size(self, memory: float) -> tuple[float, float, bool] | None:
@@ -100,7 +108,7 @@ class Factorization:
         return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
 
     @cached_property
-    def _ways(self) -> tuple[costs.FactorPrice, ...]:
+    def _ways(self) -> Ways:
         """Collective."""
         n, nnz, comm = self._rows.n, self._matrix.nnz, self._rows.comm
         memory = rank_memory(comm) / 2
@@ -111,18 +119,33 @@ class Factorization:
             return ()
         self._entries, flops, fits_mumps = size
         ways = [costs.mumps_price(n, self._entries, flops, comm.size)] if fits_mumps else []
-        if (
-            _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * nnz <= memory
-            and self._entries < 2**31
-        ):
-            ways.append(costs.serial_price(n, self._entries, flops, has_cholmod()))
+        return self._with_serial_way(ways, self._entries, flops)
+
+    def _with_serial_way(self, ways: list[costs.FactorPrice], entries: float, flops: float) -> Ways:
+        """If it fits. Collective."""
+        needed = _SERIAL_BYTES_PER_ENTRY * entries + _GATHERED_BYTES_PER_ENTRY * self._matrix.nnz
+        if needed <= rank_memory(self._rows.comm) / 2 and entries < 2**31:
+            ways = [*ways, costs.serial_price(self._rows.n, entries, flops, has_cholmod())]
         self._obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
+
+    def _in_a_better_order(self, affordable: float) -> Ways:
+        """Nested dissection takes several times as long as the first analysis, and can save more. Collective."""
+        ways, solver = self._ways, self._solvers.get(True)
+        short_solve = min((way.total(*_SHORT_SOLVE) for way in ways), default=math.inf)
+        seconds = costs.dissection(self._rows.n, self._matrix.nnz)
+        pays = seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * short_solve)
+        unused = not self._dissected and math.isnan(self.shift)
+        if pays and unused and isinstance(solver, SerialLdl) and has_cholmod() and self._monitor.has_time_for(seconds):
+            solver.dissect()
+            others, self._dissected = [way for way in ways if not way.serial], True
+            vars(self)["_ways"] = self._with_serial_way(others, solver.entries, solver.flops)
+        return self._ways
 
     def obstacle(self) -> str:
         return self._obstacle
 
-    def prices(self, affordable: float) -> tuple[costs.FactorPrice, ...]:
+    def prices(self, affordable: float) -> Ways:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
         analysis = costs.analysis(self._matrix.nnz)
         if "_ways" not in vars(self) and math.isfinite(affordable):
@@ -130,12 +153,14 @@ class Factorization:
                 return ()
             if analysis > _TRIFLING_ANALYSIS:
                 least = costs.mumps_price(0, 0, self._separator**3, self._rows.comm.size)
-                return () if least.factor > affordable else self._ways
-        return self._ways
+                if least.factor > affordable:
+                    return ()
+        return self._in_a_better_order(affordable)
 
     def _attempts(self, serial: bool) -> list[costs.FactorPrice]:
         """MUMPS, which pivots, stands behind the factorization on rank 0."""
-        return [way for way in reversed(self._ways) if way.serial <= serial or len(self._ways) == 1]
+        ways = self._ways if "_ways" in vars(self) else self.prices(math.inf)
+        return [way for way in reversed(ways) if way.serial <= serial or len(ways) == 1]
 
     def price(self, serial: bool) -> costs.FactorPrice:
         """Of the way that is tried first."""

@@ -96,9 +96,17 @@ class SerialLdl:
                 )
         size = (self._engine.entries, self._engine.flops) if isinstance(self._engine, Cholmod) else (entries, 0.0)
         self.entries, self.flops = rows.agreed(size)
-        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
-        self._keeps = isinstance(self._engine, Cholmod) and self.entries <= _MOST_ENTRIES_KEPT
         self._kept: dict[float, tuple[int, Solve]] = {}
+
+    def dissect(self) -> None:
+        """Let CHOLMOD try nested dissection. Collective."""
+
+        def size() -> tuple[float, float]:
+            assert isinstance(self._engine, Cholmod)
+            self._engine.dissect()
+            return self._engine.entries, self._engine.flops
+
+        self.entries, self.flops = on_root(self._rows.comm, size)
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows
@@ -110,7 +118,9 @@ class SerialLdl:
         assert self._engine is not None
         self._solve = None
         negative, self._solve = self._kept.get(shift) or self._engine.factor(shift) or (None, None)
-        if definite and negative is not None and self._solve and self._keeps:
+        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
+        small = isinstance(self._engine, Cholmod) and self.entries <= _MOST_ENTRIES_KEPT
+        if definite and negative is not None and self._solve and small:
             self._kept = {shift: (negative, self._solve)}
         return negative
 

@@ -138,6 +138,10 @@ def analysis(entries: int) -> float:
     return 2e-7 * entries
 
 
+def dissection(n: int, entries: int) -> float:
+    return 3e-6 * n + 4e-7 * entries
+
+
 def lanczos_step(rows: int, product: float) -> float:
     """Of a survey, which keeps no basis."""
     return product + 3e-9 * rows + _CALL / 2

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+from pencils import element_eigenvalues
 from scipy.sparse.linalg import aslinearoperator
 from spectra import laplace_eigenvalues, random_symmetric
 from support import needs_mumps
@@ -127,6 +128,24 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
                 matrix.rows.gather(solution), expected, rtol=0, atol=1e-8 * np.abs(expected).max()
             )
         solver.close()
+
+
+@pytest.mark.skipif(not cholmod.has_cholmod(), reason="this PETSc has no CHOLMOD")
+@pytest.mark.parametrize(("sizes", "shrinks"), [((13, 14, 15), True), ((3000,), False)], ids=str)
+def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypatch):
+    flops, dissect = [], serial_ldl.SerialLdl.dissect
+
+    def watched(self):
+        before = self.flops
+        dissect(self)
+        flops.append(self.flops / before)
+
+    monkeypatch.setattr(serial_ldl.SerialLdl, "dissect", watched)
+    monkeypatch.setattr(costs, "dissection", lambda n, entries: 0.0)
+    name = "x".join(map(str, sizes))
+    result = eed_mpi.solve(f"stiffness:{name}", mass=f"mass:{name}", count=5, transform="invert")
+    assert result.proven and result.eigenvalues == pytest.approx(element_eigenvalues(*sizes)[:5], rel=1e-8)
+    assert flops[0] < 0.8 if shrinks else flops[0] <= 1
 
 
 def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):
