@@ -61,7 +61,7 @@ class Factorization:
         self._refinements, self._obstacle = 0, ""
         self._entries = 0.0  # of a factor, once the ways are priced
         self._dissected = False
-        self.shift = self.definite_shift = math.nan  # the latest, and the latest that was meant to lie below all
+        self.shift = self.definite_shift = math.nan  # the latest, and the latest that lay below all eigenvalues
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
 
@@ -176,12 +176,13 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
-                self.definite_shift = shift if below_all else self.definite_shift
                 self._negative, self._refinements = self._ready.factor(self._sign * shift, self._sign * below_all), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None
         negative = self._negative // self._shiftable.copies
-        return negative - self.origins[0] if self._sign > 0 else self.origins[1] - negative
+        below = negative - self.origins[0] if self._sign > 0 else self.origins[1] - negative
+        self.definite_shift = shift if below_all and not below else self.definite_shift
+        return below
 
     def _shifted_product(self, x: Floats) -> Floats:
         product = np.empty_like(x)

@@ -48,6 +48,7 @@ class Window:
     estimate: float  # of the pairs in it
     counted: bool = False  # by inertia, rather than probed
     enough: float = math.inf  # pairs after which to stop and narrow the window
+    aim: float = math.inf  # the guess at where those pairs end, if the window goes further
     capacity: float = math.inf  # the count above which it is split
     ratio: float = math.inf  # a limit on the transform's steepness
     patience: float = math.inf  # modelled runs after which something else would have been faster

@@ -16,6 +16,7 @@ SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others a
 _OVERFILL = 2.0  # times the planned count, at which a window is split
 _LEAST_CAPACITY = 100
 _MOST_IN_ONE_PASS = 50  # pairs of a count, beyond which several windows repay their factorizations
+_ROOM_FOR_A_COUNT = 2.0  # times the guessed width
 _CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
 
 
@@ -89,6 +90,13 @@ def cover(plan: Plan, lower: float, upper: float, count: float | None = None) ->
     return _windows(layout, plan.accuracy, plan.counting)
 
 
+def _with_room_above(setting: Setting, window: Window) -> Window:
+    """The inverse serves any upper end, and a first pass that ran dry would need a probe and then a second pass."""
+    far = window.upper + _ROOM_FOR_A_COUNT * abs(window.upper - setting.spectrum.bottom)
+    upper = max(window.upper, min(far, setting.spectrum.above_all, highest_end(setting)))
+    return replace(window, upper=upper, span=(window.lower, upper), aim=window.upper)
+
+
 def _is_hopeless(setting: Setting, accuracy: Accuracy) -> bool:
     """Whether rounding on the scale of a few huge rows hides all that the other rows say of the interval."""
     request, spectrum = setting.request, setting.spectrum
@@ -141,6 +149,10 @@ def make_plan(
         # Copies come fastest under the filter that would serve the whole cluster.
         span = (ends[0], min(max(ends[1], spectrum.reach_for(request, cluster.count)), highest_end(setting)))
         windows[0] = replace(windows[0], span=span, enough=request.count + SPARE_COPIES, whole_cluster=True)
+    first_pass = request.count and request.from_the_bottom and not (counted or no_count_reason)
+    in_a_crowd = cluster is not None and cluster.count > (request.count or 0) + SPARE_COPIES
+    if first_pass and layout.transform == "invert" and not in_a_crowd:
+        windows[0] = _with_room_above(setting, windows[0])
     if layout.windows > 1:
         shared = layout.windows == setting.groups
         why = "one for each group" if shared else "the number with the least modelled cost"

@@ -24,8 +24,9 @@ _STEEPEST = 3e3  # half the window's width over the distance to the nearest eige
 _POWER_STEPS = 3
 _ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
 _ACCURATE_SOLVE = 4e-15
-_LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are best served from below
+_LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
 _LEAST_WIDTH = 20  # margins
+_FURTHEST_FLOOR = 10  # widths
 
 
 class Invert(Transform):
@@ -126,22 +127,24 @@ def invert_inside(
 
 def invert_low_end(problem: Problem, plan: Plan, window: Window, known: Floats, ratio: float) -> Invert | None:
     """From below λ₁, or from among the pairs, where they take up to half the steps. Collective."""
-    spectrum, accuracy, serial, upper = (
-        plan.setting.spectrum,
-        plan.accuracy_in(window),
-        plan.serial_factor,
-        window.span[1],
-    )
+    spectrum, accuracy, serial = plan.setting.spectrum, plan.accuracy_in(window), plan.serial_factor
     pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
+    upper = min(window.span[1], max(window.aim, window.upper) if window.counted else window.aim)
     from_below = partial(invert_below, problem, spectrum, accuracy, upper, pairs, serial)
-    last = upper if math.isinf(window.enough) else min(upper, spectrum.value_at(pairs))
-    spread = min(last - bottom, spectrum.value_at(pairs / 2) - bottom) > _LEAST_SPREAD * (upper - bottom)
-    wide = last - bottom > _LEAST_WIDTH * accuracy.margin
-    below = from_below()
-    if not (below and plan.counting and spread and wide and problem.factorization.price(serial).repays_a_shift(pairs)):
-        return below
-    if (inside := invert_inside(problem, spectrum, accuracy, (bottom, last), known, ratio, serial)) is None:
+    factorization = problem.factorization
+    last = min(upper, window.upper if math.isinf(window.enough) else spectrum.value_at(pairs))
+    worthwhile = plan.counting and factorization.price(serial).repays_a_shift(pairs)
+    if not worthwhile or last - bottom < _LEAST_WIDTH * accuracy.margin:
+        return from_below()
+    start_is_proven = bottom - factorization.definite_shift <= _FURTHEST_FLOOR * (upper - bottom)
+    if not start_is_proven and from_below() is None:
+        return None
+    spread = bottom + _LEAST_SPREAD * (upper - bottom)
+    if spectrum.value_at(pairs / 2) < spread and bottom - factorization.definite_shift < last - bottom:
         return from_below()
     # So low a floor also ranks the pairs under the shift before those at the upper end.
-    floor = below.shift - (upper - bottom)
+    floor = factorization.definite_shift - (window.span[1] - bottom)
+    inside = invert_inside(problem, spectrum, accuracy, (bottom, max(last, spread)), known, ratio, serial)
+    if inside is None:
+        return from_below()
     return Invert(problem, spectrum, max(inside.reach, upper - inside.shift), inside=True, floor=floor)

@@ -179,6 +179,14 @@ def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeyp
     assert_right(eed_mpi.solve(matrix, upper=1.2, transform="invert"), matrix, np.r_[-30, GRID_VALUES])
 
 
+def test_a_count_whose_guess_falls_short_needs_no_probe(monkeypatch):
+    values = laplace_eigenvalues(16, 16)
+    monkeypatch.setattr(Spectrum, "reach_for", lambda self, request, count: (values[12] + values[13]) / 2)
+    result = eed_mpi.solve(GRID, count=17, transform="invert")
+    assert_right(result, GRID, values[:17])
+    assert result.proven and result.summary["work"]["probe_matvecs"] == 0
+
+
 def test_a_crowded_low_end_takes_few_factorizations(shifts):
     result = eed_mpi.solve("laplace:2000x6", count=4, transform="invert")
     assert result.eigenvalues == pytest.approx(laplace_eigenvalues(2000, 6)[:4], rel=1e-10)
