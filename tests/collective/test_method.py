@@ -154,12 +154,16 @@ def test_a_few_pairs_start_from_the_view_through_the_inverse(shifts):
     assert warm.summary["work"]["applications"] < cold.summary["work"]["applications"]
 
 
-@pytest.mark.parametrize("request_", [{"count": 24}, {"upper": 1.2}], ids=str)
+@pytest.mark.parametrize("request_", [{"count": 24}, {"upper": 0.4}], ids=str)
 def test_a_shift_among_the_lowest_pairs_takes_fewer_steps(request_, monkeypatch):
+    """On an oblong, since the steps that bring copies of repeated eigenvalues depend on rounding."""
+    oblong, values = sp.kronsum(second_difference(28), second_difference(30)), laplace_eigenvalues(28, 30, upper=0.4)
+    expected = laplace_eigenvalues(28, 30)[: request_.get("count", len(values))]
+
     def steps(repays):
         monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: repays)
-        result = eed_mpi.solve(GRID, transform="invert", **request_)
-        assert_right(result, GRID, laplace_eigenvalues(16, 16)[: request_.get("count", len(GRID_VALUES))])
+        result = eed_mpi.solve(oblong, transform="invert", **request_)
+        assert_right(result, oblong, expected)
         assert result.proven
         return result.summary["work"]["applications"]
 
