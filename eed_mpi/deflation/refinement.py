@@ -35,7 +35,7 @@ def smooth(operator: DeflatedOperator, count: int) -> None:
             operator.apply(vector.copy(), vector)
 
 
-def _realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Pairs:
+def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Pairs:
     """One Newton step towards eigenvectors of Â_j, along the deflated directions where Â_j is μ. Collective.
 
     A transform's operator has slightly different eigenvectors from Â_j's, just in those directions.
@@ -68,11 +68,11 @@ def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: 
 
 def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Iterator[Step]:
     """Ever more thorough attempts, each tested. Collective."""
-    pairs = _realign(operator, coordinator, pairs)
+    pairs = realign(operator, coordinator, pairs)
     yield coordinator.test(pairs)
     if operator.transform.rate is not None:
         smooth(operator, len(pairs.values))
         pairs = measure_staged(operator, coordinator, len(pairs.values))
     if isinstance(operator.transform, BandChebyshev):
         pairs = _with_partners(operator, coordinator, pairs)
-    yield coordinator.test(_realign(operator, coordinator, pairs))
+    yield coordinator.test(realign(operator, coordinator, pairs))

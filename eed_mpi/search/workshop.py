@@ -16,7 +16,7 @@ from eed_mpi.deflation.krylov_schur import KrylovSchur
 from eed_mpi.deflation.loop import deflate
 from eed_mpi.deflation.measurement import ledger_of
 from eed_mpi.deflation.pairs import Ledger
-from eed_mpi.deflation.refinement import measure_staged
+from eed_mpi.deflation.refinement import measure_staged, realign
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.problem import Problem
@@ -121,6 +121,14 @@ class Workshop:
         self.operator.use(self._transform[1], coordinator.mu)
         return self._transform[1]
 
+    def _keep_saved(self, coordinator: Coordinator, step: Step, row: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Collective."""
+        coordinator.take_in(step, searched=False)
+        self.factor.keep(step.pairs, step.accepted)
+        self.resumed += len(step.accepted)
+        if len(step.accepted):
+            yield row
+
     def _adopt(
         self, plan: Plan, window: Window, coordinator: Coordinator, reach: tuple[float, float]
     ) -> Generator[dict[str, Any] | None, None, list[Floats]]:
@@ -129,15 +137,18 @@ class Workshop:
         for block, row in self._saved.take(self.problem, *reach):
             if plan.accuracy.graded:
                 self._use_transform(plan, window, coordinator)
-            staged = self.factor.stage(len(block))
-            staged[:] = block
+            self.factor.stage(len(block))[:] = block
             step = coordinator.test(measure_staged(self.operator, coordinator, len(block)))
-            hints += [staged[step.rejected].sum(axis=0)] if len(step.rejected) else []
-            coordinator.take_in(step, searched=False)
-            self.factor.keep(step.pairs, step.accepted)
-            self.resumed += len(step.accepted)
-            if len(step.accepted):
-                yield row
+            hints += [block[step.rejected].sum(axis=0)] if len(step.rejected) else []
+            yield from self._keep_saved(coordinator, step, row)
+            # Pairs from two groups of ranks were never made orthogonal to each other.
+            overlapping = step.rejected[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
+            if len(overlapping):
+                self.factor.stage(len(overlapping))[:] = block[overlapping]
+                pairs = realign(
+                    self.operator, coordinator, measure_staged(self.operator, coordinator, len(overlapping))
+                )
+                yield from self._keep_saved(coordinator, coordinator.test(pairs), row)
         for hint in hints:
             hint -= self.problem.combine(self.problem.inner(self.factor.vectors, hint), self.factor.vectors)
         return [hint for hint in hints if self.problem.rows.agreed(self.problem.dot(hint, hint)) > 0.25]
