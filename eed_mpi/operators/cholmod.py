@@ -107,10 +107,8 @@ class Cholmod:
         before, flops = _view(self._factor.contents.Perm, self._n).copy(), self.flops
         arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
         addresses = (c_void_p(array.ctypes.data) for array in arrays)
-        if (
-            self._library.cholmod_nested_dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common))
-            > 0
-        ):
+        dissection = self._library.cholmod_nested_dissection
+        if dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common)) > 0:
             self._analyse(arrays[0])
             if self.flops > flops:
                 self._analyse(before)
@@ -137,14 +135,15 @@ class Cholmod:
 
     def factor(self, shift: float) -> tuple[int, Solve] | None:
         """The negative pivots, and a solver."""
-        entries = self._block.data
+        if not self._factor:
+            return None
+        entries, (pointers, columns) = self._block.data, self._pattern
         if entries.dtype.kind == "c":
             entries, shift = entries.real - shift * entries.imag, 0.0
-        pointers, columns = self._pattern
-        made = (
-            self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift) if self._factor else None
-        )
-        return made and (made[0], self._supernodes.solver(made[1], np.ones(self._n)))
+        if (made := self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift)) is None:
+            return None
+        negative, values = made
+        return negative, self._supernodes.solver(values, np.ones(self._n))
 
     def _free_analysis(self) -> None:
         if self._factor:

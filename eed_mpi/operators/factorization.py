@@ -176,7 +176,7 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
-                self._negative, self._refinements = self._ready.factor(self._sign * shift, self._sign * below_all), 0
+                self._negative, self._refinements = self._ready.factor(self._sign * shift, below_all), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None
         negative = self._negative // self._shiftable.copies

@@ -114,22 +114,22 @@ class SerialLdl:
         rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
         return whole
 
-    def _factor(self, shift: float, definite: int) -> int | None:
+    def _factor(self, shift: float, below_all: bool) -> int | None:
         assert self._engine is not None
         self._solve = None
         negative, self._solve = self._kept.get(shift) or self._engine.factor(shift) or (None, None)
         # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
         small = isinstance(self._engine, Cholmod) and self.entries <= _MOST_ENTRIES_KEPT
-        if definite and negative is not None and self._solve and small:
+        if below_all and negative is not None and self._solve and small:
             self._kept = {shift: (negative, self._solve)}
         return negative
 
-    def factor(self, shift: float, definite: int = 0) -> int | None:
+    def factor(self, shift: float, below_all: bool = False) -> int | None:
         """The negative pivots; None if one is null or memory runs out. Collective.
 
-        `definite` is the sign that all pivots probably have, or 0.
+        `below_all` says that the shift probably lies below every eigenvalue.
         """
-        return on_root(self._rows.comm, lambda: self._factor(shift, definite))
+        return on_root(self._rows.comm, lambda: self._factor(shift, below_all))
 
     def release(self) -> None:
         """Free the factor's memory."""

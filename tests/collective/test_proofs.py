@@ -119,9 +119,9 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
             serial_ldl.SerialLdl(matrix, mass, np.ones(matrix.rows.size), 0),
             slice(matrix.rows.start, matrix.rows.stop),
         )
-        # A wrong guess at the sign of the pivots must cost nothing but time.
-        for shift, sign in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (1, -1, 0)):
-            assert solver.factor(shift, sign) == np.sum(values < shift)
+        # A wrong guess at where the shift lies must change no answer.
+        for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
+            assert solver.factor(shift, below_all) == np.sum(values < shift)
             solver.solve(np.cos(np.arange(n))[own], solution := np.empty(matrix.rows.size))
             expected = np.linalg.solve(dense - shift * weights, np.cos(np.arange(n)))
             np.testing.assert_allclose(
