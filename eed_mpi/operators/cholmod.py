@@ -143,7 +143,7 @@ class Cholmod:
         if (made := self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift)) is None:
             return None
         negative, values = made
-        return negative, self._supernodes.solver(values, np.ones(self._n))
+        return negative, self._supernodes.solver(values)
 
     def _free_analysis(self) -> None:
         if self._factor:

@@ -23,41 +23,51 @@ class _PetscCholesky:
         """`entries` is about the size of the factor in a minimum-degree order."""
         self._shifted, self._n = Shifted(matrix, mass, weights), matrix.n
         self._ordering = "nd" if band_order(matrix.block, entries) is None else "rcm"
-        self._order: np.ndarray | None = None  # of the rows in the factor, once it is analysed
-        self._solve: Solve | None = None
+        self._is_analysed, self._entries = False, 0
+        self._supernodes: Supernodes | None = None
 
-    def _analyse(self) -> None:
+    def _analyse_and_factor(self) -> None:
         shifted = self._shifted
         shifted.new_factor("petsc")
         order, same = shifted.matrix.getOrdering(self._ordering)
         shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
-        self._order = order.getIndices().copy()
+        rows = order.getIndices().copy()
         order.destroy()
         same.destroy()
+        shifted.run_phase("MatCholeskyFactorNumeric")
+        self._is_analysed, (pointers, columns) = True, shifted.factor.getRowIJ(symmetric=False)
+        if pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._n)).all():  # each diagonal is last
+            self._supernodes, self._entries = Supernodes.of_rows(pointers, columns, rows), int(pointers[-1])
 
-    def _on_the_kernel(self) -> Solve:
-        """The kernel's solve if it reads this PETSc's factor rightly, and else PETSc's own, at half the speed."""
+    def _on_the_kernel(self) -> Solve | None:
+        """A solver on a copy of the factor, unless this PETSc lays its factor out in a way that the kernel misreads."""
         shifted, address, library = self._shifted, ctypes.POINTER(ctypes.c_double)(), petsc_library()
-        handle, (pointers, columns) = ctypes.c_void_p(shifted.factor.handle), shifted.factor.getRowIJ(symmetric=False)
-        diagonal_last = pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._n)).all()
-        if self._order is None or not diagonal_last or library.MatSeqSBAIJGetArray(handle, ctypes.byref(address)):
-            return shifted.solve
-        values = np.ctypeslib.as_array(address, (int(pointers[-1]),))
+        if self._supernodes is None:
+            return None
+        handle, scaling = ctypes.c_void_p(shifted.factor.handle), shifted.scaling
+        if library.MatSeqSBAIJGetArray(handle, ctypes.byref(address)):
+            return None
+        solver = self._supernodes.solver(self._supernodes.stored(np.ctypeslib.as_array(address, (self._entries,))))
         library.MatSeqSBAIJRestoreArray(handle, ctypes.byref(address))
-        solve = Supernodes.of_rows(pointers, columns, self._order).solver(values, shifted.scaling)
+
+        def solve(x: Floats, out: Floats) -> None:
+            solver(x * scaling, out)
+            out *= scaling
+
         right, ours, theirs = np.cos(np.arange(self._n)), np.empty(self._n), np.empty(self._n)
         with np.errstate(all="ignore"):
             solve(right, ours)
             shifted.solve(right, theirs)
-            return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else shifted.solve
+            return solve if np.linalg.norm(ours - theirs) <= 1e-3 * np.linalg.norm(theirs) else None
 
     def factor(self, shift: float) -> tuple[int, Solve] | None:
         shifted, failure = self._shifted, ctypes.c_int()
         shifted.shift_to(shift)
         try:
-            if self._order is None:
-                self._analyse()
-            shifted.run_phase("MatCholeskyFactorNumeric")
+            if self._is_analysed:
+                shifted.run_phase("MatCholeskyFactorNumeric")
+            else:
+                self._analyse_and_factor()
         except PETSc.Error as error:
             if error.ierr != _OUT_OF_MEMORY:
                 raise
@@ -68,11 +78,10 @@ class _PetscCholesky:
         if negative + positive < self._n:
             self.release()
             return None
-        self._solve = self._solve or self._on_the_kernel()
-        return negative, self._solve
+        return negative, self._on_the_kernel() or shifted.solve
 
     def release(self) -> None:
-        self._order = self._solve = None
+        self._is_analysed, self._supernodes = False, None
         self._shifted.drop_factor()
 
     def close(self) -> None:

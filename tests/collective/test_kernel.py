@@ -136,7 +136,8 @@ def test_fronts_give_the_dense_factor(seed, sizes):
     pointers, columns, expected = dense_factor(matrix - 0.5 * np.eye(n))
     negative, values = eliminated(matrix, pointers, columns, 0.5)
     assert negative == np.sum(signs < 0)
-    np.testing.assert_allclose(values, expected, rtol=0, atol=1e-14)
+    stored = Supernodes.of_rows(pointers, columns, np.arange(n)).stored(expected)
+    np.testing.assert_allclose(values, stored, rtol=0, atol=1e-14)
 
 
 def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
@@ -151,7 +152,8 @@ def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
 def test_supernodal_solve_is_that_of_lapack(seed, n, density):
     random = np.random.default_rng(seed)
     matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
-    order, scaling, right = random.permutation(n), random.uniform(0.5, 2, n), random.standard_normal(n)
-    pointers, columns, values = dense_factor((scaling[:, None] * matrix * scaling)[np.ix_(order, order)])
-    Supernodes.of_rows(pointers, columns, order).solver(values, scaling)(right, out := np.empty(n))
+    order, right = random.permutation(n), random.standard_normal(n)
+    pointers, columns, rows = dense_factor(matrix[np.ix_(order, order)])
+    supernodes = Supernodes.of_rows(pointers, columns, order)
+    supernodes.solver(supernodes.stored(rows))(right, out := np.empty(n))
     np.testing.assert_allclose(out, np.linalg.solve(matrix, right), atol=1e-14)

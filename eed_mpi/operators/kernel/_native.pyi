@@ -22,6 +22,7 @@ def eliminate(
     tail_lengths: Any,
     tails: Any,
     order: Any,
+    starts: Any,
     pointers: Any,
     columns: Any,
     entries: Any,
@@ -29,15 +30,5 @@ def eliminate(
     values: Any,
     /,
 ) -> int: ...
-def substitute(
-    widths: Any,
-    tail_lengths: Any,
-    tails: Any,
-    order: Any,
-    scaling: Any,
-    values: Any,
-    right: Any,
-    out: Any,
-    work: Any,
-    /,
-) -> None: ...
+def store(widths: Any, tail_lengths: Any, tails: Any, order: Any, starts: Any, rows: Any, values: Any, /) -> None: ...
+def substitute(panels: Any, columns: Any, order: Any, values: Any, right: Any, out: Any, work: Any, /) -> None: ...

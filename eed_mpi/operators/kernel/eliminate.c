@@ -6,7 +6,7 @@
 
 #include "supernodes.h"
 
-#define PANEL 24  /* pivots that share one pass over the rest of a front */
+#define PIVOTS (3 * PANEL) /* that share one pass over the rest of a front */
 #define ROWS 4    /* with COLUMNS, the block of a front that stays in registers */
 #define COLUMNS 8 /* a front's rows are padded to whole blocks, and begin at the block that holds the diagonal */
 
@@ -17,7 +17,7 @@ typedef struct {
 } Update;
 
 typedef struct {
-    double *front, *stack;
+    double *front, *rows, *stack; /* `rows` holds the factor's latest, before they are stored */
     Update *updates;
     int32_t *factor_row; /* for each of the matrix's rows */
     int32_t *place;      /* in the front, for each of the factor's rows; or −1 */
@@ -49,20 +49,22 @@ static int allocate(const Supernodes *nodes, Workspace *work) {
         largest = width + beyond > largest ? width + beyond : largest;
         first += width, tail += beyond;
     }
-    work->front = calloc(largest * padded(largest) + deepest, sizeof(double));
+    work->front = calloc(largest * (padded(largest) + PIVOTS) + deepest, sizeof(double));
     work->factor_row = malloc((2 * nodes->n + largest) * sizeof(int32_t));
     if (!work->front || !work->factor_row) return 0;
-    work->stack = work->front + largest * padded(largest);
+    work->rows = work->front + largest * padded(largest), work->stack = work->rows + largest * PIVOTS;
     work->place = work->factor_row + nodes->n, work->child_place = work->place + nodes->n;
     for (size_t k = 0; k < nodes->n; k++) work->factor_row[nodes->order[k]] = (int32_t)k, work->place[k] = -1;
     return 1;
 }
 
+/* Entries left of the diagonal go to a spare place, since a branch on them could not be foreseen. */
 INLINE void add_matrix_row(const Workspace *work, const Shifted *matrix, int32_t row, int32_t diagonal, double *to) {
+    const ptrdiff_t spare = work->rows - to;
     to[diagonal] -= matrix->shift;
-    for (int32_t entry = matrix->pointers[row]; entry < matrix->pointers[row + 1]; entry++) {
-        const int32_t place = work->place[work->factor_row[matrix->columns[entry]]];
-        if (place >= diagonal) to[place] += matrix->entries[entry];
+    for (ptrdiff_t entry = matrix->pointers[row], end = matrix->pointers[row + 1]; entry < end; entry++) {
+        const ptrdiff_t place = work->place[work->factor_row[matrix->columns[entry]]], left = -(place < diagonal);
+        to[(place & ~left) | ((spare + (entry & 7)) & left)] += matrix->entries[entry];
     }
 }
 
@@ -93,23 +95,25 @@ INLINE void update_rows(const size_t count, double *front, size_t stride, size_t
     }
 }
 
-/* Eliminates the first `width` rows of a front into `*values`, which moves past them. Returns as `eliminate`. */
-INLINE ptrdiff_t eliminate_front(double *front, size_t size, size_t width, double **values) {
+/* Eliminates the first `width` rows of a front into `values`. Returns as `eliminate`. */
+INLINE ptrdiff_t eliminate_front(const Workspace *work, size_t size, size_t width, double *values) {
     const size_t stride = padded(size);
+    double *front = work->front;
     ptrdiff_t negative = 0;
-    for (size_t panel = 0; panel < width; panel += PANEL) {
-        const size_t end = panel + PANEL < width ? panel + PANEL : width;
-        double *multipliers[PANEL];
+    for (size_t panel = 0; panel < width; panel += PIVOTS) {
+        const size_t end = panel + PIVOTS < width ? panel + PIVOTS : width;
+        double *multipliers[PIVOTS], *out = work->rows;
         size_t row = panel;
-        for (; row < end; *values += size - row, row++) {
+        for (; row < end; out += size - row, row++) {
             if (row > panel) update_rows(1, front, stride, row, panel, row - panel, multipliers);
             const double *entries = front + row * stride + row, inverse = 1 / entries[0];
-            double *out = multipliers[row - panel] = *values;
+            multipliers[row - panel] = out;
             if (!isfinite(inverse) || !isfinite(entries[0])) return -1;
             for (size_t j = 1; j < size - row; j++) out[j - 1] = -inverse * entries[j];
             out[size - row - 1] = inverse;
             negative += inverse < 0;
         }
+        values = store_rows(work->rows, end - panel, size - end, values);
         for (; row + ROWS <= size; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
         for (; row < size; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
     }
@@ -134,7 +138,7 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
             add_update(work, work->updates + --depth, stride);
         for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;
 
-        const ptrdiff_t more = eliminate_front(front, size, width, &values);
+        const ptrdiff_t more = eliminate_front(work, size, width, values + nodes->starts[node]);
         if (more < 0) return -1;
         double *end = work->stack + push(work->updates, &depth, tail, beyond);
         for (size_t i = size; i-- > width;) memcpy(end -= size - i, front + i * stride + i, (size - i) * sizeof(double));

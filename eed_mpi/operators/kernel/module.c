@@ -97,27 +97,36 @@ static PyObject *recur(PyObject *self, PyObject *args) {
 }
 
 static Supernodes supernodes_in(const Py_buffer *b) {
-    return (Supernodes){b[0].len / sizeof(int32_t), b[3].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf, b[3].buf};
+    const size_t count = b[0].len / sizeof(int32_t), n = b[3].len / sizeof(int32_t);
+    return (Supernodes){count, n, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf};
 }
 
 static PyObject *factor(PyObject *self, PyObject *args) {
-    Py_buffer b[8];
+    Py_buffer b[9];
     double shift;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, &shift, b + 7))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, &shift, b + 8))
         return NULL;
     const Supernodes nodes = supernodes_in(b);
-    const ptrdiff_t negative = eliminate(&nodes, &(Shifted){b[4].buf, b[5].buf, b[6].buf, shift}, b[7].buf);
-    for (int i = 0; i < 8; i++) PyBuffer_Release(b + i);
+    const ptrdiff_t negative = eliminate(&nodes, &(Shifted){b[5].buf, b[6].buf, b[7].buf, shift}, b[8].buf);
+    for (int i = 0; i < 9; i++) PyBuffer_Release(b + i);
     return PyLong_FromSsize_t(negative);
 }
 
-static PyObject *solve(PyObject *self, PyObject *args) {
-    Py_buffer b[9];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8))
-        return NULL;
+static PyObject *store(PyObject *self, PyObject *args) {
+    Py_buffer b[7];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6)) return NULL;
     const Supernodes nodes = supernodes_in(b);
-    substitute(&nodes, b[4].buf, b[5].buf, b[6].buf, b[7].buf, b[8].buf);
-    for (int i = 0; i < 9; i++) PyBuffer_Release(b + i);
+    store_factor(&nodes, b[5].buf, b[6].buf);
+    for (int i = 0; i < 7; i++) PyBuffer_Release(b + i);
+    Py_RETURN_NONE;
+}
+
+static PyObject *solve(PyObject *self, PyObject *args) {
+    Py_buffer b[7];
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6)) return NULL;
+    const Schedule schedule = {b[0].len / sizeof(Panel), b[2].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf};
+    substitute(&schedule, b[3].buf, b[4].buf, b[5].buf, b[6].buf);
+    for (int i = 0; i < 7; i++) PyBuffer_Release(b + i);
     Py_RETURN_NONE;
 }
 
@@ -130,6 +139,7 @@ static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
     {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
     {"eliminate", factor, METH_VARARGS, "Factorize, given the arrays of supernodes.h in its order."},
+    {"store", store, METH_VARARGS, "Store a factor's plain rows, given the arrays of supernodes.h in its order."},
     {"substitute", solve, METH_VARARGS, "Solve, given the arrays of supernodes.h in its order."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},

@@ -1,110 +1,122 @@
+/* Solves with a factor. Most panels are small, so each width has its own unrolled code, and the schedule puts like
+ * panels side by side: their branches are then foreseen, and one need not wait for the last. */
+#include <string.h>
+
 #include "supernodes.h"
 
-#define ROWS 4 /* of a supernode that share one pass over the front */
-#define AHEAD 512 /* entries to prefetch: the hardware foresees neither several rows at once nor the way back */
+#define AHEAD 1024 /* entries to prefetch */
 
-/* `count` rows, of which the first has `length` entries beside its pivot. Returns the row after them. */
-INLINE const double *forward(const size_t count, const double *row, size_t length, double *front, double *own) {
-    const double *rest[ROWS];
-    double value[ROWS];
-    for (size_t k = 0; k < count; row += length - k + 1, k++) {
-        value[k] = front[k];
-        for (size_t j = k + 1; j < count; j++) front[j] += value[k] * row[j - k - 1];
-        own[k] = value[k] * row[length - k];
-        rest[k] = row + count - k - 1;
+INLINE size_t triangle(size_t width) { return width * (width + 1) / 2; }
+INLINE size_t tiles(size_t length) { return (length + TILE - 1) / TILE; }
+
+double *store_rows(const double *row, size_t count, size_t beyond, double *values) {
+    for (size_t first = 0; first < count; first += PANEL) {
+        const size_t width = count - first < PANEL ? count - first : PANEL, length = count - first - width + beyond;
+        const size_t stored = width == 1 ? length : tiles(length) * TILE;
+        double *const rest = values + triangle(width);
+        if (stored > length) memset(rest + (stored - TILE) * width, 0, TILE * width * sizeof(double));
+        for (size_t k = 0; k < width; k++, row += length + 1) {
+            for (size_t j = k + 1; j < width; j++) *values++ = *row++;
+            *values++ = row[length];
+            size_t i = 0;
+            for (; i + TILE <= length; i += TILE) QUAD(rest + i * width + k * TILE) = QUAD(row + i);
+            for (size_t j = 0; i + j < length; j++) rest[i * width + k * TILE + j] = row[i + j];
+        }
+        values += stored * width;
     }
-    front += count, length -= count - 1;
-    size_t i = 0;
-    for (; i + 4 <= length; i += 4) {
-        Quad sum = QUAD(front + i);
-        __builtin_prefetch(row + AHEAD + count * i);
-        if (count > 2) __builtin_prefetch(row + AHEAD + count * i + 8);
-        for (size_t k = 0; k < count; k++) sum += value[k] * QUAD(rest[k] + i);
-        QUAD(front + i) = sum;
-    }
-    for (; i < length; i++)
-        for (size_t k = 0; k < count; k++) front[i] += value[k] * rest[k][i];
-    return row;
+    return values;
 }
 
-/* The `count` rows that end at `row`, of which the last has `length` entries beside its pivot. Returns their start. */
-INLINE const double *backward(const size_t count, const double *row, size_t length, double *front, double *own) {
-    const double *rest[ROWS], *known = front + count;
-    Quad sums[ROWS] = {{0.0}};
-    for (size_t k = count; k--;) rest[k] = row - 1 - length, row -= length + count - k;
-    size_t i = 0;
-    for (; i + 4 <= length; i += 4) {
-        __builtin_prefetch(row - AHEAD - count * i);
-        if (count > 2) __builtin_prefetch(row - AHEAD - count * i - 8);
-        for (size_t k = 0; k < count; k++) sums[k] += QUAD(rest[k] + i) * QUAD(known + i);
-    }
-    for (size_t k = count; k--;) {
-        double sum = own[k] + ((sums[k][0] + sums[k][1]) + (sums[k][2] + sums[k][3]));
-        for (size_t j = i; j < length; j++) sum += rest[k][j] * known[j];
-        for (size_t j = 1; j < count - k; j++) sum += *(rest[k] - j) * *(known - j);
-        own[k] = front[k] = sum;
-    }
-    return row;
-}
-
-INLINE void both_ways(const Supernodes *nodes, const double *row, double *own, double *front) {
-    const int32_t *tail = nodes->tails;
-    double *x = own;
+void store_factor(const Supernodes *nodes, const double *rows, double *values) {
     for (size_t node = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
-        if (width == 1) {
-            const double value = *own;
-            __builtin_prefetch(row + AHEAD);
-            for (size_t i = 0; i < beyond; i++) x[tail[i]] += value * row[i];
-            *own = value * row[beyond];
-            row += beyond + 1;
-        } else {
-            size_t k = 0;
-            for (size_t i = 0; i < width; i++) front[i] = own[i];
-            for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
-            for (; k + ROWS <= width; k += ROWS) row = forward(ROWS, row, width + beyond - 1 - k, front + k, own + k);
-            if (width - k == 3) row = forward(3, row, beyond + 2, front + k, own + k);
-            if (width - k == 2) row = forward(2, row, beyond + 1, front + k, own + k);
-            if (width - k == 1) row = forward(1, row, beyond, front + k, own + k);
-            for (size_t i = 0; i < beyond; i++) x[tail[i]] = front[width + i];
-        }
-        own += width, tail += beyond;
+        store_rows(rows, width, beyond, values + nodes->starts[node]);
+        rows += triangle(width) + width * beyond;
     }
-    for (size_t node = nodes->count; node--;) {
-        const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
-        own -= width, tail -= beyond;
-        if (width == 1) {
-            double sum = *own;
-            row -= beyond + 1;
-            __builtin_prefetch(row - AHEAD);
-            for (size_t i = beyond; i--;) sum += row[i] * x[tail[i]];
-            *own = sum;
-            continue;
+}
+
+/* Returns where the panel's values end. */
+INLINE const double *forward(const size_t width, size_t length, const double *entry, const int32_t *column, double *own,
+                             double *x) {
+    double known[PANEL];
+    for (size_t k = 0; k < width; k++) known[k] = own[k];
+    __builtin_prefetch(entry + AHEAD);
+#pragma GCC unroll 8
+    for (size_t k = 0; k < width; k++) {
+        for (size_t j = k + 1; j < width; j++) known[j] += known[k] * *entry++;
+        own[k] = known[k] * *entry++;
+    }
+    if (width == 1) {
+        for (size_t i = 0; i < length; i++) x[column[i]] += known[0] * entry[i];
+        return entry + length;
+    }
+    for (size_t left = tiles(length); left; left--, entry += width * TILE, column += TILE) {
+        Quad sum = known[0] * QUAD(entry);
+        for (size_t k = 0; k < width; k += 2) __builtin_prefetch(entry + AHEAD + k * TILE);
+        for (size_t k = 1; k < width; k++) sum += known[k] * QUAD(entry + k * TILE);
+        for (size_t i = 0; i < TILE; i++) x[column[i]] += sum[i];
+    }
+    return entry;
+}
+
+/* From where the panel's values end, and returns where they start. */
+INLINE const double *backward(const size_t width, size_t length, const double *entry, const int32_t *column,
+                              double *own, const double *x) {
+    double sums[PANEL];
+    if (width == 1) {
+        entry -= length, sums[0] = *own;
+        for (size_t i = length; i--;) sums[0] += entry[i] * x[column[i]];
+    } else {
+        Quad parts[PANEL] = {{0.0}};
+        for (size_t left = tiles(length); left--;) {
+            const int32_t *at = column + left * TILE;
+            const Quad known = {x[at[0]], x[at[1]], x[at[2]], x[at[3]]};
+            entry -= width * TILE;
+            for (size_t k = 0; k < width; k += 2) __builtin_prefetch(entry - AHEAD + k * TILE);
+            for (size_t k = 0; k < width; k++) parts[k] += QUAD(entry + k * TILE) * known;
         }
-        size_t k = width;
-        for (size_t i = 0; i < beyond; i++) front[width + i] = x[tail[i]];
-        for (; k >= ROWS; k -= ROWS) row = backward(ROWS, row, width + beyond - k, front + k - ROWS, own + k - ROWS);
-        if (k == 3) row = backward(3, row, width + beyond - k, front, own);
-        if (k == 2) row = backward(2, row, width + beyond - k, front, own);
-        if (k == 1) row = backward(1, row, width + beyond - k, front, own);
+        for (size_t k = 0; k < width; k++) sums[k] = own[k] + ((parts[k][0] + parts[k][2]) + (parts[k][1] + parts[k][3]));
+    }
+    __builtin_prefetch(entry - AHEAD);
+#pragma GCC unroll 8
+    for (size_t k = width; k--;) {
+        entry--;
+        for (size_t j = width - 1; j > k; j--) sums[k] += *--entry * sums[j];
+        own[k] = sums[k];
+    }
+    return entry;
+}
+
+#define AT_WIDTH(way, width) \
+    case width: entry = way(width, (size_t)panel->length, entry, column, x + panel->first, x); break;
+#define THROUGH_PANEL(way)                                                      \
+    switch (panel->width) {                                                     \
+        AT_WIDTH(way, 1) AT_WIDTH(way, 2) AT_WIDTH(way, 3) AT_WIDTH(way, 4)     \
+        AT_WIDTH(way, 5) AT_WIDTH(way, 6) AT_WIDTH(way, 7) AT_WIDTH(way, PANEL) \
+    }
+
+INLINE void both_ways(const Schedule *schedule, const double *entry, double *x) {
+    const Panel *panel = schedule->panels;
+    const int32_t *column = schedule->columns;
+    for (size_t left = schedule->count; left--; column += panel++->length) THROUGH_PANEL(forward)
+    for (size_t left = schedule->count; left--;) {
+        column -= (--panel)->length;
+        THROUGH_PANEL(backward)
     }
 }
 
 #ifdef __x86_64__
-__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Supernodes *nodes, const double *values, double *x,
-                                                               double *front) {
-    both_ways(nodes, values, x, front);
+__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Schedule *schedule, const double *values, double *x) {
+    both_ways(schedule, values, x);
 }
 #endif
 
-void substitute(const Supernodes *nodes, const double *scaling, const double *values, const double *right, double *out,
-                double *work) {
-    const size_t n = nodes->n;
-    for (size_t k = 0; k < n; k++) work[k] = scaling[k] * right[nodes->order[k]];
+void substitute(const Schedule *schedule, const double *values, const double *right, double *out, double *work) {
+    for (size_t k = 0; k < schedule->n; k++) work[k] = right[schedule->order[k]];
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(nodes, values, work, work + n);
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(schedule, values, work);
     else
 #endif
-        both_ways(nodes, values, work, work + n);
-    for (size_t k = 0; k < n; k++) out[nodes->order[k]] = scaling[k] * work[k];
+        both_ways(schedule, values, work);
+    for (size_t k = 0; k < schedule->n; k++) out[schedule->order[k]] = work[k];
 }

@@ -1,7 +1,8 @@
-/* A UᵀDU factor in PETSc's layout, made and used a supernode at a time.
+/* A UᵀDU factor, made a supernode at a time and stored for the solves.
  *
- * Row k of the factor holds −U(k, j) for its columns j > k, then 1/D(k). The rows of a supernode share
- * all columns beyond it, its tail, so those are gathered once into a front and the rest is dense.
+ * The rows of a supernode share all columns beyond it, its tail. They are stored in panels of up to PANEL rows:
+ * first the triangle within the panel, as plain rows, then the rest in tiles of TILE columns, the last one filled
+ * with zeros. A panel of one row needs no filling. A plain row k holds −U(k, j) for j > k and then 1/D(k), as in PETSc.
  */
 #ifndef EED_SUPERNODES_H
 #define EED_SUPERNODES_H
@@ -13,11 +14,27 @@
 #define QUAD(address) (*(Quad *)(address))
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
 
+enum { PANEL = 8, TILE = 4 };
+
+/* In a postorder of their tree. */
 typedef struct {
     size_t count, n;
     const int32_t *widths, *tail_lengths, *tails; /* the tails' columns, one supernode after another */
     const int32_t *order;                         /* the matrix's row for each of the factor's */
+    const int64_t *starts;                        /* of each supernode's values */
 } Supernodes;
+
+typedef struct {
+    int32_t first, width, length; /* its first row, its rows, and the columns beyond them */
+} Panel;
+
+/* In the order of their values, which is that of a forward solve. */
+typedef struct {
+    size_t count, n;
+    const Panel *panels;
+    const int32_t *columns; /* those beyond each panel, one panel after another, and then any TILE − 1 more */
+    const int32_t *order;
+} Schedule;
 
 /* Both triangles of a symmetric matrix in compressed rows, less `shift` on its diagonal. */
 typedef struct {
@@ -26,12 +43,16 @@ typedef struct {
     double shift;
 } Shifted;
 
-/* Fills `values`, without pivoting. The supernodes must be in a postorder of their tree.
- * Returns the number of negative pivots, or −1 if one is null or memory runs out. */
+/* Fills `values`, without pivoting. Returns the number of negative pivots, or −1 if one is null or memory runs out. */
 ptrdiff_t eliminate(const Supernodes *, const Shifted *, double *values);
 
-/* For a matrix that was scaled on both sides. `out` may be `right`. `work` has room for n numbers and a front's row. */
-void substitute(const Supernodes *, const double *scaling, const double *values, const double *right, double *out,
-                double *work);
+/* Stores `count` plain rows of one supernode, with `beyond` columns after the last. Returns where they end. */
+double *store_rows(const double *rows, size_t count, size_t beyond, double *values);
+
+/* Fills `values` from a whole factor in plain rows. */
+void store_factor(const Supernodes *, const double *rows, double *values);
+
+/* `out` may be `right`, and `work` has room for n numbers. */
+void substitute(const Schedule *, const double *values, const double *right, double *out, double *work);
 
 #endif

@@ -1,4 +1,4 @@
-"""Makes an LDLᵀ factor in PETSc's layout, and solves with one, on the kernel (see supernodes.h)."""
+"""Makes an LDLᵀ factor, and solves with one, on the kernel (see supernodes.h)."""
 
 from collections.abc import Callable
 
@@ -7,18 +7,63 @@ import numpy as np
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.operators.kernel import _native
 
+_PANEL, _TILE = 8, 4  # as in supernodes.h
+_NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that they stay in the cache
+
 
 def _narrow(indices: Indices) -> Indices:
     return indices.astype(np.int32)
 
 
+def _starts(lengths: Indices) -> Indices:
+    return np.cumsum(lengths) - lengths
+
+
+def runs(starts: Indices, lengths: Indices) -> Indices:
+    """The indices of these runs, one after another."""
+    indices = np.repeat(starts - _starts(lengths), lengths)
+    indices += np.arange(len(indices))
+    return indices
+
+
+def _depths(parents: Indices) -> Indices:
+    """In a forest whose roots are their own parents, by pointer jumping."""
+    depths, ancestors = (parents != np.arange(len(parents))).astype(np.int64), parents
+    while (further := depths[ancestors]).any():
+        depths, ancestors = depths + further, ancestors[ancestors]
+    return depths
+
+
+def _solving_order(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indices:
+    """Supernodes at one depth of the tree do not depend on each other, so those of one shape can go together."""
+    parents, children = np.arange(len(widths)), tail_lengths > 0
+    parents[children] = np.repeat(parents, widths)[tails[_starts(tail_lengths)[children]]]
+    shapes = np.minimum(widths, 15) * 256 + np.minimum(tail_lengths, 255)
+    levels = (_starts(widths) // _NEIGHBOURHOOD + 1) * len(widths) - _depths(parents)
+    return np.argsort(levels * 4096 + shapes, kind="stable")
+
+
 class Supernodes:
     def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, order: Indices) -> None:
         """The factor's row k is row `order[k]` of the matrix."""
-        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), _narrow(order))
-        fronts = widths.astype(np.int64) + tail_lengths
-        self._entries = int(fronts @ widths - (fronts - tail_lengths - 1) @ widths // 2)
-        self._work = np.empty(len(order) + int(fronts.max()))
+        n, widths = len(order), widths.astype(np.int64)
+        nodes = _solving_order(widths, tail_lengths, tails)
+        panels = -(-widths[nodes] // _PANEL)
+        node = np.repeat(nodes, panels)
+        ends = np.cumsum(widths)[node]
+        firsts = ends - widths[node] + _PANEL * runs(np.zeros_like(panels), panels)
+        rows = np.minimum(ends - firsts, _PANEL)
+        within, beyond = ends - firsts - rows, tail_lengths[node]
+        lengths = within + beyond
+        sizes = rows * (rows + 1) // 2 + rows * np.where(rows == 1, lengths, -(-lengths // _TILE) * _TILE)
+        starts = np.empty_like(widths)
+        starts[nodes] = _starts(sizes)[_starts(panels)]
+        places = runs(np.c_[firsts + rows, n + _starts(tail_lengths)[node]].ravel(), np.c_[within, beyond].ravel())
+        columns = np.zeros(len(places) + _TILE, np.int32)
+        np.r_[np.arange(n, dtype=np.int32), _narrow(tails)].take(places, out=columns[:-_TILE], mode="clip")
+        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), order := _narrow(order), starts)
+        self._schedule = (_narrow(np.c_[firsts, rows, lengths]), columns, order)
+        self._entries, self._work = int(sizes.sum()), np.empty(n)
 
     @classmethod
     def of_rows(cls, pointers: Indices, columns: Indices, order: Indices) -> "Supernodes":
@@ -35,13 +80,11 @@ class Supernodes:
         negative = _native.eliminate(*self._pattern, pointers, columns, entries, shift, values)
         return None if negative < 0 else (negative, values)
 
-    def solver(self, values: Floats, scaling: Floats) -> Callable[[Floats, Floats], None]:
-        """For a matrix that was scaled on both sides. It writes the solution for its first argument into the second."""
-        arrays = *self._pattern, scaling[self._pattern[-1]], values
-        return lambda x, out: _native.substitute(*arrays, x, out, self._work)
+    def stored(self, rows: Floats) -> Floats:
+        """The values of a factor that PETSc has made."""
+        _native.store(*self._pattern, rows, values := np.empty(self._entries))
+        return values
 
-
-def runs(starts: Indices, lengths: Indices) -> Indices:
-    """The indices of these runs, one after another."""
-    offsets = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
-    return offsets + np.arange(len(offsets))
+    def solver(self, values: Floats) -> Callable[[Floats, Floats], None]:
+        """It writes the solution for its first argument into the second."""
+        return lambda x, out: _native.substitute(*self._schedule, values, x, out, self._work)
