@@ -47,8 +47,10 @@ setup(
     ext_modules=[
         Extension(
             "eed_mpi.operators.kernel._native",
-            sources=[f"{KERNEL}/{name}.c" for name in ("eliminate", "module", "pack", "substitute", "sweep")],
-            depends=[f"{KERNEL}/{name}.h" for name in ("layout", "supernodes", "sweep_body")],
+            sources=[
+                f"{KERNEL}/{name}.c" for name in ("eliminate", "lanczos", "module", "pack", "substitute", "sweep")
+            ],
+            depends=[f"{KERNEL}/{name}.h" for name in ("lanczos", "layout", "quad", "supernodes", "sweep_body")],
             extra_compile_args=["-O3"],
         )
     ],

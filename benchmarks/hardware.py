@@ -70,7 +70,7 @@ def check_model(result: eed_mpi.Result) -> None:
     growth = 2 * work["degree"] * math.asinh(math.sqrt(width))
     rate = costs.Rate.of_growth(growth)
     steps = rate.steps(result.count)
-    vectors = steps * rate.dense_vectors(result.count)
+    vectors = steps * rate.dense_vectors(result.count, costs.first_partial_step(summary["n"]))
     read = work["factor_vectors_read"] + work["basis_vectors_read"]
     print_row(
         f"`{summary['matrix'].rpartition('/')[2]}`", work["degree"], steps, work["applications"], round(vectors), read

@@ -25,6 +25,7 @@ RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
 _PROBE_START = 8  # steps
 _PLAIN_STRIDE = 0.4  # where products are counted, a look costs nothing
 _SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
+_OVERLAP = 0.01  # of the tolerance: what partial reorthogonalization may leave between Lanczos vectors
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
 
@@ -106,11 +107,12 @@ class Eigensolver:
             length, first_look = rate.run_length(share), rate.first_look(share)
         if hinted and rate is not None and first_look is not None:
             first_look = min(first_look, math.ceil(rate.per_pair * share) + _PROBE_START)
-        once = rate is not None and self._tolerance_factor == 1
-        once &= coordinator.target.accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
+        goes_well, users_tol = rate is not None and self._tolerance_factor == 1, coordinator.target.accuracy.tol
+        once = goes_well and users_tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
+        overlap = _OVERLAP * min(users_tol, USUAL_TOL) * goes_well
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
-        pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
+        pace = replace(pace, overlap=overlap, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
         in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
         return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, in_order))
 

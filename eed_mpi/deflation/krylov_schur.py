@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
@@ -53,6 +52,7 @@ class Pace:
     threshold: float = -np.inf  # restarts keep up to `goal` Ritz pairs below it
     goal: int = 0
     orthogonalize_once: bool = False  # whether most steps may do without a second pass
+    overlap: float = 0.0  # allowed between Lanczos vectors, where that spares reading them
     # The judge sees −low·|θ| for a negative Ritz value θ and −high·θ for a positive one, so that lower is always
     # better. With one of them 0, only the other end is wanted, and the judge sees θ or −θ.
     low: float = 1.0
@@ -89,11 +89,11 @@ class KrylovSchur:
         self._vectors.setType("mat")  # before SLEPc 3.20, the default overflows once n·(ncv + 1) passes 2³¹
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
-        self.gram_schmidt = GramSchmidt(self._vectors, operator.rows, has_metric=operator.metric is not None)
+        self.gram_schmidt = GramSchmidt(self._vectors, operator.problem)
         self.restarts = self.probe_products = 0
         self.largest_basis = _LARGEST_INDEX // int(operator.rows.counts.max()) - 1  # one rank's part must be indexable
-        self._complex_basis: Floats | None = None  # SLEPc's own memory, during a run on a complex problem
-        operator.before_step = self._before_step
+        operator.before_step, operator.after_step = self._before_step, self.gram_schmidt.after_step
+        operator.after_metric = self.gram_schmidt.note_metric_product
 
     def read_options(self) -> None:
         """Let PETSc's options in, except those that would change the method. Collective."""
@@ -138,17 +138,16 @@ class KrylovSchur:
         self._judge, self._pace, self._carried, self._kept = judge, pace, None, 0
         self._verdict = Verdict(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start
-        self._steps = self._steps_since_restart = 0
+        self._steps = 0
         eps.setDimensions(max(1, self.basis - 1), self.basis, min(pace.first_look or pace.length, self.basis))
         eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
         eps.setInitialSpace([self._start])
-        if operator.problem.is_complex:
-            eps.setUp()
-            with self._basis(self.basis) as self._complex_basis:
-                pass
-        eps.solve()
-        self._complex_basis = None
+        eps.setUp()
+        with self._basis(self.basis) as memory:
+            pass
+        with self.gram_schmidt.during_run(memory, once=pace.orthogonalize_once, overlap=pace.overlap):
+            eps.solve()
         del self._judge
         if operator.failure is not None:
             raise operator.failure
@@ -162,18 +161,10 @@ class KrylovSchur:
         return self._verdict, self._carried
 
     def _before_step(self, x: Floats) -> None:
-        once, repeated = self._pace.orthogonalize_once, self._complex_basis is not None
-        steps = self._steps_since_restart
-        self.gram_schmidt.prepare(self._kept + steps + 1, steps, once=once, repeated=repeated)
         self._steps += 1
-        self._steps_since_restart += 1
-        if self._steps_since_restart % _HEARTBEAT_STEPS == 0:
+        if self._steps % _HEARTBEAT_STEPS == 0:
             self.heartbeat()
-        if (basis := self._complex_basis) is not None:
-            # x is the basis's newest column, unless SLEPc is preparing a start or keeps its vectors apart.
-            newest = (x.ctypes.data - basis.ctypes.data) // basis.strides[0] if basis.size else 0
-            if newest := self._operator.rows.comm.allreduce(newest if 0 < newest < len(basis) else 0, MPI.MAX):
-                self._operator.problem.remove_rotations(basis[:newest], basis[newest])
+        self.gram_schmidt.before_step(x)
 
     @contextmanager
     def _basis(self, columns: int) -> Iterator[Floats]:
@@ -226,11 +217,11 @@ class KrylovSchur:
     def _consult(self, converged: int) -> bool:
         size, locked, _, _ = self._dense.getDimensions()
         self.restarts += 1
-        self._steps_since_restart = 0
         # In this compact form, the diagonal holds the Ritz values and the extra row their residuals.
         values, residuals = self._projected(SLEPc.DS.MatType.T)[:size, :2].T
         values = self._pace.folded(values)
         self._plan_restart(values, residuals := np.abs(residuals), converged)
+        self.gram_schmidt.restart(self._kept)
         verdict = self._judge(Ritz(values, residuals, self._kept, converged >= self.basis - 2))
         if verdict is None:
             return False

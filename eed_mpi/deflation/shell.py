@@ -31,6 +31,7 @@ class _Metric:
         metric = self._operator.problem.metric
         assert metric is not None
         self._operator.guarded(lambda vector, out: np.copyto(out, metric(vector)), x, y)
+        self._operator.after_metric(y)
 
 
 class DeflatedOperator:
@@ -43,6 +44,8 @@ class DeflatedOperator:
         self.applications = self.vectors_read = 0
         self.failure: BaseException | None = None
         self.before_step: Callable[[Floats], None] = lambda x: None
+        self.after_step: Callable[[Floats, Floats], None] = lambda x, out: None
+        self.after_metric: Callable[[PETSc.Vec], None] = lambda product: None
         self.shell = _shell(rows, self)
         self.metric = None if problem.metric is None else _shell(rows, _Metric(self))
 
@@ -73,6 +76,7 @@ class DeflatedOperator:
     def _step(self, x: Floats, out: Floats) -> None:
         self.before_step(x)
         self.apply(x, out)
+        self.after_step(x, out)
 
     def mult(self, _shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """PETSc's callback. Collective."""
@@ -93,4 +97,4 @@ class DeflatedOperator:
         for shell in (self.shell, self.metric):
             if shell is not None:
                 shell.destroy()
-        del self.before_step, self.failure  # or a cycle would hold V̂ until a collection
+        del self.before_step, self.after_step, self.after_metric, self.failure  # or a cycle would hold V̂

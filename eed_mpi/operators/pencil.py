@@ -56,6 +56,10 @@ class Pencil(Problem):
     def stored(self) -> bool:
         return super().stored and isinstance(self._mass_matrix, Matrix)
 
+    @property
+    def allows_partial_reorthogonalization(self) -> bool:
+        return self.has_norm and isinstance(self._mass_matrix, Matrix)
+
     def _shiftable(self) -> Shiftable:
         assert isinstance(self._mass_matrix, Matrix)
         return replace(super()._shiftable(), mass=self._mass_matrix, mass_operator=self._mass_operator)

@@ -19,6 +19,7 @@ from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.operators import grading
 from eed_mpi.operators.factorization import Factorization, Shiftable
+from eed_mpi.operators.kernel.lanczos import pair_products, pair_subtract
 from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.products import Operator, operator_for
 from eed_mpi.planning.spectrum import Spectrum
@@ -92,6 +93,11 @@ class Problem:
     @property
     def stored(self) -> bool:
         return isinstance(self.matrix, Matrix)
+
+    @property
+    def allows_partial_reorthogonalization(self) -> bool:
+        """It needs an inner product that sees every direction, and that runs none of the user's code."""
+        return True
 
     @cached_property
     def factorization(self) -> Factorization:
@@ -187,6 +193,20 @@ class Problem:
             total += (weights[panel] * overlaps) @ block
             squares += float(np.vdot(overlaps, overlaps).real)
         return squares
+
+    def remove_from_pair(self, block: Floats, pair: Floats) -> None:
+        """Take small parts along an orthonormal block out of two vectors, in one reading of the block. Collective."""
+        weighed = pair if self.metric is None else np.array([self.metric(vector) for vector in pair])
+        parts = [(weighed, pair)]
+        if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
+            parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(pair)))
+        for first in range(0, len(block), self._panel):
+            panel = block[first : first + self._panel]
+            products = self.rows.sum(np.array([pair_products(panel, measured) for measured, _ in parts]))
+            for (_, corrected), overlaps in zip(parts, products, strict=True):
+                pair_subtract(panel, corrected, overlaps)
+        if self.is_complex:
+            pair += (1j * parts[1][1].view(complex)).view(float)
 
     def remove_rotations(self, basis: Floats, vector: Floats) -> None:
         """Take i·q out of a new Lanczos vector for each q of the basis. Collective.

@@ -204,7 +204,7 @@ def prices_of(problem: Problem, spectrum: Spectrum, request: Request, groups: in
     product, least = (groups * cost for cost in problem.filter_costs(spectrum, spectrum.interval_for(request)[1]))
     # A complex basis is read twice: by SLEPc, and to remove the rotations by i.
     rows = groups * int(problem.rows.counts.max()) * (1 + problem.is_complex)
-    prices = Prices(problem.dimension, rows, product, least)
+    prices = Prices(problem.dimension, rows, product, least, reads_partly=problem.allows_partial_reorthogonalization)
     if not problem.stored:
         return prices
     ways, obstacle = problem.factorization.prices, problem.factorization.obstacle

@@ -21,6 +21,7 @@ _CACHE_BYTES = 40e9
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
+_FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
 # In runs for 6 to 45 pairs of grids, graphs and structures, a shift among them saved a solve a pair and ten more.
 _LEAST_FOR_A_SHIFT, _SOLVES_SAVED = 5, 10
 
@@ -37,6 +38,11 @@ class Rate:
     def of_growth(cls, growth: float) -> "Rate":
         """`growth` is the logarithm of how much the transform magnifies λ₁ beside the unwanted eigenvalues."""
         return cls(1 + 1.2 / growth, 20 + 300 / growth)
+
+    @staticmethod
+    def growth_to_fit(pairs: float) -> float:
+        """The least at which one run brings these pairs without a restart, with room for late copies."""
+        return (1.2 * pairs + 300) / max(1.0, 0.89 * LARGEST_BASIS - 20 - pairs)
 
     def run_length(self, pairs: float) -> int:
         return math.ceil(pairs * self.per_pair + self.overhead * min(1.0, 0.4 + pairs / 80))
@@ -56,9 +62,14 @@ class Rate:
     def steps(self, count: float) -> float:
         return self.runs(count) * self.run_length(count / self.runs(count))
 
-    def dense_vectors(self, count: float) -> float:
-        """The vectors that an average Lanczos step reads: V̂ twice, and half the basis two or four times."""
-        return count * (1 - 1 / self.runs(count)) + 1.25 * self.basis(count)
+    def dense_vectors(self, count: float, first_partial: float) -> float:
+        """The vectors that an average Lanczos step reads: V̂ twice, and half the basis two or four times.
+
+        Past the `first_partial` vectors of a basis, a step reads about a third as many, and a dozen of its own.
+        """
+        basis = self.basis(count)
+        spared = max(0.0, 0.8 * basis - 12) * max(0.0, 1 - (first_partial / basis) ** 2)
+        return count * (1 - 1 / self.runs(count)) + 1.25 * basis - spared
 
 
 PLAIN = Rate.of_growth(1.0)
@@ -101,9 +112,11 @@ class Prices:
     has_mumps: bool = False
     spare_ranks: int = 1  # that could each factorize for windows of their own, if the user has not fixed the groups
     obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
+    reads_partly: bool = True  # whether partial reorthogonalization is possible
 
     def dense_step(self, count: float, rate: Rate) -> float:
-        return 8 * self.rows * rate.dense_vectors(count) / _STREAM_BYTES + _CALL
+        first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf
+        return 8 * self.rows * rate.dense_vectors(count, first_partial) / _STREAM_BYTES + _CALL
 
     def filter(self, degree: float) -> float:
         return max(degree * self.product, self.least_filter)
@@ -115,6 +128,11 @@ class Prices:
 
     def gram(self, count: float) -> float:
         return self.rows * count**2 / _DENSE_FLOPS
+
+
+def first_partial_step(rows: int) -> int:
+    """The size of a basis from which partial reorthogonalization repays its own vectors and calls."""
+    return max(_FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES // (8 * max(1, rows)))
 
 
 def sliced_product(loads: int, gathers: int, layout_bytes: int) -> float:
@@ -158,4 +176,4 @@ def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True)
     if not is_analysed:
         factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
         setup = 2e-6 * n + 3e-8 * entries + factor
-    return FactorPrice(True, setup, factor, 1e-9 * entries + 1e-8 * n + _CALL / 3)
+    return FactorPrice(True, setup, factor, 0.7e-9 * entries + 5e-9 * n + _CALL / 3)

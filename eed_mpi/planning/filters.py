@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from eed_mpi.planning.costs import Prices, Rate
+from eed_mpi.planning.costs import TYPICAL_FILTER, Prices, Rate
 from eed_mpi.planning.spectrum import Spectrum
 
 _LEAST_GROWTH = 4.0
@@ -12,6 +12,7 @@ _HIGHEST_EDGE_DEGREE = 600
 _HIGHEST_BAND_DEGREE = 20_000
 # Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
 _STEPS_SAVED_BY_GROWTH = 5.4
+_WORTH_FITTING = 1.6  # times the best growth, if that spares a restart
 _LEAD = 0.2  # of the growth at λ₁, that the limit gets
 _RATIO_PER_GROWTH = 0.82  # with the lead below, f(λ₁)/f(limit) is about e^(0.82·growth)
 _SERIES_OVERHEAD = 1.3  # a sum of Chebyshev terms reads one more vector at each degree
@@ -66,6 +67,7 @@ def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, 
     least = min(_FEW_GROWTH + count / 12, _LEAST_GROWTH * (1 + min(1.0, count / 150)))  # pairs must fit the basis
     dense = prices.dense_step(count, Rate.of_growth(2 * least))
     best = math.sqrt(_STEPS_SAVED_BY_GROWTH * dense * angle / prices.product)
+    best = max(best, min(_WORTH_FITTING * best, Rate.growth_to_fit(count / TYPICAL_FILTER.runs(count))))
     growth = min(max(best, least), math.log(ratio) / _RATIO_PER_GROWTH, _HIGHEST_EDGE_DEGREE * angle)
     degree = 2 * max(1, int(growth / angle / 2))
     lead = max(1.2, _LEAD * degree * angle)

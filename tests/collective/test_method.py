@@ -7,12 +7,11 @@ import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator, eigsh
-from slepc4py import SLEPc
 from spectra import assert_right, laplace_eigenvalues, second_difference
 from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
-from eed_mpi.deflation import factor, gram_schmidt
+from eed_mpi.deflation import factor
 from eed_mpi.operators import problem
 from eed_mpi.operators.factorization import Factorization
 from eed_mpi.planning import costs
@@ -120,22 +119,6 @@ def test_spare_ranks_form_groups_unless_the_user_fixes_them(monkeypatch):
 
 def test_half_of_a_small_spectrum_needs_no_transform():
     assert eed_mpi.solve("laplace:100", count=58).summary["transform"] == "none"
-
-
-@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
-@pytest.mark.parametrize(("options", "forms"), [({}, ["CGS", "MGS"]), ({"bv_orthog_type": "cgs"}, ["CGS"])], ids=str)
-def test_a_basis_that_outgrows_the_cache_is_read_once(options, forms, transform, monkeypatch):
-    monkeypatch.setattr(gram_schmidt, "_SHORTEST_COLUMN", 0)
-    monkeypatch.setattr(gram_schmidt, "_CACHED_BASIS", 10 * 8 * GRID.shape[0])
-    prepare, used = gram_schmidt.GramSchmidt.prepare, set()
-
-    def watched(self, *arguments, **keywords):
-        prepare(self, *arguments, **keywords)
-        used.add(self._basis.getOrthogonalization()[0])
-
-    monkeypatch.setattr(gram_schmidt.GramSchmidt, "prepare", watched)
-    assert_right(eed_mpi.solve(GRID, upper=1.2, transform=transform, petsc_options=options), GRID, GRID_VALUES)
-    assert used == {getattr(SLEPc.BV.OrthogType, form) for form in forms}
 
 
 @pytest.fixture

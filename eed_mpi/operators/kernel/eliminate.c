@@ -147,24 +147,16 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
     return negative;
 }
 
-#ifdef __x86_64__
-__attribute__((target("avx2,fma"))) static ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix,
-                                                                     const Workspace *work, double *values) {
+WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix, const Workspace *work,
+                                    double *values) {
     return all_fronts(nodes, matrix, work, values);
 }
-#endif
 
 ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, double *values) {
     Workspace work = {NULL};
     ptrdiff_t negative = -1;
-    if (allocate(nodes, &work)) {
-#ifdef __x86_64__
-        if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-            negative = all_fronts_avx2(nodes, matrix, &work, values);
-        else
-#endif
-            negative = all_fronts(nodes, matrix, &work, values);
-    }
+    if (allocate(nodes, &work))
+        negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, &work, values) : all_fronts(nodes, matrix, &work, values);
     free(work.front), free(work.factor_row), free(work.updates);
     return negative;
 }

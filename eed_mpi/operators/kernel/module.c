@@ -1,8 +1,9 @@
 /* The Python face of the kernel: pack a matrix, then run whole recurrences with their halo exchanges,
- * or make a factor and solve with it. sliced.py and supernodes.py are the only callers, and own every buffer. */
+ * make a factor and solve with it, or reorthogonalize. The Python files beside it own every buffer. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "lanczos.h"
 #include "layout.h"
 #include "supernodes.h"
 
@@ -130,6 +131,38 @@ static PyObject *solve(PyObject *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* A converter for PyArg_ParseTuple, from an array with a vector in each row. The caller keeps the array alive. */
+static int vectors_in(PyObject *array, void *vectors) {
+    Py_buffer b;
+    if (PyObject_GetBuffer(array, &b, PyBUF_STRIDES)) return 0;
+    const int fits = b.ndim == 2 && b.itemsize == sizeof(double) && b.strides[0] >= 0 &&
+                     (b.strides[1] == sizeof(double) || b.shape[1] < 2);
+    if (fits) *(Vectors *)vectors = (Vectors){b.buf, b.shape[0], b.shape[1], b.strides[0] / sizeof(double)};
+    else PyErr_SetString(PyExc_ValueError, "each vector must be a contiguous row of doubles");
+    PyBuffer_Release(&b);
+    return fits;
+}
+
+static PyObject *with_pair(PyObject *self, PyObject *args) {
+    Vectors block, pair, products;
+    int subtracts;
+    if (!PyArg_ParseTuple(args, "O&O&O&p", vectors_in, &block, vectors_in, &pair, vectors_in, &products, &subtracts))
+        return NULL;
+    if (pair.count != 2 || pair.length != block.length || products.count != block.count || products.stride != 2)
+        return PyErr_Format(PyExc_ValueError, "the block, the pair and their products do not fit together");
+    if (subtracts) pair_subtract(block, pair, products.first);
+    else pair_products(block, pair, products.first);
+    Py_RETURN_NONE;
+}
+
+static PyObject *declare(PyObject *self, PyObject *args) {
+    unsigned long long get, restore, dot;
+    Vectors vectors;
+    if (!PyArg_ParseTuple(args, "KKKO&", &get, &restore, &dot, vectors_in, &vectors)) return NULL;
+    declare_orthogonal((Petsc){(void *)get, (void *)restore, (void *)dot}, vectors);
+    return PyLong_FromVoidPtr(dot_unless_orthogonal);
+}
+
 static PyObject *supports(PyObject *self, PyObject *args) {
     const char *name;
     return PyArg_ParseTuple(args, "s", &name) ? PyBool_FromLong(sweep_named(name) != NULL) : NULL;
@@ -141,6 +174,8 @@ static PyMethodDef methods[] = {
     {"eliminate", factor, METH_VARARGS, "Factorize, given the arrays of supernodes.h in its order."},
     {"store", store, METH_VARARGS, "Store a factor's plain rows, given the arrays of supernodes.h in its order."},
     {"substitute", solve, METH_VARARGS, "Solve, given the arrays of supernodes.h in its order."},
+    {"with_pair", with_pair, METH_VARARGS, "Form a block's products with two vectors, or subtract it from them."},
+    {"declare_orthogonal", declare, METH_VARARGS, "As in lanczos.h; returns the address of the dot product that obeys."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

@@ -75,7 +75,7 @@ INLINE const double *backward(const size_t width, size_t length, const double *e
             for (size_t k = 0; k < width; k += 2) __builtin_prefetch(entry - AHEAD + k * TILE);
             for (size_t k = 0; k < width; k++) parts[k] += QUAD(entry + k * TILE) * known;
         }
-        for (size_t k = 0; k < width; k++) sums[k] = own[k] + ((parts[k][0] + parts[k][2]) + (parts[k][1] + parts[k][3]));
+        for (size_t k = 0; k < width; k++) sums[k] = own[k] + total(parts + k);
     }
     __builtin_prefetch(entry - AHEAD);
 #pragma GCC unroll 8
@@ -105,18 +105,13 @@ INLINE void both_ways(const Schedule *schedule, const double *entry, double *x) 
     }
 }
 
-#ifdef __x86_64__
-__attribute__((target("avx2,fma"))) static void both_ways_avx2(const Schedule *schedule, const double *values, double *x) {
+WITH_AVX2 void both_ways_avx2(const Schedule *schedule, const double *values, double *x) {
     both_ways(schedule, values, x);
 }
-#endif
 
 void substitute(const Schedule *schedule, const double *values, const double *right, double *out, double *work) {
     for (size_t k = 0; k < schedule->n; k++) work[k] = right[schedule->order[k]];
-#ifdef __x86_64__
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) both_ways_avx2(schedule, values, work);
-    else
-#endif
-        both_ways(schedule, values, work);
+    if (HAS_AVX2) both_ways_avx2(schedule, values, work);
+    else both_ways(schedule, values, work);
     for (size_t k = 0; k < schedule->n; k++) out[schedule->order[k]] = work[k];
 }

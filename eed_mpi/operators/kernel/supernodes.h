@@ -7,12 +7,7 @@
 #ifndef EED_SUPERNODES_H
 #define EED_SUPERNODES_H
 
-#include <stddef.h>
-#include <stdint.h>
-
-#define INLINE static inline __attribute__((always_inline))
-#define QUAD(address) (*(Quad *)(address))
-typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
+#include "quad.h"
 
 enum { PANEL = 8, TILE = 4 };
 

@@ -1,0 +1,79 @@
+#include "lanczos.h"
+
+#define AHEAD 128 /* entries to prefetch */
+enum { TOGETHER = 4 };
+
+INLINE void products_of(const size_t count, const double *block, size_t stride, Vectors pair, double *products) {
+    const double *x = pair.first, *y = x + pair.stride;
+    Quad sums[2 * TOGETHER] = {{0.0}};
+    size_t i = 0;
+    for (; i + 4 <= pair.length; i += 4)
+        for (size_t k = 0; k < count; k++) {
+            const Quad entries = QUAD(block + k * stride + i);
+            __builtin_prefetch(block + k * stride + i + AHEAD);
+            sums[2 * k] += entries * QUAD(x + i), sums[2 * k + 1] += entries * QUAD(y + i);
+        }
+    for (size_t k = 0; k < 2 * count; k++) products[k] = total(sums + k);
+    for (; i < pair.length; i++)
+        for (size_t k = 0; k < count; k++)
+            products[2 * k] += block[k * stride + i] * x[i], products[2 * k + 1] += block[k * stride + i] * y[i];
+}
+
+/* From the end, which the products have left in the cache. */
+INLINE void subtract(const size_t count, const double *block, size_t stride, Vectors pair, const double *products) {
+    double *x = pair.first, *y = x + pair.stride, weights[2 * TOGETHER];
+    size_t i = pair.length;
+    for (size_t k = 0; k < 2 * count; k++) weights[k] = products[k];
+    while (i % 4) {
+        i--;
+        for (size_t k = 0; k < count; k++)
+            x[i] -= weights[2 * k] * block[k * stride + i], y[i] -= weights[2 * k + 1] * block[k * stride + i];
+    }
+    while (i) {
+        Quad left = QUAD(x + (i -= 4)), right = QUAD(y + i);
+        for (size_t k = 0; k < count; k++) {
+            const Quad entries = QUAD(block + k * stride + i);
+            left -= weights[2 * k] * entries, right -= weights[2 * k + 1] * entries;
+        }
+        QUAD(x + i) = left, QUAD(y + i) = right;
+    }
+}
+
+#define OVER_THE_BLOCK(action)                                                                                  \
+    size_t k = 0;                                                                                               \
+    for (; k + TOGETHER <= block.count; k += TOGETHER)                                                          \
+        action(TOGETHER, block.first + k * block.stride, block.stride, pair, products + 2 * k);                 \
+    for (; k < block.count; k++) action(1, block.first + k * block.stride, block.stride, pair, products + 2 * k)
+
+WITH_AVX2 void products_avx2(Vectors block, Vectors pair, double *products) { OVER_THE_BLOCK(products_of); }
+WITH_AVX2 void subtract_avx2(Vectors block, Vectors pair, const double *products) { OVER_THE_BLOCK(subtract); }
+
+void pair_products(Vectors block, Vectors pair, double *products) {
+    if (HAS_AVX2) return products_avx2(block, pair, products);
+    OVER_THE_BLOCK(products_of);
+}
+
+void pair_subtract(Vectors block, Vectors pair, const double *products) {
+    if (HAS_AVX2) return subtract_avx2(block, pair, products);
+    OVER_THE_BLOCK(subtract);
+}
+
+static Petsc petsc;
+static _Thread_local Vectors orthogonal;
+
+void declare_orthogonal(Petsc functions, Vectors vectors) { petsc = functions, orthogonal = vectors; }
+
+int dot_unless_orthogonal(void *x, void *y, double *product) {
+    if (orthogonal.count) {
+        const double *array;
+        int error = petsc.get_array(y, &array);
+        if (error) return error;
+        const int is_next = array == orthogonal.first;
+        if ((error = petsc.restore_array(y, &array))) return error;
+        if (is_next) {
+            orthogonal.first += orthogonal.stride, orthogonal.count--, *product = 0.0;
+            return 0;
+        }
+    }
+    return petsc.transposed_dot(x, y, product);
+}

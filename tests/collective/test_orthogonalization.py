@@ -1,0 +1,101 @@
+"""The ways to keep the Lanczos basis orthogonal, on bases that would be too small to need them."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from petsc4py import PETSc
+from slepc4py import SLEPc
+from spectra import assert_right, laplace_eigenvalues, second_difference
+
+import eed_mpi
+from eed_mpi.deflation import gram_schmidt
+from eed_mpi.operators.kernel import lanczos
+from eed_mpi.planning import costs
+
+GRID = sp.kronsum(second_difference(24), second_difference(23)).tocsr()
+GRID_VALUES = laplace_eigenvalues(24, 23, upper=1.2)
+
+
+@pytest.fixture
+def partly(monkeypatch):
+    monkeypatch.setattr(costs, "first_partial_step", lambda rows: 4)
+
+
+def magnetic_grid():
+    hops = sp.triu(GRID, 1).tocsr()
+    hops.data = hops.data * np.exp(0.3j * np.random.default_rng(0).standard_normal(hops.nnz))
+    return hops + hops.conj().T + 4 * sp.eye(GRID.shape[0])
+
+
+@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
+@pytest.mark.parametrize("kind", ["real", "complex", "pencil"])
+def test_partial_reorthogonalization_reads_less_for_the_same_answer(kind, transform, partly):
+    matrix = magnetic_grid() if kind == "complex" else GRID
+    mass = sp.eye(GRID.shape[0]) * 1.4 - 0.1 * GRID if kind == "pencil" else None
+    dense_mass = np.eye(GRID.shape[0]) if mass is None else mass.toarray()
+    partial, full = (
+        eed_mpi.solve(matrix, mass=mass, upper=1.0, transform=transform, petsc_options=options)
+        for options in ({}, {"bv_orthog_type": "cgs"})
+    )
+    expected = scipy.linalg.eigvalsh(matrix.toarray(), dense_mass, subset_by_value=(-np.inf, 1.0))
+    np.testing.assert_allclose(partial.eigenvalues, expected, rtol=0, atol=1e-11)
+    vectors = partial.eigenvectors()
+    assert np.abs(vectors.conj().T @ dense_mass @ vectors - np.eye(len(expected))).max() < 1e-9
+    assert partial.summary["work"]["basis_vectors_read"] < 0.6 * full.summary["work"]["basis_vectors_read"]
+    assert partial.summary["work"]["applications"] < 1.1 * full.summary["work"]["applications"]
+
+
+def test_partial_reorthogonalization_follows_restarts_and_a_tight_tolerance(partly):
+    result = eed_mpi.solve(GRID, upper=1.2, transform="chebyshev", ncv=30, tol=1e-12)
+    assert_right(result, GRID, GRID_VALUES)
+    assert result.certificate.omega < 1e-11
+
+
+@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
+def test_a_basis_that_runs_into_rounding_noise_stays_orthogonal(transform, partly):
+    """Few distinct eigenvalues soon leave Lanczos nothing else to work on."""
+    values = np.repeat([0.0, 1e-9, 0.5, 0.5 + 1e-8, 3.0, 9.0], [9, 9, 14, 14, 20, 14])
+    rotation = np.linalg.qr(np.random.default_rng(1).standard_normal((80, 80)))[0]
+    matrix = (rotation * values) @ rotation.T
+    matrix = sp.csr_matrix(matrix + matrix.T) / 2
+    assert_right(eed_mpi.solve(matrix, upper=1.0, transform=transform, ncv=80), matrix, values[:46])
+
+
+@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
+@pytest.mark.parametrize(("options", "forms"), [({}, ["CGS", "MGS"]), ({"bv_orthog_type": "cgs"}, ["CGS"])], ids=str)
+def test_a_basis_that_outgrows_the_cache_is_read_once(options, forms, transform, monkeypatch):
+    monkeypatch.setattr(gram_schmidt, "_SHORTEST_COLUMN", 0)
+    monkeypatch.setattr(gram_schmidt, "_CACHED_BASIS", 10 * 8 * GRID.shape[0])
+    after_step, used = gram_schmidt.GramSchmidt.after_step, set()
+
+    def watched(self, *arguments):
+        after_step(self, *arguments)
+        used.add(self._basis.getOrthogonalization()[0])
+
+    monkeypatch.setattr(gram_schmidt.GramSchmidt, "after_step", watched)
+    assert_right(eed_mpi.solve(GRID, upper=1.2, transform=transform, petsc_options=options), GRID, GRID_VALUES)
+    assert used == {getattr(SLEPc.BV.OrthogType, form) for form in forms}
+
+
+@given(seed=st.integers(0, 999), count=st.integers(1, 11), length=st.integers(1, 21))
+def test_the_kernel_for_two_vectors_is_numpys(seed, count, length):
+    vectors = np.random.default_rng(seed).standard_normal((count + 2, length + 3))[:, :length]
+    block, pair, before = vectors[:count], vectors[count:], vectors[count:].copy()
+    products = lanczos.pair_products(block, pair)
+    np.testing.assert_allclose(products, block @ pair.T, atol=1e-13)
+    lanczos.pair_subtract(block, pair, products)
+    np.testing.assert_allclose(pair, before - products.T @ block, atol=1e-12)
+
+
+def test_only_declared_dot_products_are_skipped_and_each_once():
+    entries = np.arange(1.0, 7.0).reshape(3, 2)
+    first, second, third = vectors = [PETSc.Vec().createWithArray(row, comm=PETSc.COMM_SELF) for row in entries]
+    lanczos.obey_declarations(third)
+    lanczos.declare_orthogonal(entries[:2])
+    assert [third.dot(other) for other in (third, first, second, first)] == [61, 0, 0, 17]
+    assert lanczos.can_skip_dots()
+    for vector in vectors:
+        vector.destroy()
