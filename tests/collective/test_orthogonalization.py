@@ -12,8 +12,12 @@ from spectra import assert_right, laplace_eigenvalues, second_difference
 
 import eed_mpi
 from eed_mpi.deflation import gram_schmidt
+from eed_mpi.deflation.reorthogonalization import Reorthogonalization
 from eed_mpi.operators.kernel import lanczos
+from eed_mpi.operators.problem import Problem
 from eed_mpi.planning import costs
+from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.monitor import Monitor
 
 GRID = sp.kronsum(second_difference(24), second_difference(23)).tocsr()
 GRID_VALUES = laplace_eigenvalues(24, 23, upper=1.2)
@@ -52,6 +56,19 @@ def test_partial_reorthogonalization_follows_restarts_and_a_tight_tolerance(part
     result = eed_mpi.solve(GRID, upper=1.2, transform="chebyshev", ncv=30, tol=1e-12)
     assert_right(result, GRID, GRID_VALUES)
     assert result.certificate.omega < 1e-11
+
+
+@pytest.mark.parametrize(("new", "stray", "is_left_to_slepc"), [(1, 1e-7, False), (1e-6, 0, True), (1, 0.5, True)])
+def test_a_product_is_corrected_unless_one_pass_cannot_do_it(new, stray, is_left_to_slepc):
+    matrix = eed_mpi.read_matrix(GRID)
+    whole = np.linalg.qr(np.random.default_rng(0).standard_normal((matrix.n, 22)))[0].T
+    basis = whole[:, matrix.rows.start : matrix.rows.stop].copy()
+    product = basis[19] + basis[20] + new * basis[21] + stray * basis[3]
+    with start_job(matrix.rows.comm) as job:
+        problem = Problem(job, matrix, Monitor(job.comm, None, None))
+        read = Reorthogonalization(problem, basis, 1e-10).correct(20, product)
+    assert (read is None) == is_left_to_slepc
+    assert is_left_to_slepc or np.abs(whole[:19] @ matrix.rows.gather(product)).max() < 1e-14
 
 
 @pytest.mark.parametrize("transform", ["chebyshev", "invert"])
