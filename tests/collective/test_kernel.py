@@ -39,7 +39,14 @@ def stencil_with_blocks(n):
     return matrix
 
 
+def with_hubs(n):
+    random, spokes = np.random.default_rng(0), np.zeros((n, n))
+    spokes[:: n // 8] = random.random((8, n)) * (random.random((8, n)) < 0.3)
+    return spokes + spokes.T + np.eye(n)
+
+
 SHAPES = {
+    "hubs": lambda: with_hubs(400),
     "dense blocks": lambda: stencil_with_blocks(900),
     "stencil": lambda: "laplace:9x11x70",
     "ragged stencil": lambda: "hamiltonian:6",

@@ -19,8 +19,8 @@ from eed_mpi.runtime.agreement import together
 
 LANES = 8
 _WORTH_ORDERING = 6000  # rows; below that x fits the first-level cache
-_WORTH_SPLITTING = 1 << 20  # bytes of a layout; less fits the second-level cache
-_PRODUCTS_BEFORE_TUNING = 500
+_WORTH_SPLITTING = 200_000  # entries; the layout of fewer fits the second-level cache
+_PRODUCTS_BEFORE_ORDERING = 500
 _PLAIN_PRODUCT = np.array([[1.0, 0.0, 0.0, 0.0]])
 
 
@@ -64,7 +64,7 @@ class SlicedOperator:
         """Collective."""
         self.rows = rows = matrix.rows
         self.products = 0
-        self._untuned: Any = matrix.block  # until there have been enough products to pay for a better layout
+        self._unordered: Any = matrix.block  # until there have been enough products to pay for a better order
         self._order: Indices | None = None  # the row of the matrix in each of the kernel's places
         self._places: Indices = np.arange(rows.size, dtype=np.int32)
         self._blocks: tuple[Any, ...] = (None, b"", np.empty(0))  # their layout, their rows, and room for a product
@@ -73,7 +73,7 @@ class SlicedOperator:
             columns = matrix.block.indices
             self._ghosts = np.unique(columns[self._is_foreign(columns)]) if rows.comm.size > 1 else columns[:0]
             self._width = _whole_slices(rows.size) + _whole_slices(len(self._ghosts))
-            self._parts = [self._pack(matrix.block, self._places)]
+            self._parts = self._with_blocks_apart(matrix.block) or [self._pack(matrix.block, self._places)]
         # A slice of padding at each end lets a run hang over the edge, where its coefficients are zero.
         self._work = _aligned_zeros(3 * (self._width + 2 * LANES)).reshape(3, -1)
         self._own = self._work[:, LANES : LANES + rows.size]
@@ -102,28 +102,32 @@ class SlicedOperator:
         local_cost = sum(part.cost for part in self._parts) + costs.messages(self._halo.neighbours)
         self.cost: float = self.rows.comm.allreduce(local_cost, MPI.MAX)
 
-    def tune(self) -> None:
-        """Reorder irregular rows, or give dense blocks a layout of their own. That costs 100 products. Collective."""
-        block, self._untuned, plain = self._untuned, None, self._parts[0]
-        if block is None:
-            return
+    def _with_blocks_apart(self, block: Any) -> list[_Packed] | None:
+        if block.nnz < _WORTH_SPLITTING or not (split := split_off_blocks(block, self.rows.start)):
+            return None
+        stencil, blocks, rows = split
+        parts = [self._pack(stencil, self._places), self._pack(blocks, self._places, with_runs=False)]
+        if any(part.gathers > part.loads for part in parts):
+            return None
+        self._blocks = (parts[1].layout, rows.astype(np.int32), _aligned_zeros(_whole_slices(len(rows))))
+        return parts
+
+    def _reorder(self) -> None:
+        """If the rows are irregular. That costs 100 products. Collective."""
+        block, self._unordered, plain = self._unordered, None, self._parts[0]
         with together(self.rows.comm):
             if self.rows.size >= _WORTH_ORDERING and plain.gathers > plain.loads:
                 self._order = gather_friendly_order(block, self.rows)
                 self._places = np.argsort(self._order)
                 self._parts = [self._pack(block[self._order], self._places)]
-            elif plain.bytes > _WORTH_SPLITTING and (split := split_off_blocks(block, self.rows.start)):
-                parts = [self._pack(split[0], self._places), self._pack(split[1], self._places, with_runs=False)]
-                if sum(part.cost for part in parts) < plain.cost:
-                    room = _aligned_zeros(_whole_slices(len(split[2])))
-                    self._parts, self._blocks = parts, (parts[1].layout, split[2].astype(np.int32), room)
-        self._halo.close()
-        self._connect()
+        if self.rows.comm.allreduce(self._order is not None, MPI.LOR):
+            self._halo.close()
+            self._connect()
 
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
         """Collective."""
-        if self._untuned is not None and (len(steps) > 1 or self.products > _PRODUCTS_BEFORE_TUNING):
-            self.tune()
+        if self._unordered is not None and (len(steps) > 1 or self.products > _PRODUCTS_BEFORE_ORDERING):
+            self._reorder()
         self._own[0] = x if self._order is None else x.take(self._order)
         if len(steps) > 1 and steps[:, 3].any():
             self._own[2] = self._own[0]
