@@ -98,7 +98,7 @@ class Coordinator:
         """Stored vectors are not `searched` for, so their failure is no sign of a stall. Collective."""
         pairs, gained = step.pairs, len(step.accepted) > 0
         self.ledger, self.mu = self.ledger.extended(pairs, step.accepted), step.mu
-        self.radii = np.r_[self.radii, (pairs.errors + pairs.rounding)[step.accepted]]
+        self.radii = np.append(self.radii, (pairs.errors + pairs.rounding)[step.accepted])
         if searched:
             self.rejected = pairs.values[step.rejected]
             self._barren = 0 if gained else self._barren + 1

@@ -135,7 +135,7 @@ class Factor:
 
     def release(self, order: Indices) -> Floats:
         """The vectors in `order`, moved in place so that memory does not double. Ends the factor's use."""
-        source = np.r_[order, np.setdiff1d(np.arange(self.total), order)]
+        source = np.append(order, np.delete(np.arange(self.total), order))
         for first in range(len(order)):
             if source[first] == first:
                 continue

@@ -4,6 +4,7 @@ For a complex problem, read ᵀ as the conjugate transpose.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -41,10 +42,13 @@ class Ledger:
 
     def overlaps(self) -> Floats:
         """For each pair, what it adds to ω²."""
-        above = [np.linalg.norm(self.gram[:column, column]) ** 2 for column in range(len(self))]
-        return 2 * np.array(above) + np.abs(np.diag(self.gram) - 1) ** 2
+        squares = np.abs(self.gram.diagonal() - 1) ** 2
+        for start in range(0, len(self), _COLUMNS):
+            part = slice(start, start + _COLUMNS)
+            squares[part] += 2 * np.sum(np.abs(np.triu(self.gram[: part.stop, part], 1 - start)) ** 2, axis=0)
+        return squares
 
-    @property
+    @cached_property
     def omega(self) -> float:
         """The loss of orthogonality, ‖G − I‖_F."""
         return float(np.sqrt(self.overlaps().sum()))
@@ -60,15 +64,16 @@ class Ledger:
         if not len(accepted):
             return self
         old = len(self)
-        new = np.ix_(np.r_[np.arange(old), old + accepted], accepted)
-        values, residuals = np.r_[self.values, pairs.values[accepted]], np.r_[self.residuals, pairs.residuals[accepted]]
-        gram = np.pad(self.gram.astype(pairs.gram.dtype, copy=False), (0, len(accepted)))
-        gram[:, old:] = pairs.gram[new]
+        new = np.append(np.arange(old), old + accepted)[:, None], accepted
+        values = np.append(self.values, pairs.values[accepted])
+        residuals = np.append(self.residuals, pairs.residuals[accepted])
+        gram = np.empty((len(values), len(values)), pairs.gram.dtype)
+        gram[:old, :old], gram[:, old:] = self.gram, pairs.gram[new]
         gram[old:, :old] = gram[:old, old:].conj().T
         if self.projected is None:
             return Ledger(values, residuals, gram, None)
-        projected = np.pad(self.projected.astype(gram.dtype, copy=False), (0, len(accepted)))
-        projected[:, old:] = pairs.projected[new]
+        projected = np.empty_like(gram)
+        projected[:old, :old], projected[:, old:] = self.projected, pairs.projected[new]
         # A's symmetry gives the rest: V̂ᵀR − RᵀV̂ = ΛG − GΛ.
         projected[old:, :old] = projected[:old, old:].conj().T + (values[old:, None] - values[:old]) * gram[old:, :old]
         return Ledger(values, residuals, gram, projected)

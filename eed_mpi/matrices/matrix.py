@@ -51,7 +51,8 @@ class Matrix:
         lowest, highest = np.inf, -np.inf
         if self.rows.size:
             diagonal = self.diagonal()
-            radii = np.asarray(abs(self.block).sum(axis=1)).ravel() - np.abs(diagonal)
+            radii, filled = -np.abs(diagonal), np.diff(self.block.indptr) > 0
+            radii[filled] += np.add.reduceat(np.abs(self.block.data[: self.block.nnz]), self.block.indptr[:-1][filled])
             lowest, highest = (diagonal - radii).min(), (diagonal + radii).max()
         comm = self.rows.comm
         return float(comm.allreduce(lowest, MPI.MIN)), float(comm.allreduce(highest, MPI.MAX))

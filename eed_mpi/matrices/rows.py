@@ -65,7 +65,8 @@ class Rows:
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""
-        return float(self.sum(np.array([left @ right]))[0])
+        own = left @ right
+        return float(own if self.comm.size == 1 else self.sum(np.array([own]))[0])
 
     def agreed(self, value: Any) -> Any:
         """Rank 0's value. Reductions may round differently on each rank, and decisions must not. Collective."""

@@ -84,7 +84,9 @@ class Cholmod:
         # One complex matrix holds K and M on the pattern that they share.
         self._block = block = matrix.block if mass is None else scipy.sparse.csr_matrix(matrix.block + 1j * mass.block)
         block.sort_indices()
-        self._pattern = [np.ascontiguousarray(np.r_[part, 0], np.int32) for part in (block.indptr, block.indices)]
+        self._pattern = [
+            np.append(part.astype(np.int32, copy=False), np.int32(0)) for part in (block.indptr, block.indices)
+        ]
         self._library, self._common, self._n = petsc_library(), _Common(), matrix.n
         self._library.cholmod_start(byref(common := self._common))
         common.print, common.supernodal = 0, _SUPERNODAL

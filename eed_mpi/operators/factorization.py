@@ -213,8 +213,12 @@ class Factorization:
         scaled = x * self._weights**power
         return self._rows.comm.bcast(math.sqrt(self._rows.dot(scaled, scaled)))
 
+    @cached_property
+    def _noise(self) -> Floats:
+        return self._rows.random(0, 0, 0, 2)
+
     def _random(self, power: float) -> Floats:
-        return self._rows.random(0, 0, 0, 2) * self._weights**power
+        return self._noise * self._weights**power
 
     def _has_true_inertia(self) -> bool:
         """Whether iterative refinement converges.

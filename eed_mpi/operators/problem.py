@@ -190,7 +190,8 @@ class Problem:
         for first in range(0, len(vectors), self._panel):
             panel = slice(first, first + self._panel)
             overlaps = self.rows.inner(block := vectors[panel].view(self.scalar), conjugate).conj()
-            total += (weights[panel] * overlaps) @ block
+            scaled = weights[panel] * overlaps
+            total += scaled @ block if len(block) > 1 else scaled * block[0]  # for one row, NumPy's @ is far slower
             squares += float(np.vdot(overlaps, overlaps).real)
         return squares
 

@@ -69,7 +69,7 @@ def _distances(plan: Plan, more: Any) -> Any:
     """Of all known pairs, ascending. `more` may repeat some of the finished windows' own."""
     for outcome in plan.finished:
         more = more[(more <= outcome.window.lower) | (more > outcome.window.upper)]
-    return np.sort(plan.setting.request.distance(np.r_[plan.known_values, more]))
+    return np.sort(plan.setting.request.distance(np.append(plan.known_values, more)))
 
 
 def _last_wanted(plan: Plan, more: Any) -> float:

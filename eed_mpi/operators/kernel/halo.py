@@ -1,6 +1,7 @@
 """Persistent messages that bring other ranks' entries of x into the kernel's two work vectors."""
 
 import ctypes
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
@@ -9,12 +10,15 @@ from eed_mpi.matrices.entries import exchange
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
 
+@cache
 def _address(function: str) -> int:
     """Where the MPI library that mpi4py loaded keeps a function."""
     return ctypes.cast(getattr(ctypes.CDLL(MPI.__file__), function), ctypes.c_void_p).value or 0
 
 
 def _runs(ranks: Indices) -> list[tuple[int, slice]]:
+    if not len(ranks):
+        return []
     peers, firsts, counts = np.unique(ranks, return_index=True, return_counts=True)
     return [(int(peer), slice(first, first + count)) for peer, first, count in zip(peers, firsts, counts, strict=True)]
 

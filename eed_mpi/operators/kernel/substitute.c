@@ -109,9 +109,10 @@ WITH_AVX2 void both_ways_avx2(const Schedule *schedule, const double *values, do
     both_ways(schedule, values, x);
 }
 
+/* Only `work` is in the cache, so the other two vectors are taken in their own order. */
 void substitute(const Schedule *schedule, const double *values, const double *right, double *out, double *work) {
-    for (size_t k = 0; k < schedule->n; k++) work[k] = right[schedule->order[k]];
+    for (size_t k = 0; k < schedule->n; k++) work[schedule->places[k]] = right[k];
     if (HAS_AVX2) both_ways_avx2(schedule, values, work);
     else both_ways(schedule, values, work);
-    for (size_t k = 0; k < schedule->n; k++) out[schedule->order[k]] = work[k];
+    for (size_t k = 0; k < schedule->n; k++) out[k] = work[schedule->places[k]];
 }

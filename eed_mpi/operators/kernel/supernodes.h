@@ -28,7 +28,7 @@ typedef struct {
     size_t count, n;
     const Panel *panels;
     const int32_t *columns; /* those beyond each panel, one panel after another, and then any TILE − 1 more */
-    const int32_t *order;
+    const int32_t *places;  /* the factor's row for each of the matrix's */
 } Schedule;
 
 /* Both triangles of a symmetric matrix in compressed rows, less `shift` on its diagonal. */

@@ -15,6 +15,10 @@ def _narrow(indices: Indices) -> Indices:
     return indices.astype(np.int32)
 
 
+def _interleaved(*parts: Indices) -> Indices:
+    return np.array(parts).ravel("F")
+
+
 def _starts(lengths: Indices) -> Indices:
     return np.cumsum(lengths) - lengths
 
@@ -58,11 +62,13 @@ class Supernodes:
         sizes = rows * (rows + 1) // 2 + rows * np.where(rows == 1, lengths, -(-lengths // _TILE) * _TILE)
         starts = np.empty_like(widths)
         starts[nodes] = _starts(sizes)[_starts(panels)]
-        places = runs(np.c_[firsts + rows, n + _starts(tail_lengths)[node]].ravel(), np.c_[within, beyond].ravel())
+        places = runs(_interleaved(firsts + rows, n + _starts(tail_lengths)[node]), _interleaved(within, beyond))
         columns = np.zeros(len(places) + _TILE, np.int32)
-        np.r_[np.arange(n, dtype=np.int32), _narrow(tails)].take(places, out=columns[:-_TILE], mode="clip")
-        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), order := _narrow(order), starts)
-        self._schedule = (_narrow(np.c_[firsts, rows, lengths]), columns, order)
+        np.append(np.arange(n, dtype=np.int32), _narrow(tails)).take(places, out=columns[:-_TILE], mode="clip")
+        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), _narrow(order), starts)
+        factor_rows = np.empty(n, np.int32)
+        factor_rows[order] = np.arange(n)
+        self._schedule = (_narrow(_interleaved(firsts, rows, lengths)), columns, factor_rows)
         self._entries, self._work = int(sizes.sum()), np.empty(n)
 
     @classmethod
