@@ -16,6 +16,7 @@ _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers w
 _SMALLEST_WINDOW = 16  # pairs
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
+_PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
 _PLAIN_PATIENCE = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
 
@@ -74,8 +75,9 @@ def _polynomial(setting: Setting, accuracy: Accuracy, cuts: tuple[float, ...], c
 def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
     prices, windows = setting.prices, len(cuts) - 1
     from_below = windows == 1 and math.isinf(cuts[0]) and not price.repays_a_shift(count)
-    rate = costs.INVERT_BELOW if from_below else costs.INVERT_INSIDE
-    cost = windows * prices.window(count / windows, rate, price.solve) + (windows > 1) * prices.gram(count)
+    first = costs.INVERT_BELOW if from_below else costs.INVERT_LOWEST if math.isinf(cuts[0]) else costs.INVERT_INSIDE
+    cost = prices.window(count / windows, first, price.solve) + (windows > 1) * prices.gram(count)
+    cost += (windows - 1) * prices.window(count / windows, costs.INVERT_INSIDE, price.solve)
     factorizations = 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
     groups = min(prices.spare_ranks, windows)
@@ -121,7 +123,11 @@ class Choice:
         return Layout("none", (-math.inf, self._upper), self._from_bottom, cost, reason=reason)
 
     def polynomial(self, may_start_lower: bool) -> Layout:
-        layouts = [_polynomial(self._setting, self._accuracy, cuts, self._count) for cuts in self._cuts]
+        layouts: list[Layout] = []
+        for cuts in self._cuts:
+            layouts.append(_polynomial(self._setting, self._accuracy, cuts, self._count))
+            if layouts[-1].cost > _PAST_THE_BEST * min(layout.cost for layout in layouts):
+                break
         few_below = self._from_bottom <= 2 * self._count + 10 and self._setting.spectrum.resolved
         if may_start_lower and few_below and len(self._cuts[0]) == 2 and math.isfinite(self._lower):
             layouts.append(_polynomial(self._setting, self._accuracy, (-math.inf, self._upper), self._from_bottom))

@@ -16,6 +16,7 @@ TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
+_SOONEST, _LEAST_STEADY = 0.96, 24  # of a steady run's length, if it is for at least so many pairs
 _STREAM_BYTES = 22e9
 _CACHE_BYTES = 40e9
 _DENSE_FLOPS = 50e9
@@ -33,6 +34,7 @@ class Rate:
     per_pair: float  # steps
     overhead: float  # steps that a long run spends whatever it brings
     most: float = _USEFUL_SHARE  # the share of a basis that one run can fill with pairs
+    steady: bool = False  # whether runs vary so little that an early look would only cost a restart
 
     @classmethod
     def of_growth(cls, growth: float) -> "Rate":
@@ -49,6 +51,8 @@ class Rate:
 
     def first_look(self, pairs: float) -> int:
         """The steps after which a run may already be done. A few pairs often come much sooner than modelled."""
+        if self.steady and pairs >= _LEAST_STEADY:
+            return math.ceil(_SOONEST * self.run_length(pairs))
         return math.ceil(pairs * self.per_pair + self.overhead * min(_EARLY, 0.15 + pairs / 120))
 
     def runs(self, count: float, basis: int = LARGEST_BASIS) -> int:
@@ -77,7 +81,8 @@ TYPICAL_FILTER = Rate.of_growth(6.0)
 PROBE_STEPS = 45  # of a filter: a probe, and its share of the runs for the copies that it brings to light
 PLAIN_START = Rate(1.6, 50)  # the soonest that well-separated pairs come
 INVERT_BELOW = Rate(2.3, 40, 0.4)
-INVERT_INSIDE = Rate(1.6, 34, 0.45)
+INVERT_LOWEST = Rate(1.6, 34, 0.45)  # with the shift among the lowest pairs
+INVERT_INSIDE = Rate(1.75, 48, 0.48, steady=True)  # with unwanted eigenvalues on both sides
 
 
 @dataclass(frozen=True)
@@ -172,7 +177,7 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
 
 def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True) -> FactorPrice:
     """Unless CHOLMOD has analysed it, PETSc factorizes row by row, after a symbolic phase that takes as long."""
-    setup, factor = 0.0, flops / 20e9 + 4e-9 * entries + 4e-8 * n + 5 * _CALL
+    setup, factor = 0.0, flops / 20e9 + 9e-9 * entries + 6e-8 * n + 5 * _CALL
     if not is_analysed:
         factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
         setup = 2e-6 * n + 3e-8 * entries + factor

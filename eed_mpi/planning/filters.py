@@ -7,7 +7,7 @@ from eed_mpi.planning.costs import TYPICAL_FILTER, Prices, Rate
 from eed_mpi.planning.spectrum import Spectrum
 
 _LEAST_GROWTH = 4.0
-_FEW_GROWTH = 2.0  # a gentle filter wastes the fewest products on digits that nobody asked for
+_FEW_GROWTH = 1.2  # a gentle filter wastes the fewest products on digits that nobody asked for
 _HIGHEST_EDGE_DEGREE = 600
 _HIGHEST_BAND_DEGREE = 20_000
 # Rate.of_growth gives about 1 + 5.4/g steps a pair in a full run, which sets the best g against the dense work.
@@ -64,7 +64,7 @@ def edge_filter(spectrum: Spectrum, prices: Prices, limit: float, count: float, 
     top = max(top, limit + (limit - bottom) / 2)
     width = max(limit - bottom, (top - limit) * (_LEAST_GROWTH / (2 * _HIGHEST_EDGE_DEGREE)) ** 2)
     angle = 2 * math.asinh(math.sqrt(width / (top - limit)))
-    least = min(_FEW_GROWTH + count / 12, _LEAST_GROWTH * (1 + min(1.0, count / 150)))  # pairs must fit the basis
+    least = min(_FEW_GROWTH + count / 8, _LEAST_GROWTH * (1 + min(1.0, count / 150)))  # pairs must fit the basis
     dense = prices.dense_step(count, Rate.of_growth(2 * least))
     best = math.sqrt(_STEPS_SAVED_BY_GROWTH * dense * angle / prices.product)
     best = max(best, min(_WORTH_FITTING * best, Rate.growth_to_fit(count / TYPICAL_FILTER.runs(count))))
@@ -91,11 +91,12 @@ def band_filter(
     first, last = angle_of(lower, bottom, top), angle_of(upper, bottom, top)
     middle, half = (first + last) / 2, max((last - first) / 2, _BAND_SHAPES[0][1] / _HIGHEST_BAND_DEGREE)
     designs: list[BandFilter] = []
+    unseen = count - spectrum.count_between(lower, upper)
     while not designs or half < 1:
         ends = [
             bottom + (top - bottom) * math.sin(min(math.pi, max(0, middle + way * half)) / 2) ** 2 for way in (-1, 1)
         ]
-        held = max(count, count + spectrum.count_between(*ends) - spectrum.count_between(lower, upper))
+        held = max(count, unseen + spectrum.count_between(*ends))
         for beta, sharpness, per_pair in _BAND_SHAPES:
             degree = max(3, round(sharpness / half - 0.5))
             rounded_beta = math.sqrt(max(0.0, beta**2 + ((degree + 0.5) * half) ** 2 - sharpness**2))

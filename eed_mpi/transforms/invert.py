@@ -27,6 +27,7 @@ _ACCURATE_SOLVE = 4e-15
 _LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
 _LEAST_WIDTH = 20  # margins
 _FURTHEST_FLOOR = 10  # widths
+_ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
 
 
 class Invert(Transform):
@@ -42,7 +43,10 @@ class Invert(Transform):
         """
         self._floor = floor
         self._problem, self.spectrum, self.shift, self.reach = problem, spectrum, problem.factorization.shift, reach
-        self.two_sided, self.rate = inside, costs.INVERT_INSIDE if inside else costs.INVERT_BELOW
+        self.two_sided = inside
+        self.rate = (
+            (costs.INVERT_INSIDE if math.isinf(floor) else costs.INVERT_LOWEST) if inside else costs.INVERT_BELOW
+        )
 
     def apply(self, x: Floats, out: Floats) -> None:
         """Collective."""
@@ -136,14 +140,17 @@ def invert_low_end(problem: Problem, plan: Plan, window: Window, known: Floats, 
     worthwhile = plan.counting and factorization.price(serial).repays_a_shift(pairs)
     if not worthwhile or last - bottom < _LEAST_WIDTH * accuracy.margin:
         return from_below()
-    start_is_proven = bottom - factorization.definite_shift <= _FURTHEST_FLOOR * (upper - bottom)
-    if not start_is_proven and from_below() is None:
-        return None
-    spread = bottom + _LEAST_SPREAD * (upper - bottom)
-    if spectrum.value_at(pairs / 2) < spread and bottom - factorization.definite_shift < last - bottom:
+    spread, gershgorin = bottom + _LEAST_SPREAD * (upper - bottom), spectrum.floor - _ROUNDINGS * spectrum.scale
+    huddled = spectrum.value_at(pairs / 2) < spread
+    under_all = factorization.definite_shift if huddled else float(np.fmax(factorization.definite_shift, gershgorin))
+    if not bottom - under_all <= _FURTHEST_FLOOR * (upper - bottom):
+        if from_below() is None:
+            return None
+        under_all = factorization.definite_shift
+    if huddled and bottom - under_all < last - bottom:
         return from_below()
     # So low a floor also ranks the pairs under the shift before those at the upper end.
-    floor = factorization.definite_shift - (window.span[1] - bottom)
+    floor = under_all - (window.span[1] - bottom)
     inside = invert_inside(problem, spectrum, accuracy, (bottom, max(last, spread)), known, ratio, serial)
     if inside is None:
         return from_below()

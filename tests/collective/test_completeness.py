@@ -169,7 +169,7 @@ def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     monkeypatch.setattr(survey, "estimate", lambda *arguments: replace(honest(*arguments), resolved=True))
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
     monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
-    steps, inverting = costs.Rate.steps, (costs.INVERT_BELOW, costs.INVERT_INSIDE)
+    steps, inverting = costs.Rate.steps, (costs.INVERT_BELOW, costs.INVERT_LOWEST, costs.INVERT_INSIDE)
     monkeypatch.setattr(costs.Rate, "steps", lambda rate, count: steps(rate, count) if rate in inverting else 2.0)
     matrix = with_spectrum(values)  # as a diagonal it would be graded, and inverted from the start
     result = eed_mpi.solve(matrix, upper=2e-7, ncv=24, tol=1e-12)
