@@ -85,6 +85,7 @@ def test_exact_backward_error_and_both_bounds(case):
 @settings(max_examples=40)
 @example(seed=1331)  # a window whose only pair lies on its end
 @example(seed=62)  # saved pairs of a graded matrix, beside a window that is 1e33 times their size
+@example(seed=2028)  # two windows find the same pair beyond their ends, and a third takes it over
 @given(seed=seeds)
 def test_planted_spectra(transform, seed):
     check_planted(seed, transform)

@@ -1,5 +1,6 @@
 """Where to split a window that holds too many pairs, or eigenvalues of too many sizes."""
 
+import math
 from dataclasses import replace
 
 from eed_mpi.planning.plan import Outcome, Plan, Window
@@ -9,6 +10,8 @@ _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matri
 _MOST_IDLE_SPLITS = 6  # in a row; by then the window has closed in on one cluster
 _NARROWEST = 20  # margins
 _NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
+_CHEAPER_THAN_A_COUNT = 10  # pairs beyond those wanted: finding them spares a second count, at the last wanted one
+_SURPLUS = 1.2  # times the wanted pairs: about the error of a cut that assumes an even spread
 
 
 def _magnitudes(plan: Plan, window: Window) -> tuple[float, float]:
@@ -27,9 +30,25 @@ def can_split(plan: Plan, window: Window, *, stalled: bool = False) -> bool:
     return wide and window.idle_splits < _MOST_IDLE_SPLITS * (1 + stalled)
 
 
+def _converges_from_the_middle(plan: Plan, window: Window) -> bool:
+    """Around an inner shift, the lowest pairs come no sooner than the highest."""
+    return window.transform == "invert" and math.isfinite(window.lower) and plan.setting.request.from_the_bottom
+
+
+def worth_finding(plan: Plan, window: Window) -> float:
+    """The count up to which all of a window is found, although fewer pairs would be enough."""
+    return window.enough * (_SURPLUS if _converges_from_the_middle(plan, window) else 1) + _CHEAPER_THAN_A_COUNT
+
+
+def _has_surplus(plan: Plan, window: Window, count: float) -> bool:
+    return _converges_from_the_middle(plan, window) and count > worth_finding(plan, window)
+
+
 def must_split(plan: Plan, window: Window, count: int | None) -> bool:
     """`count` is None for a window that is probed."""
-    crowded = count is not None and count > window.capacity and can_split(plan, window)
+    crowded = (
+        count is not None and (count > window.capacity or _has_surplus(plan, window, count)) and can_split(plan, window)
+    )
     return count != 0 and not window.moves and (crowded or spans_many_sizes(plan, window))
 
 
@@ -40,6 +59,8 @@ def halves(plan: Plan, outcome: Outcome) -> tuple[Window, Window]:
     idle = count >= 0.9 * window.parent_count or outcome.expected is None
     lean = (window.lean + window.side if window.lean * window.side >= 0 else window.side) if idle else 0
     share = _NEARLY_HALF ** max(1, abs(lean))
+    if not idle and _has_surplus(plan, window, count):
+        share = (window.enough + worth_finding(plan, window)) / 2 / count
     cut = lower + (upper - lower) * (1 - share if lean > 0 else share)
     if spans_many_sizes(plan, window):
         least, greatest = _magnitudes(plan, window)

@@ -97,6 +97,17 @@ def _with_room_above(setting: Setting, window: Window) -> Window:
     return replace(window, upper=upper, span=(window.lower, upper), aim=window.upper)
 
 
+def stretched(plan: Plan, count: Outcome) -> Plan:
+    """If the only window proves a little too short for a count, moving its end is cheaper than a second window."""
+    setting, window, wanted = plan.setting, count.window, plan.setting.request.count or 0
+    if not count.expected or not count.expected < wanted <= 2 * count.expected:
+        return plan
+    bottom = min(setting.spectrum.bottom, window.upper)
+    far = bottom + (window.upper - bottom) * (1.1 * wanted + 2) / count.expected
+    upper = max(window.upper, min(far, setting.spectrum.above_all, highest_end(setting)))
+    return replace(plan, pending=(replace(window, upper=upper, span=(window.lower, upper)),))
+
+
 def _is_hopeless(setting: Setting, accuracy: Accuracy) -> bool:
     """Whether rounding on the scale of a few huge rows hides all that the other rows say of the interval."""
     request, spectrum = setting.request, setting.spectrum

@@ -1,5 +1,6 @@
 """From a problem and a request to all the pairs: survey, plan, work through the windows, and join them."""
 
+import math
 from collections import Counter as Tally
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +19,7 @@ from eed_mpi.planning import costs
 from eed_mpi.planning.plan import Ending, Outcome, Plan, Setting, Window
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.revision import joined, widen
-from eed_mpi.planning.windows import after_earlier_job, make_plan
+from eed_mpi.planning.windows import after_earlier_job, make_plan, stretched
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.saved import Record, Saved
 from eed_mpi.runtime.agreement import together
@@ -91,6 +92,9 @@ def _first_plan(problem: Problem, setting: Setting, counter: inertia.Counter) ->
                 plan = make_plan(setting, (whole.window.lower, whole.window.upper), whole.expected, paid=plan)
         if plan.needs_inverse_view and plan.total != 0:
             plan = replace(with_inverse_view(problem, plan, may_replan=True), message=plan.message)
+        if setting.request.count and (window := plan.next_window) and len(plan.pending) == 1:
+            count = counted(counter, plan, window) if window.counted and math.isinf(window.lower) else None
+            plan = plan if count is None else stretched(plan, count)
     except OutOfTime:
         return replace(plan, failed=Outcome(plan.pending[0], Ending.INTERRUPTED))
     return plan

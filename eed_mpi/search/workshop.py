@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from eed_mpi.certificate.inertia import Counter
 from eed_mpi.certificate.probe import Probe
 from eed_mpi.deflation.coordinator import Coordinator, Step, Target
@@ -18,11 +20,11 @@ from eed_mpi.deflation.measurement import ledger_of
 from eed_mpi.deflation.pairs import Ledger
 from eed_mpi.deflation.refinement import measure_staged, realign
 from eed_mpi.deflation.shell import DeflatedOperator
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.operators.problem import Problem
 from eed_mpi.planning import costs
 from eed_mpi.planning.plan import Ending, Outcome, Plan, Window
-from eed_mpi.planning.splitting import must_split
+from eed_mpi.planning.splitting import must_split, worth_finding
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.base import Transform
@@ -32,7 +34,8 @@ from eed_mpi.transforms.building import build_transform
 Steps = Generator[dict[str, Any] | None, None, Outcome]
 
 _NEIGHBOURHOOD = 0.02  # of a window's width: its neighbours' pairs this near are deflated too
-_CHEAPER_THAN_A_COUNT = 10  # pairs beyond those wanted: finding them spares a second count, at the last wanted one
+_SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
+_ROOM_FOR_OTHERS, _LEAST_USE = 1.35, 0.55  # of a basis. The counts of like windows differ by about a fifth
 
 
 class FactorizationFailed(Exception):
@@ -86,6 +89,16 @@ class Workshop:
     def close(self) -> None:
         del self._tick  # it refers to our owner, and the cycle would hold V̂
 
+    def _activate(self, chosen: Mask) -> None:
+        """Two windows can both find a pair beyond their ends. It must be deflated, and counted, once. Collective."""
+        factor = self.factor
+        factor.activate(chosen)
+        self.ledger = ledger_of(self.problem, factor)
+        repeated = self.problem.rows.agreed(self.ledger.overlaps() > _SAME_PAIR)
+        if repeated.any():
+            factor.activate(np.append(np.zeros(factor.total - factor.count, bool), ~repeated))
+            self.ledger = ledger_of(self.problem, factor)
+
     def _open(self, plan: Plan, window: Window) -> tuple[float, float]:
         """Deflate the pairs found so far in and beside the window. Returns the reach for saved ones. Collective."""
         lower, upper = window.span
@@ -94,8 +107,7 @@ class Workshop:
             values, radii = self.factor.all_records["value"], self.factor.all_records["radius"]
             near = (values + radii >= lower - beside) & (values - radii <= upper + beside)
             if near.sum() != self.factor.count or not near[self.factor.total - self.factor.count :].all():
-                self.factor.activate(near)
-                self.ledger = ledger_of(self.problem, self.factor)
+                self._activate(near)
             self.factor.window = len(self.windows)
             self.windows.append(window)
         if plan.accuracy.graded:  # a much smaller saved pair must wait for its own window, and be tested on its scale
@@ -153,15 +165,22 @@ class Workshop:
             hint -= self.problem.combine(self.problem.inner(self.factor.vectors, hint), self.factor.vectors)
         return [hint for hint in hints if self.problem.rows.agreed(self.problem.dot(hint, hint)) > 0.25]
 
+    def _basis_for(self, plan: Plan, window: Window, wanted: int, pairs: float) -> int:
+        """Each new size means a new allocation, so the first of several windows leaves room for a fuller one."""
+        held = self.krylov.basis
+        if _LEAST_USE * held <= wanted <= held:
+            wanted = held
+        elif window.transform == "invert" and len(plan.pending) > 1:
+            wanted = min(costs.LARGEST_BASIS, round(_ROOM_FOR_OTHERS * wanted))
+        basis = max(window.least_basis, plan.setting.basis_within_memory(wanted, self.factor.total + pairs))
+        return min(basis, self.krylov.largest_basis)
+
     def _search(self, plan: Plan, window: Window, coordinator: Coordinator, hints: list[Floats]) -> Iterator[Step]:
         options, rate = plan.setting.options, self._use_transform(plan, window, coordinator).rate
         pairs = min(window.enough, coordinator.target.expected or 1.1 * window.estimate + 10)
         # The allowance above the estimate must not turn one long run into two short ones.
         roomy = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
-        basis = max(window.least_basis, plan.setting.basis_within_memory(roomy, self.factor.total + pairs))
-        if 0.85 * self.krylov.basis <= basis <= self.krylov.basis and not window.least_basis:
-            basis = self.krylov.basis  # a new size would mean a new allocation
-        basis = min(basis, self.krylov.largest_basis)
+        basis = self._basis_for(plan, window, roomy, pairs)
         modelled = rate or costs.PLAIN
         budget = window.patience * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
         effort = Effort(basis, window.estimate, budget, options.batch, options.warm_start, options.transform == "auto")
@@ -193,7 +212,7 @@ class Workshop:
         expected = (
             0 if window.lower >= window.upper else window.probed if outcome.expected is None else outcome.expected
         )
-        if outcome.expected is not None and outcome.expected <= window.enough + _CHEAPER_THAN_A_COUNT:
+        if outcome.expected is not None and outcome.expected <= worth_finding(plan, window):
             window = replace(window, enough=math.inf)
         target = Target(window.lower, window.upper, accuracy, expected, window.enough, plan.setting.request.mu)
         radii = self.factor.records["radius"].copy()

@@ -8,6 +8,7 @@ from spectra import assert_right, graded, laplace_eigenvalues, second_difference
 from support import COMPLETENESS, HAS_MUMPS
 
 import eed_mpi
+from eed_mpi.planning.spectrum import Spectrum
 
 LINE = second_difference(5).toarray() + np.diag([1e30, 0, 0, 0, 1e30])
 LINE_VALUES = np.r_[laplace_eigenvalues(3), 1e30, 1e30]
@@ -50,6 +51,14 @@ def test_grid_fixed_by_a_penalty(penalty, request_):
     expected = laplace_eigenvalues(38, 38)[: request_.get("count", 8)]
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-9)
     assert result.proven and result.error_radii.max() < 1e-8 and result.eigenvectors().shape == (1600, len(expected))
+
+
+def test_a_window_that_falls_short_of_a_count_is_stretched(monkeypatch):
+    expected = laplace_eigenvalues(38, 38)
+    monkeypatch.setattr(Spectrum, "interval_for", lambda *_: (-np.inf, expected[16:18].mean()))
+    result = eed_mpi.solve(fixed_by_penalty(1e20), count=20)
+    np.testing.assert_allclose(result.eigenvalues, expected[:20], rtol=0, atol=1e-9)
+    assert result.proven and len(result.summary["windows"]) == 1
 
 
 @pytest.mark.parametrize("seed", [1, 3])

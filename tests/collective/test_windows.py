@@ -14,7 +14,9 @@ from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
 from eed_mpi.certificate import stitching
+from eed_mpi.deflation.krylov_schur import KrylovSchur
 from eed_mpi.planning import choice
+from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -59,6 +61,24 @@ def test_every_kind_of_request(case, transform):
     if result.proven:
         assert result.summary["below"] == np.sum((expected[0] if len(expected) else request["lower"]) - 1e-9 > VALUES)
     assert result.summary["spectrum_start"] == pytest.approx(VALUES[0], rel=1e-7)
+
+
+def test_the_last_window_of_a_count_is_cut_down_to_what_is_needed(cut_at, monkeypatch):
+    values = laplace_eigenvalues(40, 41)
+    cut_at(values[59:61].mean())
+    monkeypatch.setattr(Spectrum, "reach_for", lambda *_: values[139:141].mean())
+    result = eed_mpi.solve("laplace:40x41", count=64, transform="invert", groups=1)
+    np.testing.assert_allclose(result.eigenvalues, values[:64], atol=1e-12)
+    assert result.proven and [window["count"] for window in result.summary["windows"]] == [60, 4]
+    assert result.summary["steps"] == 2 and result.history[-1]["count"] < 80
+
+
+def test_like_windows_share_one_basis(cut_at, monkeypatch):
+    cut_at(1.5, 2.0)
+    run, sizes = KrylovSchur.run, []
+    monkeypatch.setattr(KrylovSchur, "run", lambda self, *given: sizes.append(given[1]) or run(self, *given))
+    assert_right(eed_mpi.solve(GRID, lower=0.8, upper=2.8, transform="invert", groups=1), GRID, between(0.8, 2.8))
+    assert len(sizes) >= 3 and len(set(sizes)) == 1
 
 
 def test_an_interior_interval_costs_only_what_lies_inside():
