@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 from support import cli_json, eed_mpi_command, kill_tree, started, wait_for
 
-PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.0")
+PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.5")
 _KILLED = (*PROBLEM, "--transform", "invert", "--batch", "16")  # in many windows, of a few steps each
 
 
