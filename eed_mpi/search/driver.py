@@ -164,7 +164,7 @@ def _alone(
         plan = widen(crew.work_through(plan))
     _leave_if_asked(problem, plan, writer)
     shop, work = crew.workshop, _work_of(crew)
-    ledger = shop.ledger if factor.count == factor.total else _join(problem, plan, factor, shop.windows, crew.steps)
+    ledger = _join(problem, plan, factor, shop.windows, crew.steps) if shop.has_set_aside else shop.ledger
     return Findings(problem, plan, factor, ledger, crew.steps, work, crew.warnings)
 
 

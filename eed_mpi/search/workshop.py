@@ -84,6 +84,7 @@ class Workshop:
         self.ledger = Ledger()  # of the factor's active pairs
         self.coordinator: Coordinator | None = None
         self.resumed = 0
+        self.has_set_aside = False  # then some pairs were found without deflating others, and may overlap them
         self._transform: tuple[Any, Transform] | None = None
 
     def close(self) -> None:
@@ -93,6 +94,7 @@ class Workshop:
         """Two windows can both find a pair beyond their ends. It must be deflated, and counted, once. Collective."""
         factor = self.factor
         factor.activate(chosen)
+        self.has_set_aside = True
         self.ledger = ledger_of(self.problem, factor)
         repeated = self.problem.rows.agreed(self.ledger.overlaps() > _SAME_PAIR)
         if repeated.any():
