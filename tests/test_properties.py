@@ -86,6 +86,8 @@ def test_exact_backward_error_and_both_bounds(case):
 @example(seed=1331)  # a window whose only pair lies on its end
 @example(seed=62)  # saved pairs of a graded matrix, beside a window that is 1e33 times their size
 @example(seed=2028)  # two windows find the same pair beyond their ends, and a third takes it over
+@example(seed=22493)  # the last window takes over the pairs of all others, which still overlap
+@example(seed=20399)  # the inverse near a target is blind to far larger negative eigenvalues
 @given(seed=seeds)
 def test_planted_spectra(transform, seed):
     check_planted(seed, transform)
@@ -96,6 +98,15 @@ def test_planted_spectra(transform, seed):
 @given(seed=seeds)
 def test_random_pencils(kind, seed):
     check_random_pencil(seed, kind)
+
+
+@pytest.mark.parametrize("seed", [210, 960, 20160])
+def test_a_window_whose_pairs_keep_failing_is_split(seed):
+    check_random_pencil(seed, "singular", True)
+
+
+def test_no_probe_is_made_once_every_finite_pair_is_deflated():
+    check_random_pencil(2554, "singular")
 
 
 def test_coordinator_accepts_only_new_accurate_pairs():

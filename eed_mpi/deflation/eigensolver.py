@@ -125,6 +125,8 @@ class Eigensolver:
     def lowest(self, operator: DeflatedOperator) -> Pairs:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform, target = self._coordinator, operator.transform, self._coordinator.target
+        if operator.factor.count >= operator.problem.dimension:  # the operator may be zero, which SLEPc refuses
+            return Pairs(ending=Ending.CLEAR)
         # A pair that the count puts just inside an end may come out just beyond it.
         slack = (
             0.0 if target.expected is None else target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for()

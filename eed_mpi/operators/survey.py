@@ -188,13 +188,14 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
 def view_around(problem: Problem, spectrum: Spectrum, target: float, serial: bool) -> Spectrum:
     """Sharpen the estimate near a target, where the plain one is blind. Collective."""
     size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
+    # Seen from the target, a graded matrix's low end may be rounding noise. But λ₁ is below every row's size.
+    above_lowest = min(spectrum.finest_row, spectrum.bottom + 1e3 * problem.epsilon * spectrum.scale)
     for attempt in range(3):
         if problem.factorization.count_below(target - _OFF_TARGET * 100**attempt * size, serial) is not None:
             spectrum = _through_inverse(problem, spectrum, serial)
             break
-    # Seen from a far larger target, a graded matrix's low end is rounding noise. But λ₁ is below every row's size.
-    if spectrum.graded and spectrum.bottom > spectrum.finest_row:
-        lowest = {"nodes": spectrum.finest_row, "counts": 1.0, "errors": spectrum.finest_row}
+    if spectrum.graded and spectrum.bottom > above_lowest:
+        lowest = {"nodes": above_lowest, "counts": 1.0, "errors": abs(above_lowest)}
         spectrum = replace(spectrum, **{name: np.r_[first, getattr(spectrum, name)] for name, first in lowest.items()})
     return replace(spectrum, through_inverse=True)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.errors import OptionError
-from eed_mpi.planning.accuracy import BADLY_GRADED
+from eed_mpi.planning.accuracy import BADLY_GRADED, USUAL_TOL
 from eed_mpi.planning.choice import INVERT_PATIENCE, Choice
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
 from eed_mpi.planning.plan import SETTLED, Ending, Outcome, Plan, Window
@@ -240,13 +240,18 @@ def _coarsened(plan: Plan) -> Plan:
     )
 
 
+def _split_after_a_stall(plan: Plan, outcome: Outcome) -> Plan:
+    return with_enough(_again(plan, *halves(plan, outcome), message="Splitting a window that stalled."))
+
+
 def _unstall(plan: Plan, outcome: Outcome) -> Plan:
     """Try the remedies in turn, the likeliest first."""
     window, accuracy, setting = outcome.window, plan.accuracy, plan.setting
     if inverted := _inverted(plan, window):
         return inverted
-    if window.transform == "invert" and not len(outcome.rejected) and can_split(plan, window, stalled=True):
-        return with_enough(_again(plan, *halves(plan, outcome), message="Splitting a window that stalled."))
+    may_split = window.transform == "invert" and can_split(plan, window, stalled=True)
+    if may_split and not len(outcome.rejected):
+        return _split_after_a_stall(plan, outcome)
     if math.isfinite(window.patience):
         return _again(plan, replace(window, patience=math.inf))
     if window.transform != "none" and window.ratio > _GENTLEST_RATIO:
@@ -259,7 +264,11 @@ def _unstall(plan: Plan, outcome: Outcome) -> Plan:
     wider = min(2 * outcome.basis, setting.prices.n, _WIDEST_BASIS)  # a cluster larger than the basis is very slow
     if not setting.options.ncv and outcome.basis < wider <= setting.room - window.estimate:
         return _again(plan, replace(window, least_basis=wider), message=f"Widening the basis to {wider} vectors.")
-    return _coarsened(plan) if plan.may_coarsen else replace(plan, failed=outcome)
+    if plan.may_coarsen:
+        return _coarsened(plan)
+    if may_split and accuracy.tol >= USUAL_TOL:  # rounding allows that much, with a shift near enough to the pairs
+        return _split_after_a_stall(plan, outcome)
+    return replace(plan, failed=outcome)
 
 
 def revise(plan: Plan, outcome: Outcome) -> Plan:
