@@ -119,12 +119,7 @@ class Workshop:
     def _use_transform(self, plan: Plan, window: Window, coordinator: Coordinator) -> Transform:
         """A filter stays while its window does, since the pairs found under it suit it best. Collective."""
         key = (window.transform, window.span, window.ratio, id(plan.setting.spectrum))
-        stale = (
-            window.transform == "invert"
-            and self._transform is not None
-            and (getattr(self._transform[1], "shift", None) != self.problem.factorization.shift)
-        )
-        if self._transform is None or self._transform[0] != key or stale:
+        if self._transform is None or self._transform[0] != key or not self._transform[1].still_serves(window.upper):
             records = self.factor.records
             transform = build_transform(
                 self.problem, plan, window, records["value"], records["radius"] - records["rounding"]

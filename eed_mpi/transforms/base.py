@@ -30,6 +30,10 @@ class Transform(ABC):
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
         """A residual with f(A) that should give `residual` with A, for the eigenvalues between these ends."""
 
+    def still_serves(self, upper: float) -> bool:
+        """For its window, which now ends here."""
+        return True
+
     def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
         """The eigenvalues between these ends map below the first, or above the second."""
         return float(self.value(upper)), math.inf

@@ -59,6 +59,10 @@ class Invert(Transform):
             np.maximum(np.abs(distances), 1e-16 * self.reach), distances if self.two_sided else 1
         )
 
+    def still_serves(self, upper: float) -> bool:
+        """A count may have used the factorization since, or narrowed the window to below an inner shift."""
+        return self.shift == self._problem.factorization.shift and not (self.two_sided and upper <= self.shift)
+
     def thresholds(self, lower: float, upper: float) -> tuple[float, float]:
         return float(self.value(upper)), float(self.value(max(lower, self._floor))) if self.two_sided else math.inf
 
@@ -136,11 +140,12 @@ def invert_low_end(problem: Problem, plan: Plan, window: Window, known: Floats, 
     upper = min(window.span[1], max(window.aim, window.upper) if window.counted else window.aim)
     from_below = partial(invert_below, problem, spectrum, accuracy, upper, pairs, serial)
     factorization = problem.factorization
-    last = min(upper, window.upper if math.isinf(window.enough) else spectrum.value_at(pairs))
+    last = min(upper, window.upper, math.inf if math.isinf(window.enough) else spectrum.value_at(pairs))
+    spread = bottom + _LEAST_SPREAD * (upper - bottom)
     worthwhile = plan.counting and factorization.price(serial).repays_a_shift(pairs)
-    if not worthwhile or last - bottom < _LEAST_WIDTH * accuracy.margin:
+    if not worthwhile or window.upper < spread or last - bottom < _LEAST_WIDTH * accuracy.margin:
         return from_below()
-    spread, gershgorin = bottom + _LEAST_SPREAD * (upper - bottom), spectrum.floor - _ROUNDINGS * spectrum.scale
+    gershgorin = spectrum.floor - _ROUNDINGS * spectrum.scale
     huddled = spectrum.value_at(pairs / 2) < spread
     under_all = factorization.definite_shift if huddled else float(np.fmax(factorization.definite_shift, gershgorin))
     if not bottom - under_all <= _FURTHEST_FLOOR * (upper - bottom):
