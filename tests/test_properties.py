@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from pencils import KINDS, check_random_pencil
+from pencils import KINDS, assert_right_pencil, check_random_pencil, random_pencil
 from planted import check_planted
 from spectra import random_symmetric
 from support import TRANSFORMS
 
+import eed_mpi
 from eed_mpi.certificate import bounds
 from eed_mpi.deflation.coordinator import Coordinator, Target
 from eed_mpi.deflation.pairs import Ledger, Pairs
@@ -107,6 +108,22 @@ def test_a_window_whose_pairs_keep_failing_is_split(seed):
 
 def test_no_probe_is_made_once_every_finite_pair_is_deflated():
     check_random_pencil(2554, "singular")
+
+
+@pytest.mark.parametrize(
+    ("seed", "kind", "count"),
+    [
+        (95, "ill-conditioned", 2),  # the first window is only rounding wide
+        (97, "constrained", 2),
+        (99, "lumped with zeros", 2),
+        (479, "consistent", 6),  # the count narrows the window to below its shift
+    ],
+)
+def test_rigid_body_modes_nearest_to_zero(seed, kind, count):
+    stiffness, mass, values = random_pencil(seed, kind)
+    result = eed_mpi.solve(stiffness, mass=mass, count=count, near=0.0, transform="invert")
+    assert_right_pencil(result, stiffness, mass, np.zeros(count), 1e-11 * values.max())
+    assert result.error_radii.max() < 1e-8 * values.max()
 
 
 def test_coordinator_accepts_only_new_accurate_pairs():

@@ -22,6 +22,7 @@ _MOST_MISFITS = 6
 _MOST_REVISIONS = 200  # of one window; far more than any remedy needs, so that no fault can loop for ever
 _WIDEST_BASIS = 512
 _GENTLEST_RATIO = 3.0
+_WIDENING = 15  # widths, at each end
 
 
 def _again(plan: Plan, *windows: Window, **changes: Any) -> Plan:
@@ -240,6 +241,14 @@ def _coarsened(plan: Plan) -> Plan:
     )
 
 
+def _clear_of_rounding(plan: Plan, window: Window) -> Window | None:
+    """A wider one, if the only window is so narrow that rigid-body modes leave no room in it for a shift."""
+    width, alone = window.upper - window.lower, len(plan.pending) == 1 and not plan.finished
+    if not (alone and plan.setting.groups == 1 and 0 < width < plan.setting.spectrum.typical_row / BADLY_GRADED):
+        return None
+    return _moved(window, window.lower - _WIDENING * width, window.upper + _WIDENING * width)
+
+
 def _split_after_a_stall(plan: Plan, outcome: Outcome) -> Plan:
     return with_enough(_again(plan, *halves(plan, outcome), message="Splitting a window that stalled."))
 
@@ -294,6 +303,8 @@ def revise(plan: Plan, outcome: Outcome) -> Plan:
             return replace(
                 plan, setting=setting, transform="chebyshev", reason=outcome.cause, pending=pending, message=message
             )
+        case Ending.UNINVERTIBLE if wider := _clear_of_rounding(plan, outcome.window):
+            return _again(plan, wider)
         case Ending.MISFIT:
             return _refit(plan, outcome)
         case Ending.STALLED:
