@@ -2,11 +2,12 @@
 
 import os
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
-from measure import beside_fastest, in_turns, median, ours, print_header, print_row, released, run_studies
+from measure import Run, beside_fastest, in_turns, median, ours, print_header, print_row, released, run_studies
 from problems import PROBLEMS, Problem
 
 REPEATS = int(os.environ.get("REPEATS", 3))
@@ -43,11 +44,18 @@ def release(folder: Path) -> None:
     print_row("Geometric mean", "", means[0], "", means[1])
 
 
+def _slower_of_two(launch: Callable[[], Run]) -> Run:
+    with ThreadPoolExecutor() as pool:
+        return max(pool.map(lambda _: launch(), range(2)), key=lambda run: run.seconds)
+
+
 def ranks(folder: Path) -> None:
-    print_header("Problem", "1 rank, s", "2 ranks, s", "speed-up")
+    """Two separate solves at once show what the machine gives a second core, with no message and no serial part."""
+    print_header("Problem", "1 rank, s", "2 ranks, s", "speed-up", "that of two separate solves")
     for _, problem in at_hand(folder):
-        one, two = map(median, in_turns(REPEATS, *(partial(ours, *problem.arguments(folder), ranks=n) for n in (1, 2))))
-        print_row(f"`{problem.source}`", one, two, one / two)
+        alone, shared = (partial(ours, *problem.arguments(folder), ranks=n) for n in (1, 2))
+        one, two, both = map(median, in_turns(REPEATS, alone, shared, partial(_slower_of_two, alone)))
+        print_row(f"`{problem.source}`", one, two, one / two, 2 * one / both)
 
 
 if __name__ == "__main__":
