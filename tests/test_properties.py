@@ -18,6 +18,8 @@ from eed_mpi.deflation.pairs import Ledger, Pairs
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.leak import leak
 from eed_mpi.planning.plan import Ending
+from eed_mpi.planning.shifts import inner_shifts
+from eed_mpi.planning.spectrum import Spectrum
 
 seeds = st.integers(0, 10**6)
 
@@ -143,3 +145,14 @@ def test_a_pair_on_the_limit_spoils_the_proof():
     assert leak(values, radii, -np.inf, 3.0) == pytest.approx((0, np.hypot(0.005, 0.01)))
     assert leak(values, radii, -np.inf, 2.005)[1] > 1 and leak(values, radii, -np.inf, 1.995)[1] == np.inf
     assert leak(values, radii, 1.5, 3.0) == pytest.approx((0.02, 0.01)) and leak(values, radii, 2.005, 3)[0] == np.inf
+
+
+def test_a_shift_keeps_clear_of_eigenvalues_that_are_found_or_sharply_seen():
+    def first_shift(node, error, *found):
+        spectrum = Spectrum(np.array([node]), np.ones(1), np.array([error]), 0.0, 9.0, 9.0)
+        return inner_shifts(spectrum, (1.0, 3.0), np.array(found))[0]
+
+    usual = first_shift(8.0, 0.0)
+    assert abs(usual - 2) < 0.05 and first_shift(usual, 0.5) == usual
+    assert 0.04 <= abs(first_shift(usual, 1e-6) - usual) < 0.2
+    assert first_shift(8.0, 0.0, usual) == first_shift(usual, 1e-6)

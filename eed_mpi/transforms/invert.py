@@ -15,19 +15,14 @@ from eed_mpi.operators.survey import CLEARANCE, factor_below, is_near_enough
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.plan import Plan, Window
+from eed_mpi.planning.shifts import LowEnd, inner_shifts
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.transforms.base import Transform
 
-# Of the window's width, from its middle. The middle itself is often an eigenvalue.
-_PLACES = (0.0113, -0.0271, 0.0547, -0.0919, 0.137, -0.191)
 _STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
 _POWER_STEPS = 3
 _ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
 _ACCURATE_SOLVE = 4e-15
-_LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
-_LEAST_WIDTH = 20  # margins
-_FURTHEST_FLOOR = 10  # widths
-_ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
 
 
 class Invert(Transform):
@@ -116,16 +111,13 @@ def invert_inside(
 ) -> Invert | None:
     """Place the shift near the middle, clear of the `known` eigenvalues and then of the others. Collective."""
     lower, upper = span
-    shifts = [(lower + upper) / 2 + place * (upper - lower) for place in _PLACES]
-    if len(known):
-        shifts.sort(key=lambda shift: -min(np.abs(known - shift).min(), (upper - lower) / 50))
     steepness: dict[float, float] = {}
 
     def at(shift: float) -> Invert | None:
         found = _factor(problem, shift, accuracy, serial)
         return Invert(problem, spectrum, max(upper - shift, shift - lower), inside=True) if found else None
 
-    for shift in shifts:
+    for shift in inner_shifts(spectrum, span, known):
         if (inverse := at(shift)) is not None:
             steepness[shift] = inverse.steepness()
             if steepness[shift] <= min(_STEEPEST, max(ratio, 200 * len(steepness))):
@@ -136,27 +128,18 @@ def invert_inside(
 def invert_low_end(problem: Problem, plan: Plan, window: Window, known: Floats, ratio: float) -> Invert | None:
     """From below λ₁, or from among the pairs, where they take up to half the steps. Collective."""
     spectrum, accuracy, serial = plan.setting.spectrum, plan.accuracy_in(window), plan.serial_factor
-    pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
-    upper = min(window.span[1], max(window.aim, window.upper) if window.counted else window.aim)
-    from_below = partial(invert_below, problem, spectrum, accuracy, upper, pairs, serial)
-    factorization = problem.factorization
-    last = min(upper, window.upper, math.inf if math.isinf(window.enough) else spectrum.value_at(pairs))
-    spread = bottom + _LEAST_SPREAD * (upper - bottom)
-    worthwhile = plan.counting and factorization.price(serial).repays_a_shift(pairs)
-    if not worthwhile or window.upper < spread or last - bottom < _LEAST_WIDTH * accuracy.margin:
+    low, factorization = LowEnd.of(plan, window), problem.factorization
+    from_below = partial(invert_below, problem, spectrum, accuracy, low.upper, low.pairs, serial)
+    if not (plan.counting and factorization.price(serial).repays_a_shift(low.pairs) and low.has_room):
         return from_below()
-    gershgorin = spectrum.floor - _ROUNDINGS * spectrum.scale
-    huddled = spectrum.value_at(pairs / 2) < spread
-    under_all = factorization.definite_shift if huddled else float(np.fmax(factorization.definite_shift, gershgorin))
-    if not bottom - under_all <= _FURTHEST_FLOOR * (upper - bottom):
+    if (under_all := low.near_floor(factorization.definite_shift)) is None:
         if from_below() is None:
             return None
         under_all = factorization.definite_shift
-    if huddled and bottom - under_all < last - bottom:
+    if low.is_served_from(under_all):
+        return from_below()
+    if (inside := invert_inside(problem, spectrum, accuracy, low.span, known, ratio, serial)) is None:
         return from_below()
     # So low a floor also ranks the pairs under the shift before those at the upper end.
-    floor = under_all - (window.span[1] - bottom)
-    inside = invert_inside(problem, spectrum, accuracy, (bottom, max(last, spread)), known, ratio, serial)
-    if inside is None:
-        return from_below()
-    return Invert(problem, spectrum, max(inside.reach, upper - inside.shift), inside=True, floor=floor)
+    floor = under_all - (window.span[1] - low.bottom)
+    return Invert(problem, spectrum, max(inside.reach, low.upper - inside.shift), inside=True, floor=floor)
