@@ -60,6 +60,7 @@ class Factorization:
         self._negative: int | None = None
         self._refinements, self._obstacle = 0, ""
         self._entries = 0.0  # of a factor, once the ways are priced
+        self._ways: Ways | None = None  # until they are priced
         self._dissected = False
         self.shift = self.definite_shift = math.nan  # the latest, and the latest that lay below all eigenvalues
         self.solves = 0
@@ -107,8 +108,7 @@ class Factorization:
             return None
         return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
 
-    @cached_property
-    def _ways(self) -> Ways:
+    def _analyse(self) -> Ways:
         """Collective."""
         n, nnz, comm = self._rows.n, self._matrix.nnz, self._rows.comm
         memory = rank_memory(comm) / 2
@@ -129,9 +129,9 @@ class Factorization:
         self._obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
-    def _in_a_better_order(self, affordable: float) -> Ways:
+    def _in_a_better_order(self, ways: Ways, affordable: float) -> Ways:
         """Nested dissection takes several times as long as the first analysis, and can save more. Collective."""
-        ways, solver = self._ways, self._solvers.get(True)
+        solver = self._solvers.get(True)
         short_solve = min((way.total(*_SHORT_SOLVE) for way in ways), default=math.inf)
         seconds = costs.dissection(self._rows.n, self._matrix.nnz)
         pays = seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * short_solve)
@@ -139,8 +139,8 @@ class Factorization:
         if pays and unused and isinstance(solver, SerialLdl) and has_cholmod() and self._monitor.has_time_for(seconds):
             solver.dissect()
             others, self._dissected = [way for way in ways if not way.serial], True
-            vars(self)["_ways"] = self._with_serial_way(others, solver.entries, solver.flops)
-        return self._ways
+            return self._with_serial_way(others, solver.entries, solver.flops)
+        return ways
 
     def obstacle(self) -> str:
         return self._obstacle
@@ -148,18 +148,19 @@ class Factorization:
     def prices(self, affordable: float) -> Ways:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
         analysis = costs.analysis(self._matrix.nnz)
-        if "_ways" not in vars(self) and math.isfinite(affordable):
+        if self._ways is None and math.isfinite(affordable):
             if analysis > affordable or not self._monitor.has_time_for(analysis):
                 return ()
             if analysis > _TRIFLING_ANALYSIS:
                 least = costs.mumps_price(0, 0, self._separator**3, self._rows.comm.size)
                 if least.factor > affordable:
                     return ()
-        return self._in_a_better_order(affordable)
+        self._ways = self._in_a_better_order(self._analyse() if self._ways is None else self._ways, affordable)
+        return self._ways
 
     def _attempts(self, serial: bool) -> list[costs.FactorPrice]:
         """MUMPS, which pivots, stands behind the factorization on rank 0."""
-        ways = self._ways if "_ways" in vars(self) else self.prices(math.inf)
+        ways = self.prices(math.inf) if self._ways is None else self._ways
         return [way for way in reversed(ways) if way.serial <= serial or len(ways) == 1]
 
     def price(self, serial: bool) -> costs.FactorPrice:
