@@ -81,6 +81,14 @@ def test_like_windows_share_one_basis(cut_at, monkeypatch):
     assert len(sizes) >= 3 and len(set(sizes)) == 1
 
 
+def test_the_probe_after_a_count_keeps_the_basis(monkeypatch):
+    run, sizes = KrylovSchur.run, []
+    monkeypatch.setattr(KrylovSchur, "run", lambda self, *given: sizes.append(given[1]) or run(self, *given))
+    result = eed_mpi.solve("laplace:40x41", count=1, transform="chebyshev", completeness="probe")
+    np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(40, 41)[:1], atol=1e-12)
+    assert result.summary["work"]["probe_matvecs"] and len(set(sizes)) == 1
+
+
 def test_an_interior_interval_costs_only_what_lies_inside():
     result = eed_mpi.solve("laplace:40x41", lower=3, upper=3.05, transform="invert")
     np.testing.assert_allclose(result.eigenvalues, between(3, 3.05, laplace_eigenvalues(40, 41)), atol=1e-12)
