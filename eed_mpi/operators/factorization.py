@@ -22,6 +22,7 @@ from eed_mpi.runtime.turns import cached_property
 Ways = tuple[costs.FactorPrice, ...]
 
 _TRIFLING_ANALYSIS = 0.1  # modelled seconds
+_SHARE_FOR_CERTAINTY = 0.03  # of the affordable time; with much fill, an analysis takes 10 times its model
 _SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 60  # of the factor: well above what its fronts and workspace ever take
@@ -79,7 +80,7 @@ class Factorization:
     @cached_property
     def _separator(self) -> int:
         """Collective."""
-        return separator_size(self._operator)
+        return separator_size(self._matrix, self._operator)
 
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
@@ -151,7 +152,7 @@ class Factorization:
         if self._ways is None and math.isfinite(affordable):
             if analysis > affordable or not self._monitor.has_time_for(analysis):
                 return ()
-            if analysis > _TRIFLING_ANALYSIS:
+            if analysis > max(_TRIFLING_ANALYSIS, _SHARE_FOR_CERTAINTY * affordable):
                 least = costs.mumps_price(0, 0, self._separator**3, self._rows.comm.size)
                 if least.factor > affordable:
                     return ()
