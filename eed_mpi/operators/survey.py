@@ -29,6 +29,8 @@ _ROUGH_SOLVE = 1e-9  # backward error
 _MOST_PLACEMENTS = 8
 _PLACEMENT_SLACK = 8  # times nearer or further than the ideal, at which a shift needs about a third more steps
 _PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
+_SPARE_PAIRS = 4  # beyond a count, that its first window aims at
+_NEAR_FLOOR = 3  # times a shift's distance: from so near, it may as well go under the floor
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
 
 
@@ -159,6 +161,7 @@ def factor_below(problem: Problem, spectrum: Spectrum, anchor: float, distance: 
 
 def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial: bool) -> Spectrum:
     """Move a shift towards a fair part of the interval's width below λ₁, looking from each place. Collective."""
+    spectrum = replace(spectrum, for_inverse=True)
     limit, view, nearest = spectrum.interval_for(request)[1], spectrum, (math.inf, math.nan)
     anchor = min(limit, spectrum.bottom)
     if spectrum.graded:
@@ -166,8 +169,9 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
         distance = CLEARANCE * extent if request.count is None and extent else 1e-4 * spectrum.finest_row
     elif spectrum.resolved:
         distance = CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
-    else:  # most stiff matrices are positive semidefinite, so try just below zero
-        distance = (1 + CLEARANCE) * abs(anchor)
+    else:  # most stiff matrices are positive semidefinite, so try just below zero, the nearer the fewer pairs
+        share = min(1.0, (_SPARE_PAIRS + request.count) / spectrum.counts[0]) if request.count and anchor > 0 else 1.0
+        distance = (1 + CLEARANCE * share) * abs(anchor)
     for _ in range(_MOST_PLACEMENTS):
         if not factor_below(problem, spectrum, anchor, distance, serial):
             break
@@ -182,6 +186,8 @@ def low_end_view(problem: Problem, spectrum: Spectrum, request: Request, serial:
         if is_near_enough(anchor - shift, distance, pairs) or distance / 8 <= anchor - shift <= 256 * spectrum.rounding:
             break
         distance = max(distance, float(view.errors[0]))  # among crowded eigenvalues, λ₁ lies well below the first node
+        if anchor - spectrum.floor < _NEAR_FLOOR * distance and not spectrum.graded:  # where a shift cannot fail
+            distance = max(distance, (1 + CLEARANCE) * (anchor - spectrum.floor))
     return replace(view, through_inverse=True)
 
 

@@ -149,7 +149,8 @@ class Choice:
     def freely(self, may_start_lower: bool) -> Layout:
         spectrum, prices = self._setting.spectrum, self._setting.prices
         at_low_end = self._lower <= spectrum.bottom
-        seen_into = spectrum.resolved and not (spectrum.crowded and at_low_end)
+        crowded = spectrum.crowded or spectrum.ends_in_a_crowd(self._setting.request, self._upper)
+        seen_into = spectrum.resolved and not (crowded and at_low_end)
         wide = self._upper - spectrum.bottom >= (spectrum.top - spectrum.bottom) / 2
         one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._setting.groups == 1
         if seen_into and wide and at_low_end and one_basis and may_start_lower:

@@ -20,6 +20,9 @@ _REACH = 3  # times its error, that a node's eigenvalues may lie from it
 _APART = 0.004  # of the spectrum's width
 _ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
 _INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands for begin somewhat below it
+_DISTINCT = 1e3  # roundings, beyond which eigenvalues are no copies of one
+_PARTED = 3  # nodes: a cluster in which a survey sees so many is no harder than any other low end
+_SMALL_CLUSTER = 64  # pairs, that cost less to find than to tell apart
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
 
 
@@ -49,6 +52,7 @@ class Spectrum:
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
     always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
+    for_inverse: bool = False  # whether a shift will be brought near enough to part any distinct eigenvalues
     start: Floats | None = None  # this rank's rows of a vector that the run has brought near the low end
     # The planner asks the same again and again, which shows in the time of a small solve.
     _intervals: dict[Request, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
@@ -88,7 +92,14 @@ class Spectrum:
     @property
     def crowded(self) -> bool:
         """Whether the lowest node blurs more distinct eigenvalues together than one run could tell apart."""
-        return bool(self.counts[0] > _CROWD and self.bottom_error > 1e3 * self.rounding)
+        return bool(self.counts[0] > _CROWD and self.bottom_error > _DISTINCT * self.rounding)
+
+    def ends_in_a_crowd(self, request: Request, upper: float) -> bool:
+        """Whether a count sought up to `upper` ends among very many distinct eigenvalues, as past a bound state."""
+        if not request.count or not request.from_the_bottom or self.cluster_at_end(request):
+            return False
+        last = self.node_reaching(request.count)
+        return bool(last <= upper and self.counts[self.nodes == last].max() > max(WHOLE_CLUSTER, 10 * request.count))
 
     @cached_property
     def _cumulative(self) -> Floats:
@@ -138,6 +149,11 @@ class Spectrum:
         within = self.counts[self.nodes <= limit + self.bottom_error + self.rounding].sum()
         return max(limit, self.bottom + _INTO_GAP * (self.node_reaching(1.1 * within + 3) - self.bottom))
 
+    def across_gap(self, limit: float) -> float:
+        """The next node, if it is sharp enough to show that nothing lies just above `limit`; otherwise `limit`."""
+        above = np.flatnonzero((self.nodes > limit) & (self.counts > _GHOST_COUNT))[:1]
+        return float(self.nodes[above][self.nodes[above] - _REACH * self.errors[above] > limit].max(initial=limit))
+
     def cluster_at_end(self, request: Request) -> Cluster | None:
         """The tight cluster, with a wide gap above it, in which a request from the bottom ends."""
         if request not in self._clusters:
@@ -148,16 +164,23 @@ class Spectrum:
         if not request.from_the_bottom or (self.graded and not self.through_inverse):
             return None
         real = self.counts > _GHOST_COUNT
-        nodes, gaps = self.nodes[real][:-1], np.diff(self.nodes[real])
+        nodes, errors, gaps = self.nodes[real][:-1], self.errors[real], np.diff(self.nodes[real])
+        gaps[-1:] *= errors[-1:] < gaps[-1:]  # through the inverse, the last node lumps together all that is far away
         end = self.node_reaching(request.count) if request.count else request.upper
-        widths = (
-            np.abs(nodes - end) + self.errors[real][:-1] + (0 if request.count else _ISOLATION * (nodes - self.bottom))
-        )
+        widths = np.abs(nodes - end) + errors[:-1] + (0 if request.count else _ISOLATION * (nodes - self.bottom))
         isolated = np.flatnonzero((nodes + gaps > end) & (gaps > _ISOLATION * (widths + self.rounding)))
         if not len(isolated):
             return None
-        last = isolated[0]
-        return Cluster(float(nodes[last] + gaps[last] / 4), float(self.counts[real][: last + 1].sum()))
+        held = np.cumsum(self.counts[real])
+        last = isolated[held[isolated] <= _SMALL_CLUSTER].max(initial=isolated[0])  # one may lie within another
+        if widths[last] > _DISTINCT * self.rounding and self._is_bulk(held[last], gaps[:last]):
+            return None
+        return Cluster(float(nodes[last] + gaps[last] / 4), float(held[last]))
+
+    def _is_bulk(self, count: float, inner_gaps: Floats) -> bool:
+        """Beside the outliers that a few hubs or stiff rows make, all the rest of a spectrum looks like a cluster."""
+        distinct = 1 + (inner_gaps > _DISTINCT * self.rounding).sum()
+        return bool((distinct >= _PARTED and count > _SMALL_CLUSTER) or (self.for_inverse and count > WHOLE_CLUSTER))
 
     def reach_for(self, request: Request, count: float) -> float:
         """A distance within which there are probably a few more than `count` eigenvalues."""
