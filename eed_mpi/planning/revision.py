@@ -14,8 +14,17 @@ from eed_mpi.planning.choice import INVERT_PATIENCE, Choice
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
 from eed_mpi.planning.plan import SETTLED, Ending, Outcome, Plan, Window
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
-from eed_mpi.planning.splitting import can_split, halves
-from eed_mpi.planning.windows import SPARE_COPIES, copies_to_seek, cover, highest_end, make_plan, narrowed, with_enough
+from eed_mpi.planning.splitting import NEARLY_ALL, can_split, halves
+from eed_mpi.planning.windows import (
+    LEAST_CAPACITY,
+    SPARE_COPIES,
+    copies_to_seek,
+    cover,
+    highest_end,
+    make_plan,
+    narrowed,
+    with_enough,
+)
 
 _MOST_MOVES = 3
 _MOST_MISFITS = 6
@@ -105,7 +114,9 @@ def _narrow(plan: Plan, outcome: Outcome) -> Plan:
         return _again(plan, window)
     margin = _margin_at(plan, bound)
     blur = min(margin, 5 * math.hypot(*outcome.radii) + 16 * plan.accuracy.rounding) if plan.counting else margin
-    if len(distances) >= count + SPARE_COPIES and distances[count + SPARE_COPIES - 1] <= bound + blur:
+    # Where a count shows many more pairs, one spare copy stands for them.
+    spare = 1 if (outcome.expected or 0) > len(outcome.inside) + SPARE_COPIES else SPARE_COPIES
+    if len(distances) >= count + spare and distances[count + spare - 1] <= bound + blur:
         later = (_clipped(plan, other, bound - blur) for other in plan.pending[1:])
         pending = (_clipped(plan, window, bound - blur), *(other for other in later if other.lower < other.upper))
         return replace(plan, bound=bound, pending=tuple(replace(other, inward=True) for other in pending))
@@ -140,6 +151,7 @@ def _wider_ends(plan: Plan, lower: float, upper: float, values: Any) -> tuple[fl
         believed = spectrum.count_between(*request.within(reach))
         guess = spectrum.reach_for(request, believed + (count - found) * max(1.0, believed / max(1, found)))
         bound = max(guess, reach + (reach - origin) * min(1.0, (count - found + 3) / max(1, found)))
+        bound = max(bound, spectrum.across_gap(upper)) if request.from_the_bottom else bound
         if spectrum.graded and plan.finished and not len(plan.finished[-1].inside):  # the next may be decades away
             bound = spectrum.above_all - spectrum.below_all
     first, last = request.within(bound + _margin_at(plan, bound))
@@ -250,7 +262,15 @@ def _clear_of_rounding(plan: Plan, window: Window) -> Window | None:
 
 
 def _split_after_a_stall(plan: Plan, outcome: Outcome) -> Plan:
-    return with_enough(_again(plan, *halves(plan, outcome), message="Splitting a window that stalled."))
+    window = outcome.window
+    if plan.counting and not window.counted:  # halving blindly may never find where pairs crowd
+        window = replace(window, counted=True, capacity=LEAST_CAPACITY, aim=math.inf)
+        return _again(plan, window, message="Counting a window that stalled.")
+    # A part with nearly all the missing pairs would stall too, and another count costs less than finding that out.
+    missing = math.inf if outcome.expected is None else outcome.expected - len(outcome.inside)
+    capacity = min(window.capacity, max(1.0, NEARLY_ALL * missing))
+    parts = (replace(part, capacity=capacity) for part in halves(plan, outcome))
+    return with_enough(_again(plan, *parts, message="Splitting a window that stalled."))
 
 
 def _unstall(plan: Plan, outcome: Outcome) -> Plan:

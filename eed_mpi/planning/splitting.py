@@ -4,7 +4,10 @@ import math
 from dataclasses import replace
 
 from eed_mpi.planning.plan import Outcome, Plan, Window
+from eed_mpi.planning.spectrum import WHOLE_CLUSTER
 from eed_mpi.planning.windows import narrowed
+
+NEARLY_ALL = 0.9  # of a window's pairs: a split that leaves so many on one side was idle
 
 _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
 _MOST_IDLE_SPLITS = 6  # in a row; by then the window has closed in on one cluster
@@ -27,7 +30,9 @@ def spans_many_sizes(plan: Plan, window: Window) -> bool:
 def can_split(plan: Plan, window: Window, *, stalled: bool = False) -> bool:
     lower, upper = plan.start_of(window), window.upper
     wide = upper - lower > _NARROWEST * plan.accuracy.near(lower, upper).margin
-    return wide and window.idle_splits < _MOST_IDLE_SPLITS * (1 + stalled)
+    # A count that ends among a great many pairs is costly to find, unless they prove to be copies.
+    overfull = plan.setting.request.count is not None and window.parent_count > WHOLE_CLUSTER
+    return wide and window.idle_splits < _MOST_IDLE_SPLITS * (1 + stalled + 2 * overfull)
 
 
 def _converges_from_the_middle(plan: Plan, window: Window) -> bool:
@@ -35,13 +40,24 @@ def _converges_from_the_middle(plan: Plan, window: Window) -> bool:
     return window.transform == "invert" and math.isfinite(window.lower) and plan.setting.request.from_the_bottom
 
 
-def worth_finding(plan: Plan, window: Window) -> float:
+def _worth_finding(plan: Plan, window: Window) -> float:
     """The count up to which all of a window is found, although fewer pairs would be enough."""
     return window.enough * (_SURPLUS if _converges_from_the_middle(plan, window) else 1) + _CHEAPER_THAN_A_COUNT
 
 
+def enough_in(plan: Plan, window: Window, count: int, found: int) -> float:
+    """The pairs to stop at, in a window that holds `count`, of which some are `found`.
+
+    If it is far too full, a few more either lower its end or show that it ends in a large cluster.
+    """
+    if count <= _worth_finding(plan, window):
+        return math.inf
+    reached = found >= (plan.setting.request.count or math.inf)
+    return min(window.enough, found + found // 8 + 1) if reached else window.enough
+
+
 def _has_surplus(plan: Plan, window: Window, count: float) -> bool:
-    return _converges_from_the_middle(plan, window) and count > worth_finding(plan, window)
+    return _converges_from_the_middle(plan, window) and count > _worth_finding(plan, window)
 
 
 def must_split(plan: Plan, window: Window, count: int | None) -> bool:
@@ -56,11 +72,11 @@ def halves(plan: Plan, outcome: Outcome) -> tuple[Window, Window]:
     """The cut moves ever closer to an end at which the pairs keep crowding."""
     window, count = outcome.window, outcome.expected or outcome.window.estimate
     lower, upper = plan.start_of(window), window.upper
-    idle = count >= 0.9 * window.parent_count or outcome.expected is None
+    idle = count >= NEARLY_ALL * window.parent_count or outcome.expected is None
     lean = (window.lean + window.side if window.lean * window.side >= 0 else window.side) if idle else 0
     share = _NEARLY_HALF ** max(1, abs(lean))
     if not idle and _has_surplus(plan, window, count):
-        share = (window.enough + worth_finding(plan, window)) / 2 / count
+        share = (window.enough + _worth_finding(plan, window)) / 2 / count
     cut = lower + (upper - lower) * (1 - share if lean > 0 else share)
     if spans_many_sizes(plan, window):
         least, greatest = _magnitudes(plan, window)

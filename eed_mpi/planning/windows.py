@@ -12,9 +12,9 @@ from eed_mpi.planning.plan import Ending, Outcome, Plan, Setting, Window
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER
 
 SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others are not sought
+LEAST_CAPACITY = 100  # pairs, up to which a window is never too crowded
 
 _OVERFILL = 2.0  # times the planned count, at which a window is split
-_LEAST_CAPACITY = 100
 _MOST_IN_ONE_PASS = 50  # pairs of a count, beyond which several windows repay their factorizations
 _ROOM_FOR_A_COUNT = 2.0  # times the guessed width
 _CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
@@ -55,7 +55,7 @@ def _windows(layout: Layout, accuracy: Accuracy, counted: bool) -> list[Window]:
     """Windows that are probed overlap a little, so that a pair on a cut lies clearly inside one."""
     each, windows = layout.count / layout.windows, []
     splits = counted and (layout.transform == "invert" or math.isfinite(layout.cuts[-2]))
-    capacity = max(_LEAST_CAPACITY, _OVERFILL * each) if splits else math.inf
+    capacity = max(LEAST_CAPACITY, _OVERFILL * each) if splits else math.inf
     for lower, upper in pairwise(layout.cuts):
         overlap = 0.0 if counted or upper == layout.cuts[-1] else accuracy.near(lower, upper).margin
         span = (lower, upper + overlap)

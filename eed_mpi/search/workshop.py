@@ -24,7 +24,7 @@ from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.operators.problem import Problem
 from eed_mpi.planning import costs
 from eed_mpi.planning.plan import Ending, Outcome, Plan, Window
-from eed_mpi.planning.splitting import must_split, worth_finding
+from eed_mpi.planning.splitting import enough_in, must_split
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.base import Transform
@@ -211,8 +211,9 @@ class Workshop:
         expected = (
             0 if window.lower >= window.upper else window.probed if outcome.expected is None else outcome.expected
         )
-        if outcome.expected is not None and outcome.expected <= worth_finding(plan, window):
-            window = replace(window, enough=math.inf)
+        if outcome.expected is not None:
+            found = len(replace(outcome, values=self.ledger.values).inside)
+            window = replace(window, enough=enough_in(plan, window, outcome.expected, found))
         target = Target(window.lower, window.upper, accuracy, expected, window.enough, plan.setting.request.mu)
         radii = self.factor.records["radius"].copy()
         self.coordinator = coordinator = Coordinator(
