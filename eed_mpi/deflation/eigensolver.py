@@ -71,9 +71,16 @@ class Eigensolver:
                 return Verdict(Ending.MISFIT, np.empty(0, int), np.empty(0, int))
             return on_root(comm, lambda: judge(ritz, cut_short))
 
+        pace = replace(pace, overlap=self._overlap(operator))
         verdict, self._carried = self._krylov.run(start, self._effort.basis, pace, shared_judge)
         self._in_sight = 2 * len(verdict.carry) + 4
         return verdict
+
+    def _overlap(self, operator: DeflatedOperator) -> float:
+        """That Lanczos vectors may have. There is none in the paper's own method, or once a pair has failed."""
+        is_free = operator.transform.rate is not None or self._effort.counts_products
+        goes_well = is_free and self._tolerance_factor == 1
+        return _OVERLAP * min(self._coordinator.target.accuracy.tol, USUAL_TOL) * goes_well
 
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
@@ -109,10 +116,9 @@ class Eigensolver:
             first_look = min(first_look, math.ceil(rate.per_pair * share) + _PROBE_START)
         goes_well, users_tol = rate is not None and self._tolerance_factor == 1, coordinator.target.accuracy.tol
         once = goes_well and users_tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
-        overlap = _OVERLAP * min(users_tol, USUAL_TOL) * goes_well
         threshold = thresholds[0]
         pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
-        pace = replace(pace, overlap=overlap, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
+        pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
         in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
         return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, in_order))
 

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
+from scipy.sparse.linalg import aslinearoperator
 from slepc4py import SLEPc
 from spectra import assert_right, laplace_eigenvalues, second_difference
 
@@ -50,6 +51,16 @@ def test_partial_reorthogonalization_reads_less_for_the_same_answer(kind, transf
     assert np.abs(vectors.conj().T @ dense_mass @ vectors - np.eye(len(expected))).max() < 1e-9
     assert partial.summary["work"]["basis_vectors_read"] < 0.6 * full.summary["work"]["basis_vectors_read"]
     assert partial.summary["work"]["applications"] < 1.1 * full.summary["work"]["applications"]
+
+
+@pytest.mark.parametrize("count", [3, 6])
+def test_an_unfiltered_operator_is_probed_for_its_copies_with_less_reading(count, partly):
+    square = aslinearoperator(sp.kronsum(second_difference(24), second_difference(24)))
+    chosen, paper = (eed_mpi.solve(square, count=count, transform=transform) for transform in ("auto", "none"))
+    np.testing.assert_allclose(chosen.eigenvalues, laplace_eigenvalues(24, 24)[:count], rtol=0, atol=1e-11)
+    assert chosen.complete and chosen.summary["transform"] == "none" and chosen.certificate.omega < 1e-7
+    ours, whole = (result.summary["work"] for result in (chosen, paper))
+    assert ours["basis_vectors_read"] / ours["applications"] < 0.3 * whole["basis_vectors_read"] / whole["applications"]
 
 
 def test_partial_reorthogonalization_follows_restarts_and_a_tight_tolerance(partly):
