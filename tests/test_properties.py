@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from pencils import KINDS, assert_right_pencil, check_random_pencil, random_pencil
 from planted import check_planted
+from scipy.linalg import eigvalsh_tridiagonal
 from spectra import random_symmetric
 from support import TRANSFORMS
 
@@ -156,3 +158,21 @@ def test_a_shift_keeps_clear_of_eigenvalues_that_are_found_or_sharply_seen():
     assert abs(usual - 2) < 0.05 and first_shift(usual, 0.5) == usual
     assert 0.04 <= abs(first_shift(usual, 1e-6) - usual) < 0.2
     assert first_shift(8.0, 0.0, usual) == first_shift(usual, 1e-6)
+
+
+def layered_tridiagonal(random):
+    """A band with far outliers, copies or a tight cluster beside it: too many rows for one run to find them all."""
+    n, extra = int(random.integers(500, 1500)), int(random.choice([3, 30, 500]))
+    beside = random.choice([-300, -0.5, 0, 1e3]) + random.choice([0, 1e-7, 10]) * random.random(extra)
+    return np.r_[2 + random.choice([0, 2]) * random.random(n), beside], np.r_[-np.ones(n - 1), np.zeros(extra)]
+
+
+@settings(max_examples=25)
+@given(seed=seeds, count=st.sampled_from([1, 4, 12]), largest=st.booleans())
+def test_a_count_beside_outliers_and_clusters(seed, count, largest):
+    diagonal, beside = layered_tridiagonal(np.random.default_rng(seed))
+    values = eigvalsh_tridiagonal(diagonal, beside, lapack_driver="sterf")
+    result = eed_mpi.solve(sp.diags([beside, diagonal, beside], [-1, 0, 1]), count=count, largest=largest)
+    assert result.complete
+    expected = values[-count:] if largest else values[:count]
+    np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-9 * np.abs(values).max())

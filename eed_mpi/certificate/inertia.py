@@ -61,6 +61,7 @@ def matches_counts(finished: Sequence[Outcome], values: Floats, radii: Floats) -
         lower, upper = first.window.lower, last.window.upper
         inside = int(np.sum((values > lower) & (values <= upper)))
         counted = last.below + last.expected - first.below
-        if inside != counted or math.hypot(*leak(values, radii, lower, upper)) > 1.2 * LARGEST_LEAK:
+        # Where the count is 0 nothing can be missing, however near the pairs beyond it lie.
+        if inside != counted or (counted and math.hypot(*leak(values, radii, lower, upper)) > 1.2 * LARGEST_LEAK):
             return False
     return True

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 from spectra import assert_right, graded, laplace_eigenvalues, second_difference, with_spectrum
-from support import COMPLETENESS, HAS_MUMPS
+from support import COMPLETENESS, HAS_MUMPS, needs_mumps
 
 import eed_mpi
 from eed_mpi.planning.spectrum import Spectrum
@@ -125,3 +125,9 @@ def test_count_and_verify_see_the_low_end(folder):
     with pytest.warns(eed_mpi.IncompleteWarning):
         eed_mpi.solve(LINE, count=2, transform="none", out=folder / "blurred")
     assert "no eigenvalues" in eed_mpi.verify(folder / "blurred", LINE).faults[0]
+
+
+@needs_mumps
+def test_a_count_that_ends_among_many_exact_zeros():
+    result = eed_mpi.solve(sp.diags(np.r_[(np.arange(276) / 276) ** 3, np.zeros(258)]), count=1)
+    assert result.proven and result.summary["splits_cluster"] and abs(result.eigenvalues[0]) < 1e-20
