@@ -14,7 +14,8 @@ import eed_mpi
 import numpy as np
 import scipy.sparse as sp
 from measure import matched, print_header, print_row, run_studies
-from problems import TOL, symmetric_inverse
+from problems import TOL, grid, symmetric_inverse
+from scipy.sparse.csgraph import laplacian
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigsh
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +30,22 @@ def matrices(folder: Path) -> Iterator[tuple[str, Any]]:
         yield name, eed_mpi.read_matrix(folder / name, laplacian=facts["laplacian"]).block
     for name in ("laplace:3000", "laplace:300x300"):
         yield name, eed_mpi.read_matrix(name).block
+
+
+def graph_laplacian(first: np.ndarray, second: np.ndarray) -> Any:
+    edges = sp.coo_matrix((np.ones(len(first)), (first, second)), (1 + max(first.max(), second.max()),) * 2)
+    return laplacian(edges + edges.T).tocsr()
+
+
+def misleading_matrices() -> Iterator[tuple[str, Any]]:
+    """Each has a pattern or a spectrum that looks harder, or easier, than it is."""
+    random, children, mesh = np.random.default_rng(0), np.arange(1, 250_000), sp.triu(grid(300, 301), 1).tocoo()
+    yield "A random tree, 250,000 nodes", graph_laplacian(children, random.integers(0, children))
+    spokes, hubs = random.choice(90_300, 10_000, replace=False), 90_300 + random.integers(0, 20, 10_000)
+    yield "A 300 × 301 mesh with 20 hubs", graph_laplacian(np.r_[mesh.row, spokes], np.r_[mesh.col, hubs])
+    stiff = sp.diags(1e4 * np.isin(np.arange(60_200), random.choice(60_200, 30)))
+    yield "A 200 × 301 grid with 30 stiff rows", (grid(200, 301) + stiff).tocsr()
+    yield "A chain of 200,000", grid(200_000)
 
 
 def timed(call: Callable[[], Any]) -> tuple[float, Any]:
@@ -61,9 +78,9 @@ def scipy_calls(matrix: Any, count: int, values: np.ndarray, anorm: float) -> di
     return calls
 
 
-def calls(folder: Path) -> None:
+def _compare(named: Iterator[tuple[str, Any]]) -> None:
     print_header("Matrix", "pairs", "ours, ms", "SciPy's best, ms", "which is", "within 25 ms", "proven")
-    for name, matrix in matrices(folder):
+    for name, matrix in named:
         reference = eed_mpi.solve(matrix, count=max(COUNTS))
         values, anorm = reference.eigenvalues, reference.summary["anorm"]
         for count in COUNTS:
@@ -77,7 +94,15 @@ def calls(folder: Path) -> None:
             within, proven = ours <= theirs + ALLOWANCE, rounds[0][0][1].proven
             label = best if right else f"{best}; it misses some"
             cells = (round(1e3 * ours), round(1e3 * theirs), label, "yes" if within else "**no**")
-            print_row(f"`{name}`", count, *cells, "yes" if proven else "no")
+            print_row(name, count, *cells, "yes" if proven else "no")
+
+
+def calls(folder: Path) -> None:
+    _compare((f"`{name}`", matrix) for name, matrix in matrices(folder))
+
+
+def shapes(_: Path) -> None:
+    _compare(misleading_matrices())
 
 
 class Counting(LinearOperator):
@@ -106,4 +131,4 @@ def products(folder: Path) -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        run_studies(__doc__, calls, products)
+        run_studies(__doc__, calls, shapes, products)
