@@ -20,6 +20,10 @@ def second_difference(n):
     return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)).tocsr()
 
 
+def grid(*sizes):
+    return reduce(sp.kronsum, map(second_difference, sizes)).tocsr()
+
+
 def laplace_eigenvalues(*sizes, upper=np.inf):
     lines = [2 - 2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)) for size in sizes]
     values = np.sort(reduce(np.add.outer, lines), axis=None)

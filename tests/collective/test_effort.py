@@ -4,17 +4,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import eigvals_banded, eigvalsh_tridiagonal
-from spectra import laplace_eigenvalues, path_laplacian, second_difference
+from spectra import grid, laplace_eigenvalues, path_laplacian
 from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.operators.factorization import Factorization
 from eed_mpi.operators.products import operator_for
 from eed_mpi.operators.separator import separator_size
-
-
-def grid(*sizes):
-    return sp.kronsum(*map(second_difference, sizes)).tocsr()
 
 
 def lowest(matrix, count):

@@ -6,10 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
-from spectra import assert_right, laplace_eigenvalues, second_difference
+from spectra import assert_right, grid, laplace_eigenvalues, second_difference
 from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
@@ -18,7 +17,7 @@ from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
-GRID = sp.kronsum(second_difference(16), second_difference(16))
+GRID = grid(16, 16)
 VALUES = laplace_eigenvalues(16, 16, upper=1.2)
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

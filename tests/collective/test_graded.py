@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
-from spectra import assert_right, graded, laplace_eigenvalues, second_difference, with_spectrum
+from spectra import assert_right, graded, grid, laplace_eigenvalues, second_difference, with_spectrum
 from support import COMPLETENESS, HAS_MUMPS, needs_mumps
 
 import eed_mpi
@@ -16,7 +16,7 @@ LINE_VALUES = np.r_[laplace_eigenvalues(3), 1e30, 1e30]
 
 def fixed_by_penalty(penalty, side=40):
     boundary = np.pad(np.zeros((side - 2, side - 2)), 1, constant_values=1).ravel()
-    return sp.kronsum(second_difference(side), second_difference(side)) + sp.diags(penalty * boundary)
+    return grid(side, side) + sp.diags(penalty * boundary)
 
 
 def tied_by_penalty(penalty):

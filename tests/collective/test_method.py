@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from mpi4py import MPI
 from scipy.sparse.linalg import LinearOperator, eigsh
-from spectra import assert_right, laplace_eigenvalues, second_difference
+from spectra import assert_right, grid, laplace_eigenvalues
 from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
@@ -18,7 +18,7 @@ from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.search import driver
 
-GRID = sp.kronsum(second_difference(16), second_difference(16))
+GRID = grid(16, 16)
 GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
 
 
@@ -140,7 +140,7 @@ def test_a_few_pairs_start_from_the_view_through_the_inverse(shifts):
 @pytest.mark.parametrize("request_", [{"count": 24}, {"upper": 0.4}], ids=str)
 def test_a_shift_among_the_lowest_pairs_takes_fewer_steps(request_, monkeypatch):
     """On an oblong, since the steps that bring copies of repeated eigenvalues depend on rounding."""
-    oblong, values = sp.kronsum(second_difference(28), second_difference(30)), laplace_eigenvalues(28, 30, upper=0.4)
+    oblong, values = grid(28, 30), laplace_eigenvalues(28, 30, upper=0.4)
     expected = laplace_eigenvalues(28, 30)[: request_.get("count", len(values))]
 
     def steps(repays):

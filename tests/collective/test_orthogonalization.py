@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
 from slepc4py import SLEPc
-from spectra import assert_right, laplace_eigenvalues, second_difference
+from spectra import assert_right, grid, laplace_eigenvalues
 
 import eed_mpi
 from eed_mpi.deflation import gram_schmidt
@@ -20,7 +20,7 @@ from eed_mpi.planning import costs
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 
-GRID = sp.kronsum(second_difference(24), second_difference(23)).tocsr()
+GRID = grid(24, 23)
 GRID_VALUES = laplace_eigenvalues(24, 23, upper=1.2)
 
 
@@ -55,7 +55,7 @@ def test_partial_reorthogonalization_reads_less_for_the_same_answer(kind, transf
 
 @pytest.mark.parametrize("count", [3, 6])
 def test_an_unfiltered_operator_is_probed_for_its_copies_with_less_reading(count, partly):
-    square = aslinearoperator(sp.kronsum(second_difference(24), second_difference(24)))
+    square = aslinearoperator(grid(24, 24))
     chosen, paper = (eed_mpi.solve(square, count=count, transform=transform) for transform in ("auto", "none"))
     np.testing.assert_allclose(chosen.eigenvalues, laplace_eigenvalues(24, 24)[:count], rtol=0, atol=1e-11)
     assert chosen.complete and chosen.summary["transform"] == "none" and chosen.certificate.omega < 1e-7

@@ -1,7 +1,5 @@
 """Rows in a poor order are partitioned, and nothing that the user sees changes order."""
 
-from functools import reduce
-
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 from petsc4py import PETSc
-from spectra import assert_right, flux_lattice, laplace_eigenvalues, second_difference
+from spectra import assert_right, flux_lattice, grid, laplace_eigenvalues
 
 import eed_mpi
 from eed_mpi.matrices import partitioning
@@ -22,10 +20,6 @@ pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks; te
 def shuffled(*matrices, seed=0):
     order = np.random.default_rng(seed).permutation(matrices[0].shape[0])
     return [sp.csr_matrix(matrix)[order][:, order] for matrix in matrices]
-
-
-def grid(*sizes):
-    return reduce(sp.kronsum, map(second_difference, sizes)).tocsr()
 
 
 GRID, VALUES = shuffled(grid(19, 21))[0], laplace_eigenvalues(19, 21, upper=1.0)

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from mpi4py import MPI
 from planted import check_planted
 from scipy.sparse.linalg import aslinearoperator
-from spectra import assert_right, cube_laplacian, laplace_eigenvalues, second_difference
+from spectra import assert_right, cube_laplacian, grid, laplace_eigenvalues, second_difference
 from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
@@ -20,7 +19,7 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
-GRID, VALUES = sp.kronsum(second_difference(16), second_difference(16)), laplace_eigenvalues(16, 16)
+GRID, VALUES = grid(16, 16), laplace_eigenvalues(16, 16)
 GROUPS = sorted({1, min(2, WORLD.size), WORLD.size})
 
 
