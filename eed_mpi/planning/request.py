@@ -52,6 +52,10 @@ class Request:
     def from_the_top(self) -> bool:
         return (self.near if self.count else self.upper) == math.inf and not self.from_the_bottom
 
+    def is_reached_by(self, found: int) -> bool:
+        """Whether it is a count, and so many pairs make it up."""
+        return self.count is not None and found >= self.count
+
     def distance(self, values: Any) -> Any:
         """What a count takes the least of."""
         if math.isinf(self.near):

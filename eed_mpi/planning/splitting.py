@@ -52,7 +52,7 @@ def enough_in(plan: Plan, window: Window, count: int, found: int) -> float:
     """
     if count <= _worth_finding(plan, window):
         return math.inf
-    reached = found >= (plan.setting.request.count or math.inf)
+    reached = plan.setting.request.is_reached_by(found)
     return min(window.enough, found + found // 8 + 1) if reached else window.enough
 
 

@@ -177,7 +177,7 @@ class Workshop:
         pairs = min(window.enough, coordinator.target.expected or 1.1 * window.estimate + 10)
         # The allowance above the estimate must not turn one long run into two short ones.
         roomy = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
-        if coordinator.target.expected is None and coordinator.found >= (plan.setting.request.count or math.inf):
+        if coordinator.target.expected is None and plan.setting.request.is_reached_by(coordinator.found):
             roomy = self.krylov.basis or roomy  # only the probe is left, which does not repay a new allocation
         basis = self._basis_for(plan, window, roomy, pairs)
         modelled = rate or costs.PLAIN
