@@ -9,7 +9,8 @@ SBATCH_FLAGS=(--ntasks=2 --time=01:00:00)
 WARNING_SECONDS=120
 MOST_REQUEUES=50
 
-# What starts the ranks inside a job: srun, mpirun, or auto for srun where MPI starts under its flags.
+# What starts the ranks inside a job: srun, mpirun, or auto. That takes the first under which MPI starts:
+# srun with these flags, srun without their --mpi, or mpirun.
 # `srun --mpi=list` shows your site's plug-ins.
 START_WITH=${EED_MPI_START_WITH:-auto}
 SRUN_FLAGS=(--mpi=pmix --kill-on-bad-exit=1)

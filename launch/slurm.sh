@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # Sourced by the job scripts, which set $launch to this folder.
+trap 'warned=1' USR1  # set-up can outlast the time to SLURM's warning
 # shellcheck source=launch/site.sh
 source "${EED_MPI_SITE:-${launch:?}/site.sh}"
 # shellcheck source=launch/mpi.sh
@@ -20,23 +21,42 @@ job_tasks() {
 # SLURM may have a plug-in that the MPI library lacks, and every task then believes that it is alone.
 srun_starts_mpi() {
     local check='import sys; from mpi4py import MPI; sys.exit(MPI.COMM_WORLD.size != int(sys.argv[1]))'
-    timeout 120 srun ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"} "$(dirname "$program")/python" -c "$check" "$(job_tasks)" \
-        </dev/null &>/dev/null
+    timeout 120 srun "$@" "$(dirname "$program")/python" -c "$check" "$(job_tasks)" </dev/null &>/dev/null
+}
+
+# Tries srun with the site's flags, then with SLURM's default plug-in, as PMI-2 and Cray sites need, then mpirun.
+choose_starter() {
+    local flag previous='' plain=()
+    for flag in ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"}; do
+        [[ $flag == --mpi || $flag == --mpi=* || $previous == --mpi ]] || plain+=("$flag")
+        previous=$flag
+    done
+    START_WITH=srun
+    if srun_starts_mpi ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"}; then return; fi
+    if [[ ${plain[*]-} != "${SRUN_FLAGS[*]-}" ]] && srun_starts_mpi ${plain[@]+"${plain[@]}"}; then
+        SRUN_FLAGS=(${plain[@]+"${plain[@]}"})
+    else
+        START_WITH=mpirun
+    fi
+}
+
+# The plain number of an array's last task names the whole array.
+this_job() {
+    echo "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}"
 }
 
 requeue() {
     ((${SLURM_RESTART_COUNT:-0} < MOST_REQUEUES)) && [[ -z ${requeued:-} ]] || return 0
     requeued=1
     echo "$1; requeueing job $SLURM_JOB_ID." >&2
-    # The plain number of an array's last task names the whole array.
-    scontrol requeue "${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID}${SLURM_ARRAY_TASK_ID:+_$SLURM_ARRAY_TASK_ID}" || true
+    scontrol requeue "$(this_job)" || true
 }
 
 # SLURM sends SIGTERM at the time limit and on scancel alike. The checkpoint is whole at every moment.
 on_slurm_signal() {
     if [[ $1 == SIGUSR1 ]]; then
         warned=1
-    elif [[ $(scontrol show job "$SLURM_JOB_ID") =~ JobState=TIMEOUT|Reason=TimeLimit ]]; then
+    elif [[ $(scontrol show job "$(this_job)") =~ JobState=TIMEOUT|Reason=TimeLimit ]]; then
         requeue "The time limit came before the solve could stop"
     else
         cancelled=1
@@ -46,11 +66,8 @@ on_slurm_signal() {
 
 # Runs `eed-mpi ARGS... --resume` on the job's ranks, and requeues the job if its time runs out.
 run_and_requeue() {
-    local start arguments=() argument resume=(--resume) status=0 warned='' cancelled=''
-    trap 'warned=1' USR1  # a warning that comes this early must not end the job
-    if [[ $START_WITH == auto ]]; then
-        if srun_starts_mpi; then START_WITH=srun; else START_WITH=mpirun; fi
-    fi
+    local start arguments=() argument resume=(--resume) status=0 cancelled=''
+    if [[ $START_WITH == auto ]]; then choose_starter; fi
     case $START_WITH in
         srun) start=(srun ${SRUN_FLAGS[@]+"${SRUN_FLAGS[@]}"}) ;;
         mpirun) start=(mpirun -n "$(job_tasks)" ${MPIRUN_FLAGS[@]+"${MPIRUN_FLAGS[@]}"}) ;;
@@ -64,6 +81,6 @@ run_and_requeue() {
         arguments+=("$argument")
     done
     supervise on_slurm_signal "${start[@]}" "$program" "${arguments[@]}" ${resume[@]+"${resume[@]}"} || status=$?
-    if [[ -n $warned && -z $cancelled ]] && ((status != 0 && status != 2)); then requeue "Saved on SLURM's warning"; fi
+    if [[ -n ${warned:-} && -z $cancelled ]] && ((status != 0 && status != 2)); then requeue "Saved on SLURM's warning"; fi
     return "$status"
 }

@@ -146,7 +146,7 @@ def test_cancelled_job_stays_cancelled(slurm, tmp_path):
 
 
 def test_node_and_task_flags_set_the_ranks(slurm, tmp_path):
-    """Under this site's srun flags, SLURM starts tasks and MPI does not join them, so mpirun must take over."""
+    """With no plug-in, which is this cluster's default too, MPI does not join srun's tasks, so mpirun takes over."""
     (site := tmp_path / "site.sh").write_text(
         f"source {shlex.quote(str(ROOT / 'launch/site.sh'))}\nSRUN_FLAGS=(--mpi=none)"
     )
