@@ -1,11 +1,14 @@
 """Declares the C kernel and the dependencies; everything else is in pyproject.toml."""
 
 import os
+import platform
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 KERNEL = "eed_mpi/operators/kernel"
 # petsc4py and slepc4py are an extra: pip cannot see a distribution's or a cluster's copies, and would spend a
@@ -20,6 +23,12 @@ DEPENDENCIES = [
     "tomli>=2; python_version < '3.11'",
     "tqdm>=4.64",
 ]
+# Flags that tie the code to one processor, and flags that let the compiler assume that no pivot is ever NaN.
+UNSAFE_FLAG = re.compile(
+    r"-m(arch=|cpu=|avx|amx|sse[34]|ssse3|fma|f16c|bmi|lzcnt|popcnt|movbe|daz-ftz).*|-a?x[A-Z].*|-x(host|core-.*)|-tp=.*"
+    r"|-Ofast|-fast|-f(fast-math|unsafe-math-optimizations|finite-math-only|associative-math|reciprocal-math)"
+    r"|-fno-(honor-nans|honor-infinities|signed-zeros)|-f?fp-model=fast.*"
+)
 NUMPY_BESIDE_PETSC = """
 import runpy, sys
 runpy.run_path(sys.argv[1])["expose_distribution_packages"]()
@@ -42,7 +51,25 @@ def numpy_requirement() -> str:
     return "numpy>=1.24"
 
 
+class PortableBuild(build_ext):
+    """The kernel chooses its instructions at run time, so a build on a login node must run on every other."""
+
+    def build_extensions(self) -> None:
+        # These come last, since a site's compiler wrapper may add flags of its own.
+        overrides = ["-fno-fast-math", *["-march=x86-64"] * (platform.machine() == "x86_64")]
+        for name in ("compiler_so", "linker_so"):
+            kept = [word for word in getattr(self.compiler, name) if not UNSAFE_FLAG.fullmatch(word)]
+            accepted = [flag for flag in overrides if compiles_with([*kept, flag])]
+            setattr(self.compiler, name, [*kept, *accepted])
+        super().build_extensions()
+
+
+def compiles_with(command: list[str]) -> bool:
+    return subprocess.run([*command, "-E", "-x", "c", os.devnull], capture_output=True).returncode == 0
+
+
 setup(
+    cmdclass={"build_ext": PortableBuild},
     install_requires=[*DEPENDENCIES, numpy_requirement()],
     ext_modules=[
         Extension(

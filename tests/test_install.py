@@ -1,6 +1,7 @@
 """A plain pip install, with no argument but the project, runs the main job outside the checkout."""
 
 import json
+import platform
 import shutil
 import sys
 from pathlib import Path
@@ -59,3 +60,19 @@ def test_each_remedy_is_one_line_of_shell(route, installed, tmp_path, monkeypatc
     command = remedies._command(installed)
     assert ("numpy==" if installed and route == "apt-get" else route) in command and "\n" not in command
     assert run(["bash", "-n", "-c", command]).returncode == 0
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are those of x86-64")
+def test_no_flag_ties_the_kernel_to_one_processor_or_to_fast_math(tmp_path):
+    """The compiler here is a script that adds a flag, as a site's does, and notes the macros that result."""
+    (compiler := tmp_path / "cc").write_text(
+        f'#!/bin/bash\nflags=(); for word; do [[ $word =~ ^-(m|f|O) ]] && flags+=("$word"); done\n'
+        f'[[ " $* " == *" -E "* ]] || cc -march=haswell "${{flags[@]}}" -dM -E -x c /dev/null >> {tmp_path}/macros\n'
+    )
+    compiler.chmod(0o755)
+    flags = {"CC": str(compiler), "CFLAGS": "-march=skylake-avx512 -mavx2 -mfma -Ofast -ffinite-math-only"}
+    build = python("setup.py", "build_ext", "--build-lib", tmp_path, "--build-temp", tmp_path)
+    finished = run(build, env=flags, cwd=ROOT)
+    macros = (tmp_path / "macros").read_text()
+    assert finished.returncode == 0 and "__SSE2__" in macros, finished.stderr
+    assert not any(name in macros for name in ("__AVX", "__FMA", "__FAST_MATH__", "__FINITE_MATH_ONLY__ 1"))
