@@ -48,8 +48,19 @@ def test_fewer_rows_than_ranks():
 
 
 @needs_mumps
-def test_analysis_of_a_long_chain_fits_the_stack():
-    finished = program('assert eed_mpi.count("laplace:300000", upper=1e-8).count == 9', ranks=2)
+@pytest.mark.parametrize("threads", ["funneled", "multiple"])
+def test_analysis_of_a_long_chain_fits_the_stack(threads):
+    """A host program that starts PETSc itself leaves MPI at `funneled`."""
+    source = f"""
+        import mpi4py
+        mpi4py.rc.thread_level = {threads!r}
+        import numpy, eed_mpi
+        from eed_mpi.operators.ldl import MumpsLdl
+        chain = eed_mpi.read_matrix("laplace:300000")
+        assert mpi4py.MPI.Query_thread() == mpi4py.MPI.THREAD_{threads.upper()}
+        assert MumpsLdl(chain, None, numpy.ones(chain.rows.size)).factor(1e-8) == 9
+    """
+    finished = run(python("-c", textwrap.dedent(source), ranks=2), timeout=60)
     assert finished.returncode == 0, finished.stderr
 
 
