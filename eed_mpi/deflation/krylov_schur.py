@@ -4,6 +4,7 @@ SLEPc counts a pair as converged only if all lower ones are, so one emerging cop
 eigenvalue would hold back all the rest. The judge sees every Ritz pair and may take any.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -25,6 +26,11 @@ _HEARTBEAT_STEPS = 32
 _STEPS_PER_PAIR, _LEAST_STEPS, _GROWTH = 1.3, 4, 0.2  # of a short extension; a restart costs about 4 steps
 _MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
+# SLEPc's options for another extraction, another stopping test, a region, or a problem of another kind.
+_OTHER_METHOD = re.compile(
+    r"eps_(harmonic|refined|two_sided|stop_|threshold_|which_user|bse|hamiltonian|lrep|gen_indef).*|rg_.*"
+)
+_SWITCHED_OFF = ("0", "false", "no", "off")
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -75,6 +81,23 @@ class Pace:
 Judge = Callable[[Ritz], Verdict | None]
 
 
+def _users_options() -> dict[str, Any]:
+    options = PETSc.Options().getAll().items()
+    return {name.removeprefix(PREFIX).lower(): value for name, value in options if name.startswith(PREFIX)}
+
+
+@contextmanager
+def _blaming_options() -> Iterator[None]:
+    """SLEPc finds some options unusable only once it runs."""
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:  # slepc4py 3.26 wraps the first in the second
+        if not (names := _users_options()):
+            raise
+        detail, given = str(error.__cause__ or error).strip().splitlines()[-1], " ".join(f"-{name}" for name in names)
+        raise OptionError(f"SLEPc refused one of its options ({given}): {detail}. Fix or drop it.") from None
+
+
 class KrylovSchur:
     def __init__(self, operator: DeflatedOperator, heartbeat: Callable[[], None]) -> None:
         """`heartbeat` is called between restarts too, which may lie minutes apart. Collective."""
@@ -97,14 +120,14 @@ class KrylovSchur:
 
     def read_options(self) -> None:
         """Let PETSc's options in, except those that would change the method. Collective."""
+        for name, value in _users_options().items():
+            if _OTHER_METHOD.fullmatch(name) and str(value).lower() not in _SWITCHED_OFF:
+                raise OptionError(f"-{name} would change the method, which is Hermitian Krylov-Schur. Drop it.")
         eps = self._eps
         generalized = self._operator.metric is not None
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if generalized else SLEPc.EPS.ProblemType.HEP)
-        try:
+        with _blaming_options():
             eps.setFromOptions()
-        except (PETSc.Error, SystemError) as error:  # slepc4py 3.26 wraps the first in the second
-            detail = str(error.__cause__ or error).strip().splitlines()[-1]
-            raise OptionError(f"SLEPc refused one of its options: {detail}. Fix or drop it.") from None
         spectral = eps.getST()
         plain = spectral.getType() in (None, "shift") and not spectral.getShift()
         if generalized:
@@ -143,10 +166,14 @@ class KrylovSchur:
         eps.setWhichEigenpairs(pace.which)
         eps.setTolerances(pace.tol, 2**31 - 1)
         eps.setInitialSpace([self._start])
-        eps.setUp()
+        with _blaming_options():
+            eps.setUp()
         with self._basis(self.basis) as memory:
             pass
-        with self.gram_schmidt.during_run(memory, once=pace.orthogonalize_once, overlap=pace.overlap):
+        with (
+            self.gram_schmidt.during_run(memory, once=pace.orthogonalize_once, overlap=pace.overlap),
+            _blaming_options(),
+        ):
             eps.solve()
         del self._judge
         if operator.failure is not None:
