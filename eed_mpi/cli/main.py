@@ -85,7 +85,7 @@ def main() -> int:
         console.note(f"eed-mpi: error: {error}")
         if isinstance(error, eed_mpi.InputError):
             return BAD_INPUT
-        return INCOMPLETE if isinstance(error, eed_mpi.StorageError) else FAILED
+        return INCOMPLETE if isinstance(error, eed_mpi.StorageError | eed_mpi.IncompleteError) else FAILED
     except Exception:
         console.note(f"eed-mpi: internal error.\n{traceback.format_exc()}")
         return FAILED

@@ -95,8 +95,13 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
     # Each gap is seen from both of its rows, so it must be small beside both. One huge entry, such as
     # a penalty term, then cannot hide a real asymmetry elsewhere.
     row_scale = abs(stored).maximum(abs(mirrored)).max(axis=1).toarray().ravel() if layout.size else gaps
+    noticeable = gaps > _ROUNDING_ASYMMETRY * row_scale[difference.rows]
+    if not layout.comm.allreduce(bool(noticeable.any()), MPI.LOR):  # as any assembly in double precision leaves it
+        return (stored + mirrored) * 0.5
     given = entries.precision or precision.of_text(entries.values.view(float), layout.comm)
-    serious = gaps > max(_ROUNDING_ASYMMETRY, _ROUNDINGS * given.epsilon) * row_scale[difference.rows]
+    if given == precision.DOUBLE:
+        given = precision.of_doubles(stored.multiply(stored != mirrored).data.view(float), layout.comm)
+    serious = noticeable & (gaps > _ROUNDINGS * given.epsilon * row_scale[difference.rows])
     worst = (False, 0.0, "")
     if gaps.any():
         at = np.argmax(gaps * serious if serious.any() else gaps)

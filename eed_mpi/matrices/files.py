@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +23,13 @@ from eed_mpi.matrices.formats import (
     petsc_binary,
     triplets,
 )
+from eed_mpi.matrices.limits import rank_memory, reader_memory
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
 from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
 
-# Rank 0 reads these whole, and then deals the rows out.
-_SERIAL_READERS: dict[str, Callable[[Any], Entries]] = {
+# Rank 0 reads these whole, and then deals the rows out. Each takes the stream and the memory that it may use.
+_SERIAL_READERS: dict[str, Callable[[Any, int], Entries]] = {
     "edges": edge_list.read,
     "harwell-boeing": harwell_boeing.read,
     "npy": numpy_files.read_npy,
@@ -41,7 +43,7 @@ _BINARY_MARKS = {
 }
 
 
-def _format_of(name: str, is_graph: bool) -> str:
+def _format_of(name: str, is_graph: bool, memory: int) -> str:
     path = Path(name)
     if not path.exists():
         raise MatrixError(f"No such file. Check the path, or name a generator: {generators.USAGE}.")
@@ -61,7 +63,8 @@ def _format_of(name: str, is_graph: bool) -> str:
         raise MatrixError("The file is empty. Download or write it again.")
     if is_graph and "\0" not in text:
         with open_content(name) as stream:
-            return "triplets" if triplets.has_size_line(decoded(stream)) else "edges"
+            is_matrix = not edge_list.is_bipartite(text) and triplets.has_size_line(decoded(stream), memory)
+        return "triplets" if is_matrix else "edges"
     if triplets.read_head(text.splitlines()):
         return "triplets"
     raise MatrixError(
@@ -79,22 +82,25 @@ def file_and_variable(name: str) -> tuple[str, str | None]:
 
 def _read(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
     name, variable = on_root(comm, lambda: file_and_variable(name))
-    kind = on_root(comm, lambda: _format_of(name, is_graph))
+    total_memory = comm.size * rank_memory(comm)
+    kind = on_root(comm, lambda: _format_of(name, is_graph, total_memory))
     if variable is not None and kind != "matlab":
         raise MatrixError(f"Only a MATLAB file has variables to name. Drop ':{variable}'.")
     with ExitStack() as opened:
         with together(comm):
             stream = opened.enter_context(open_content(name)) if comm.rank == 0 or kind == "petsc" else None
+            text = decoded(stream) if stream and kind in ("matrix-market", "triplets") else None
         if kind == "petsc":
             return petsc_binary.read(stream, comm)
         if kind == "matrix-market":
-            return matrix_market.read(stream, comm)
+            return matrix_market.read(text, comm)
         if kind == "triplets":
-            return triplets.read(stream, name, comm)
-        entries = Entries(0)
+            return triplets.read(text, name, comm)
+        entries, memory = Entries(0), reader_memory(comm)
         with together(comm):
             if comm.rank == 0:
-                entries = matlab.read(stream, variable) if kind == "matlab" else _SERIAL_READERS[kind](stream)
+                read = partial(matlab.read, variable=variable) if kind == "matlab" else _SERIAL_READERS[kind]
+                entries = read(stream, memory)
     facts = ("n", "triangle", "notices", "precision", "numbering")
     return replace(entries, **comm.bcast({name: getattr(entries, name) for name in facts}))
 
@@ -105,6 +111,8 @@ def read_entries(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
         return _read(name, comm, is_graph)
     except MatrixError as error:
         raise MatrixError(f"{name}: {error}") from None
+    except MemoryError:
+        raise MatrixError(f"{name}: The memory ran out while reading it. Check its size, or allow more.") from None
     except PermissionError:
         raise MatrixError(f"{name}: Permission denied. Make the file readable.") from None
     except DAMAGE as error:

@@ -2,6 +2,7 @@
 
 import os
 import resource
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.runtime.nodes import ranks_on_node
 
 # The peak while reading and checking, and the least that a solve then adds.
 _BYTES_PER_ENTRY = 64
@@ -45,12 +47,32 @@ def node_memory() -> int:
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_control_group_limits()])
 
 
+def _process_limit() -> int:
+    """As `ulimit -v` and `ulimit -d` set it."""
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit > 0), default=sys.maxsize)
+
+
+def _mapped_bytes() -> int:
+    try:
+        return int(Path("/proc/self/statm").read_text().split()[0]) * os.sysconf("SC_PAGE_SIZE")
+    except OSError:
+        return 0
+
+
 def rank_memory(comm: MPI.Comm) -> int:
     """The bytes that every rank can count on. Collective."""
-    host = MPI.Get_processor_name()
-    share = node_memory() // comm.allgather(host).count(host)
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return comm.allreduce(min(share, address_space) if address_space > 0 else share, MPI.MIN)
+    return comm.allreduce(min(node_memory() // ranks_on_node(comm)[1], _process_limit()), MPI.MIN)
+
+
+def reader_memory(comm: MPI.Comm) -> int:
+    """The bytes that one rank may take to read a whole file, while the others of `comm` wait. Collective."""
+    own, sharing = ranks_on_node(comm)
+    return min(node_memory() * own // sharing, max(_process_limit() // 4, _process_limit() - _mapped_bytes()))
+
+
+def most_entries(memory: int) -> int:
+    return memory // _BYTES_PER_ENTRY
 
 
 def check_shape(shape: tuple[int, ...]) -> int:

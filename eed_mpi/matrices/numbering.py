@@ -9,6 +9,7 @@ from typing import Any
 from eed_mpi.runtime.turns import cached_property
 
 NODE_AND_FREEDOM, NODE = ("node", "dof"), ("node",)
+MOST_DIGITS = 4300  # of a label that is a number; Python converts no longer one, so those are names
 
 
 @dataclass(frozen=True)

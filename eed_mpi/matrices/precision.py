@@ -12,6 +12,7 @@ from eed_mpi.options import EPSILON
 # Fewer digits than C's %g writes mean exact numbers, such as 2 or 0.25, and more mean double precision.
 _DIGITS = range(6, 15)
 _DIGITS_OF_SINGLE = 9  # it takes this many to write every single-precision number
+_BITS_OF_SINGLE, _BITS_OF_ROUND = 24, 16  # numbers that fit the second were not rounded
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,18 @@ def of_dtype(dtype: Any) -> Precision:
     if np.dtype(dtype).kind not in "fc":
         return DOUBLE
     return {16: _HALF, 32: SINGLE}.get(np.finfo(dtype).bits, DOUBLE)
+
+
+def _fit_bits(values: Floats, bits: int) -> bool:
+    return bool((np.ldexp(np.frexp(values)[0], bits) % 1 == 0).all())
+
+
+def of_doubles(values: Floats, comm: MPI.Comm) -> Precision:
+    """Single precision, if they were computed in it and then cast up. Collective."""
+    facts = (_fit_bits(values, _BITS_OF_SINGLE), _fit_bits(values, _BITS_OF_ROUND), bool((values % 1 == 0).all()))
+    single, round_, whole = np.all(comm.allgather(facts), axis=0)
+    small_integers = whole and comm.allreduce(np.abs(values).max(initial=0), MPI.MAX) < 2**_BITS_OF_SINGLE
+    return SINGLE if single and not (round_ or small_integers) else DOUBLE
 
 
 def _fit_digits(magnitudes: Floats, digits: int) -> bool:

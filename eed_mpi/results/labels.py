@@ -4,10 +4,10 @@ import csv
 import re
 from pathlib import Path
 
-from eed_mpi.matrices.numbering import NODE, Numbering
+from eed_mpi.matrices.numbering import MOST_DIGITS, NODE, Numbering
 from eed_mpi.results.storage import csv_text
 
-_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]*")
+_WHOLE_NUMBER = re.compile(rf"0|-?[1-9][0-9]{{0,{MOST_DIGITS - 1}}}")
 
 
 def labels_text(numbering: Numbering) -> str:

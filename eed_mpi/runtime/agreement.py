@@ -92,12 +92,6 @@ def callers_code(comm: MPI.Comm, what: str, *, uses_petsc: bool = False) -> Iter
             raise CallbackError(f"{what} failed on rank {comm.rank}: {type(cause).__name__}: {cause}") from error
 
 
-def split_into(comm: MPI.Comm, groups: int) -> tuple[int, MPI.Comm]:
-    """This rank's group, by number and as a communicator of consecutive ranks. Collective."""
-    number = comm.rank * groups // comm.size
-    return number, comm.Split(number, comm.rank)
-
-
 class Team:
     """A private communicator for one job, and a last resort for failures that nobody foresaw."""
 

@@ -10,9 +10,7 @@ from dataclasses import dataclass, replace
 from mpi4py import MPI
 
 from eed_mpi.runtime.agreement import callers_code
-from eed_mpi.runtime.stopping import StopRequests
-
-_MOMENT_SECONDS = 0.25
+from eed_mpi.runtime.stopping import MOMENT_SECONDS, StopRequests
 
 
 @dataclass(frozen=True)
@@ -107,7 +105,7 @@ class Monitor:
 
     def has_time_for(self, seconds: float) -> bool:
         """A moment's work may always begin, so that even a limit of 0 gets somewhere. Collective."""
-        return seconds < _MOMENT_SECONDS or not self._may_refuse or not self._objection(seconds)
+        return seconds < MOMENT_SECONDS or not self._may_refuse or not self._objection(seconds)
 
     def require_time_for(self, seconds: float, work: str) -> None:
         """Collective."""

@@ -16,9 +16,10 @@ from eed_mpi.planning.plan import Ending, Plan, Window
 from eed_mpi.planning.revision import revise
 from eed_mpi.planning.splitting import must_split
 from eed_mpi.planning.windows import shares
-from eed_mpi.runtime.agreement import split_into, together
+from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import OutOfTime
+from eed_mpi.runtime.nodes import split_into
 from eed_mpi.search.workshop import counted
 
 _MESSAGE_BYTES = 4 << 20  # of vectors that a rank sends at once

@@ -14,9 +14,10 @@ from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.options import check_groups
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
-from eed_mpi.runtime.agreement import on_root, split_into
+from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.nodes import split_into
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
 

@@ -43,6 +43,9 @@ FORMS = {
     "units": ("from,to,weight\n-,-,kg\n" + EDGES.replace(" ", ","), NUMBERS),
     "row numbers": (",a,b,w\n0,0,5,1.5\n1,0,7,2\n2,5,7,1\n3,7,1000,4\n", NUMBERS),
     "names": (NAMED, NAMES),
+    "a size line": ("4 4\n" + EDGES, NUMBERS),
+    "a size line, and both directions": ("4 4\n" + EDGES + "5 0 1.5\n", NUMBERS),
+    "a size line, and names": ("4,4\n" + NAMED, NAMES),
     "spreadsheet": (
         ("My graph,,\n,,\nSource,Target,Weight\n" + NAMED).replace("\n", "\r\n").encode("utf-8-sig"),
         NAMES,
@@ -115,3 +118,25 @@ def test_names_are_stored_inert_and_come_back(write, folder):
         assert [name for (name,) in csv.reader(file)] == ["node", *("'" + name for name in names[:4]), "plain"]
     assert eed_mpi.load(folder / "run").labels == names
     assert eed_mpi.verify(folder / "run", path).ok
+
+
+@pytest.mark.parametrize(
+    ("content", "labels", "edges", "notice"),
+    [
+        ("3 2\n1 2\n2 3\n", [1, 2, 3], 2, "numbers of nodes and edges"),
+        ("5 2\n0 1\n1 3\n", [0, 1, 2, 3, 4], 2, "numbers of nodes and edges"),
+        ("1 2\n2 3\n3 4\n", [1, 2, 3, 4], 3, "Line 1 is read as an edge"),
+        ("3 9\n1 2\n2 3\n", [1, 2, 3, 9], 3, "Line 1 is read as an edge"),
+        ("% bip unweighted\n% 3 2 2\n1 1\n1 2\n2 2\n", ["left 1", "left 2", "right 1", "right 2"], 3, "bipartite"),
+        ("% bip posweighted\n2 2 1\n1 2 5\n", ["left 1", "left 2", "right 2"], 2, "bipartite"),
+    ],
+)
+def test_size_lines_and_two_sided_graphs(content, labels, edges, notice, write):
+    matrix = eed_mpi.read_matrix(write(content), laplacian=True)
+    assert matrix.labels == labels and np.count_nonzero(np.triu(dense(matrix), 1)) == edges
+    assert notice in " ".join(matrix.notices)
+
+
+def test_a_node_with_thousands_of_digits_is_a_name(write, folder):
+    eed_mpi.solve(write(f"1 2\n2 {'7' * 5000}\n"), laplacian=True, count=1, out=folder / "run")
+    assert eed_mpi.load(folder / "run").labels == ["1", "2", "7" * 5000]

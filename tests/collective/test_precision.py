@@ -31,10 +31,16 @@ def written(folder, matrix, digits):
     return folder / "a.mtx"
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "file"])
+@pytest.mark.parametrize("form", ["dense", "sparse", "file", "cast up"])
 def test_single_precision_matrices(form, folder):
     on_root(MPI.COMM_WORLD, lambda: np.save(folder / "a.npy", SINGLE))
-    result = eed_mpi.solve({"dense": SINGLE, "sparse": sp.csr_matrix(SINGLE), "file": folder / "a.npy"}[form], count=6)
+    forms = {
+        "dense": SINGLE,
+        "sparse": sp.csr_matrix(SINGLE),
+        "file": folder / "a.npy",
+        "cast up": SINGLE.astype(float),
+    }
+    result = eed_mpi.solve(forms[form], count=6)
     np.testing.assert_allclose(result.eigenvalues, VALUES, atol=1e-12)
     assert result.complete and "single precision" in result.warnings[0]
 
@@ -49,10 +55,12 @@ def test_text_with_few_digits(digits, folder):
 def test_real_asymmetry_is_still_refused(folder):
     spoilt = SINGLE.copy()
     spoilt[0, 1] += 1e-4
-    integers, double = np.array([[1, 2000000], [2000001, 1]]), SINGLE.astype(float)
+    integers, double = np.array([[1, 2000000], [2000001, 1]]), SINGLE.astype(float) / 3
     for source in (
         lambda: spoilt,
         lambda: double,
+        lambda: integers,
+        lambda: np.array([[2.0**27, 1.5], [0.5, 2.0**27]]),
         lambda: written(folder, spoilt, 7),
         lambda: written(folder, integers, 7),
     ):

@@ -17,6 +17,7 @@ from eed_mpi.deflation import krylov_schur
 from eed_mpi.matrices import limits, rows
 from eed_mpi.matrices.formats import petsc_binary
 from eed_mpi.matrices.numbering import PackedLabels
+from eed_mpi.runtime.nodes import split_into
 from eed_mpi.search import memory
 
 WORLD = MPI.COMM_WORLD
@@ -95,3 +96,13 @@ def test_the_basis_shrinks_to_the_memory(monkeypatch):
     result = eed_mpi.solve("laplace:50x60", count=40, factor="distributed", transform="chebyshev")
     assert result.summary["ncv"] <= 0.6 * (210 - 48 - 40)
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(50, 60)[:40], atol=1e-10)
+
+
+@pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks; test_ranks.py provides them")
+def test_groups_share_the_memory_of_their_node(monkeypatch):
+    monkeypatch.setattr(limits, "node_memory", lambda: WORLD.size << 20)
+    _, alone = split_into(WORLD, WORLD.size)
+    assert limits.rank_memory(alone) == limits.reader_memory(alone) == 1 << 20
+    with pytest.raises(eed_mpi.MatrixError, match="there is 1 MiB"):
+        eed_mpi.read_matrix("laplace:4000", comm=alone)
+    alone.Free()

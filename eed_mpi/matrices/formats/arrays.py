@@ -6,10 +6,10 @@ from typing import Any
 
 import scipy.sparse
 
-from eed_mpi.errors import MatrixError
+from eed_mpi.errors import EedError, MatrixError
 from eed_mpi.matrices.checks import check_numbers
 from eed_mpi.matrices.entries import Entries
-from eed_mpi.matrices.limits import check_fits, check_shape, describe_bytes, node_memory
+from eed_mpi.matrices.limits import check_fits, check_shape, describe_bytes
 from eed_mpi.matrices.streams import damaged
 
 
@@ -18,24 +18,24 @@ def library_reader() -> Iterator[None]:
     """These libraries raise nearly any type of exception on a damaged file."""
     try:
         yield
-    except MatrixError:
+    except (EedError, MemoryError):
         raise
     except Exception as error:
         raise damaged(f"{type(error).__name__}: {error}") from None
 
 
-def check_unpacked_size(size: int) -> None:
-    if 3 * size > node_memory():
+def check_unpacked_size(size: int, memory: int) -> None:
+    if 3 * size > memory:
         raise MatrixError(
             f"The file unpacks to {describe_bytes(size)}, too much for the memory of the one rank that reads this "
             "format. Check its size, or store it as PETSc binary or Matrix Market, which all ranks share."
         )
 
 
-def entries_of(array: Any) -> Entries:
+def entries_of(array: Any, memory: int) -> Entries:
     check_numbers(array.dtype)
     sparse = scipy.sparse.issparse(array)
-    check_fits(check_shape(array.shape), array.nnz if sparse else 0, node_memory())
+    check_fits(check_shape(array.shape), array.nnz if sparse else 0, memory)
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)  # SciPy's conversions trust the indices
     return Entries.of_block(array)

@@ -8,12 +8,14 @@ import numpy as np
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
-from eed_mpi.matrices.limits import check_fits, check_shape, node_memory
+from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.streams import damaged
 from eed_mpi.matrices.text import decoded
 
-_TYPE_LINE = re.compile(r"^ *([rcipq][suhzr][ae])\s+(\d+)\s+(\d+)\s+(\d+).*\n *\(", re.IGNORECASE | re.MULTILINE)
-_FORMAT = re.compile(r"\((?:([+-]?\d+)P,?)?(\d*)(?:I|ES|[EDFG])(\d+)(?:\.(\d+))?(?:E\d+)?\)")
+_TYPE_LINE = re.compile(
+    r"^ *([rcipq][suhzr][ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30}).*\n *\(", re.IGNORECASE | re.MULTILINE
+)
+_FORMAT = re.compile(r"\((?:([+-]?\d{1,9})P,?)?(\d{0,9})(?:I|ES|[EDFG])(\d{1,9})(?:\.(\d{1,9}))?(?:E\d+)?\)")
 _REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([+-]?\d+)|([+-]\d+))?")
 _LONGEST_LINE = 1 << 16
 
@@ -62,7 +64,7 @@ def _read_section(lines: Iterator[str], descriptor: str, count: int, dtype: Any,
     return numbers
 
 
-def read(stream: Any) -> Entries:
+def read(stream: Any, memory: int) -> Entries:
     text = decoded(stream)
     lines = (line for line in iter(lambda: text.readline(_LONGEST_LINE), "") if line.strip())
     header = ["", ""]
@@ -74,7 +76,7 @@ def read(stream: Any) -> Entries:
     if symmetry == "z" or assembly == "e" or field == "q":
         raise MatrixError(f"Type {match[1]!r} is skew-symmetric, unassembled or without values. Save it as type RSA.")
     n, count = check_shape((int(match[2]), int(match[3]))), int(match[4])
-    check_fits(n, count, node_memory())
+    check_fits(n, count, memory)
     descriptors = [*re.findall(r"\([^)]*\)", header[-1].replace(" ", "").upper()), "", "", ""]
     line_counts = header[-3].split()
     if len(line_counts) > 4 and line_counts[4].strip("0"):

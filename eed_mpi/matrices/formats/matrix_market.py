@@ -13,7 +13,6 @@ from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import Table
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root
 
 _BANNER = re.compile(r"^[ \t\ufeff]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
@@ -57,6 +56,8 @@ def _read_banner(words: list[str]) -> tuple[bool, int, Triangle]:
 def _read_header(text: Any) -> _Header:
     banner = None
     for number, line in enumerate(iter(lambda: text.readline(tables.LONGEST_LINE), ""), 1):
+        if line.isspace():
+            continue
         if banner is None and (match := _BANNER.match(line)):
             banner = _read_banner(match[1].lower().split())
         elif words := line.partition("%")[0].split():
@@ -95,9 +96,8 @@ def _place(table: Floats, entries_before: int, header: _Header) -> tuple[Any, An
     return header.n - (ends[columns] - at - entries_before), columns, tables.values_of(table[at])
 
 
-def read(stream: Any, comm: MPI.Comm) -> Entries:
-    """`stream` is open on rank 0 only. Collective."""
-    text = decoded(stream) if comm.rank == 0 else None
+def read(text: Any, comm: MPI.Comm) -> Entries:
+    """`text` is open on rank 0 only. Collective."""
     header = on_root(comm, lambda: _read_header(text))
     stored = header.entries // 8 if header.dense else header.entries * (1 + header.symmetric)
     check_fits(header.n, stored, rank_memory(comm), comm.size)

@@ -1,5 +1,6 @@
 """NumPy's .npy and SciPy's .npz. Nothing is ever unpickled."""
 
+import io
 import math
 import zipfile
 from typing import Any
@@ -10,6 +11,7 @@ import scipy.sparse
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats.arrays import check_unpacked_size, entries_of, library_reader
+from eed_mpi.matrices.streams import check_expansion
 
 
 def _declared_bytes(stream: Any) -> int:
@@ -24,23 +26,25 @@ def _declared_bytes(stream: Any) -> int:
     return math.prod(shape) * dtype.itemsize
 
 
-def read_npy(stream: Any) -> Entries:
+def read_npy(stream: Any, memory: int) -> Entries:
     with library_reader():
-        check_unpacked_size(_declared_bytes(stream))
+        check_unpacked_size(_declared_bytes(stream), memory)
         stream.seek(0)
-        return entries_of(np.load(stream, allow_pickle=False))
+        return entries_of(np.load(stream, allow_pickle=False), memory)
 
 
-def read_npz(stream: Any) -> Entries:
+def read_npz(stream: Any, memory: int) -> Entries:
     with library_reader():
         archive = zipfile.ZipFile(stream)
         names = archive.namelist()
         if not all(name.endswith(".npy") for name in names):
             raise MatrixError("This is a ZIP archive but no .npz file. Unpack it and name the matrix file.")
-        check_unpacked_size(sum(_declared_bytes(archive.open(name)) for name in names))
+        size = sum(_declared_bytes(archive.open(name)) for name in names)
+        check_unpacked_size(size, memory)
+        check_expansion(size, stream.seek(0, io.SEEK_END))
         stream.seek(0)
         if "format.npy" in names:
-            return entries_of(scipy.sparse.load_npz(stream))
+            return entries_of(scipy.sparse.load_npz(stream), memory)
         if len(names) != 1:
             raise MatrixError(f"The file holds {len(names)} arrays. Save the matrix alone, with scipy.sparse.save_npz.")
-        return entries_of(np.load(stream, allow_pickle=False)[names[0]])
+        return entries_of(np.load(stream, allow_pickle=False)[names[0]], memory)

@@ -18,7 +18,7 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import LONGEST_LINE, NUMBER, Table
-from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
+from eed_mpi.matrices.limits import check_fits, check_shape, most_entries, rank_memory
 from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering, PackedLabels
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.text import decoded
@@ -59,6 +59,8 @@ def read_head(lines: Any) -> Head | None:
     """None if the text does not begin like a table of entries."""
     titles, data, split = list[str](), list[tuple[int, str]](), _table(0, True).words
     for number, line in enumerate(lines):
+        if line.isspace():
+            continue
         words = split(line)
         if tables.ERROR_CELL.match(line):
             raise MatrixError(f"Line {number + 1} begins with a spreadsheet's failed formula. Fix that cell.")
@@ -82,17 +84,20 @@ def read_head(lines: Any) -> Head | None:
     return Head(number, fields, commas, None) if fields > 1 else None
 
 
-def has_size_line(text: Any) -> bool:
-    """Whether a graph's file is a matrix that lost its banner, rather than a list of edges."""
+def has_size_line(text: Any, memory: int) -> bool:
+    """Whether a graph's file is a matrix that lost its banner, rather than a list of edges.
+
+    `memory` is that of all ranks. Entries that could not fit in it are not counted.
+    """
     try:
         head = read_head(iter(lambda: text.readline(LONGEST_LINE), ""))
     except MatrixError:
         return False
-    if head is None or head.first is None or head.first[0] != head.first[1]:
+    if head is None or head.first is None or head.first[0] != head.first[1] or head.first[2] > most_entries(memory):
         return False
     text.seek(0)
-    words = _table(0, True).words
-    return sum(bool(words(line)) for line in itertools.islice(text, head.skipped, None)) == head.first[2]
+    entries = filter(_table(0, True).words, filter(str.strip, itertools.islice(text, head.skipped, None)))
+    return sum(1 for _ in itertools.islice(entries, head.first[2] + 1)) == head.first[2]
 
 
 def _checked_head(text: Any) -> Head:
@@ -155,7 +160,7 @@ def _freedoms_beside(name: str) -> PackedLabels | None:
         return None
     with listing.open("rb") as file:
         words = decoded(file).read().split()
-    if (stray := next((word for word in words if not re.fullmatch(r"-?\d+\.\d+", word)), None)) is not None:
+    if (stray := next((word for word in words if not re.fullmatch(r"-?\d{1,30}\.\d{1,30}", word)), None)) is not None:
         raise MatrixError(f"{listing} holds {stray[:30]!r}, not node.freedom. Fix it, or move it away.")
     labels = [(int(node), int(freedom)) for node, _, freedom in (word.partition(".") for word in words)]
     return PackedLabels.of(labels) if labels else None
@@ -166,9 +171,9 @@ def _refuse_dense(table: Floats, count: int, comm: MPI.Comm) -> None:
         raise MatrixError("This could be a dense matrix or a list of entries. Save it as Matrix Market or NumPy .npy.")
 
 
-def read(stream: Any, name: str, comm: MPI.Comm) -> Entries:
-    """`stream` is open on rank 0 only. Collective."""
-    text, notices = decoded(stream) if comm.rank == 0 else None, list[str]()
+def read(text: Any, name: str, comm: MPI.Comm) -> Entries:
+    """`text` is open on rank 0 only. Collective."""
+    notices: list[str] = []
     head, memory, parts, count = on_root(comm, lambda: _checked_head(text)), rank_memory(comm), [], 0
     for part, _, count in _table(head.fields, head.commas).read(text, head.skipped + 1, comm, notices):
         check_fits(0, 2 * count, memory, comm.size)
