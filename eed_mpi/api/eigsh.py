@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from eed_mpi.api.solve import checked_options, progress_callback
@@ -27,12 +28,14 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, Saved
+from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.driver import search
 from eed_mpi.search.summary import conclude
 
 _FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
+_WITH_MASS_OPERATOR = 1e-13  # M⁻¹ is then a polynomial, and residuals end just below the tolerance
 _LEAST_BASIS = 24  # ARPACK gets by with fewer, but does not look for the copies of a cluster
 _SAYING_WHAT_TO_FIND = ("upper", "lower", "count", "near", "largest", "mass", "hertz", "out", "resume", "overwrite")
 
@@ -110,10 +113,19 @@ class Call:
         """One of ARPACK's iterations is at most a basis of Lanczos steps."""
         return (self.maxiter or math.inf) * (self.ncv or max(2 * self.k + 1, 20))
 
-    @property
-    def loosest_tol(self) -> float:
-        wished = self.tol / 10 if self.tol > 0 else USUAL_TOL if self.is_single else _FULL_PRECISION
-        return min(USUAL_TOL, max(wished, _FULL_PRECISION / 100))
+    def loosest_tol(self, full_precision: float) -> float:
+        if self.tol > 0:
+            return min(USUAL_TOL, max(self.tol / 10, _FULL_PRECISION / 100))
+        return USUAL_TOL if self.is_single else full_precision
+
+
+def _diagonalized(problem: Problem, result: Result) -> Result:
+    """Rayleigh-Ritz on a whole set of eigenvectors leaves only rounding in their residuals. Collective."""
+    vectors = problem.from_the_user(result.local_eigenvectors.T)
+    problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
+    pencil = problem.project(vectors, products), problem.inner(vectors, vectors)
+    values, mixing = on_root(problem.rows.comm, lambda: scipy.linalg.eigh(*pencil))
+    return replace(result, eigenvalues=values, _vectors=problem.for_the_user(problem.combine(mixing.T, vectors)))
 
 
 class _Finder:
@@ -133,8 +145,12 @@ class _Finder:
 
     def find(self, request: Request) -> list[Pair]:
         """Collective."""
-        request = replace(request, loosest_tol=self._call.loosest_tol)
-        result = conclude(search(self._problem, self._options, Saved(self._hints), request=request))
+        problem, is_whole = self._problem, request == Request()
+        by_products = problem.metric is not None and not problem.stored
+        tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
+        result = conclude(search(problem, self._options, Saved(self._hints), request=replace(request, loosest_tol=tol)))
+        if by_products and result.count == problem.dimension:
+            result = _diagonalized(problem, result)
         pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
         if not result.complete:
             raise _FellShort(result, pairs)

@@ -14,7 +14,14 @@ from mpi4py import MPI
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, aslinearoperator, splu
 from sklearn.manifold import _spectral_embedding, spectral_embedding
 from sklearn.neighbors import kneighbors_graph
-from spectra import cube_laplacian, laplace_eigenvalues, path_laplacian, second_difference
+from spectra import (
+    cube_laplacian,
+    laplace_eigenvalues,
+    path_laplacian,
+    random_symmetric,
+    second_difference,
+    with_spectrum,
+)
 
 import eed_mpi
 from eed_mpi.linalg import eigsh
@@ -192,3 +199,11 @@ def test_scikit_learn_embeds_alike(normed, monkeypatch):
         warnings.simplefilter("error")
         ours = spectral_embedding(graph + graph.T, **options)
     assert calls == [1] and scipy.linalg.subspace_angles(ours, theirs).max() < 1e-8
+
+
+@pytest.mark.parametrize(("n", "condition"), [(6, 1e3), (60, 3)])
+def test_no_tolerance_means_rounding_for_two_operators(n, condition):
+    matrix, mass = random_symmetric(2, n, 0.9), with_spectrum(np.geomspace(1, condition, n))
+    values, vectors = eigsh(aslinearoperator(matrix), 2, aslinearoperator(mass), which="LA")
+    residuals = np.linalg.norm(matrix @ vectors - mass @ vectors * values, axis=0) / np.linalg.norm(vectors, axis=0)
+    assert residuals.max() <= 2e-13 * np.linalg.norm(matrix, 2)
