@@ -1,12 +1,13 @@
 """`count`: how many eigenvalues an interval holds, and the memory that solving for them needs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.certificate import inertia
+from eed_mpi.certificate import inertia, rigid_modes
+from eed_mpi.certificate.sharpening import NEGLIGIBLE
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.operators.ldl import has_mumps
@@ -15,23 +16,33 @@ from eed_mpi.operators.routes import problem_for
 from eed_mpi.operators.survey import survey
 from eed_mpi.options import Options
 from eed_mpi.planning import costs
-from eed_mpi.planning.accuracy import accuracy_for
+from eed_mpi.planning.accuracy import Accuracy, accuracy_for
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.job import petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.search.driver import Findings, search
 from eed_mpi.search.memory import solve_bytes
+from eed_mpi.search.selection import choose_pairs
+from eed_mpi.search.summary import conclude
 
 _SAMPLES = 20
 _STEPS = (60, 1000)
 _AFFORDABLE_SECONDS = 20.0  # modelled
+_MOST_SOLVED_FOR = 64  # pairs beside an end
+_MOST_RIGID_MODES = 6
+
+
+class _Uncountable(Exception):
+    """No factorization near an end could be trusted. Raised on every rank."""
 
 
 @dataclass(frozen=True)
 class Count:
     count: int
     exact: bool
-    error: float  # half-width of a 99% interval; 0 if exact
+    error: float  # half-width of a 99% interval, or by inertia the eigenvalues in doubt at the ends; 0 if exact
     method: str  # "inertia" or "stochastic"
     memory_bytes: int  # that a solve needs on each of these ranks, factorizations aside
     n: int
@@ -39,15 +50,71 @@ class Count:
     warnings: list[str]
 
 
-def _exact(problem: Problem, ends: list[tuple[float, float]], affordable: float) -> list[int] | None:
-    """The counts below each end, which moves by its slack off any eigenvalue that it hits. Collective."""
+class _ExactCount:
+    """Counts by inertia. Where rounding leaves an end in doubt, the pairs beside it are solved for. Collective."""
+
+    def __init__(self, problem: Problem, options: Options, serial: bool, extent: float) -> None:
+        """`extent` is the larger size of the two ends."""
+        self._problem, self._serial, self._extent = problem, serial, extent
+        self._options = replace(options, groups=1, mu=None, tol=None, transform="auto", max_seconds=None)
+        self._counter = inertia.Counter(problem)
+        self.doubtful = 0  # eigenvalues that may lie on either side of an end
+
+    def _beyond(self, end: float, slack: float) -> inertia.Counted:
+        if (counted := self._counter.below(end + slack, slack, self._serial)) is None:
+            raise _Uncountable
+        return counted
+
+    def _search(self, request: Request) -> Findings:
+        return search(self._problem, self._options, Saved(), request=request)
+
+    def below(self, end: float, slack: float) -> int:
+        """The sign of `slack` points out of the interval, to which the eigenvalues on the end belong."""
+        allowed = NEGLIGIBLE * (abs(end) or self._extent)
+        moved, outer = self._beyond(end, math.copysign(min(abs(slack), allowed / 100), slack) if end else slack)
+        if abs(moved - end) <= allowed or (inner := self._beyond(end, end - moved)[1]) == outer:
+            return outer
+        if abs(outer - inner) <= _MOST_SOLVED_FOR:
+            result = conclude(self._search(Request(end, end)))
+            if result.complete and (under := result.summary["below"]) is not None:
+                under = under if self._problem.sign > 0 else self._problem.dimension - under - result.count
+                return under + result.count * (slack > 0)
+        elif not end and [self._beyond(end, way * slack / 16)[1] for way in (1, -1)] == [outer, inner]:
+            return outer  # a null space
+        self.doubtful += abs(outer - inner)
+        return outer
+
+    def unstable(self, slack: float) -> list[float]:
+        """The eigenvalues below 0 that are no rigid-body modes."""
+        if not (negative := self._beyond(0.0, slack)[1]):
+            return []
+        count = min(negative + _MOST_RIGID_MODES + 1, self._problem.dimension)
+        findings = self._search(Request(count=count, from_zero_hertz=True))
+        choice = choose_pairs(findings)
+        self.doubtful += negative * (not findings.plan.complete)
+        return np.sort(choice.records["value"])[: choice.unstable].tolist()
+
+
+def _exact(
+    problem: Problem, options: Options, request: Request, ends: list[tuple[float, float]], affordable: float
+) -> tuple[list[int], float, list[str]] | None:
+    """The counts below each end, an error bar for their difference, and warnings. Collective."""
     ways = problem.factorization.prices(affordable) if problem.stored and (has_mumps() or not problem.has_norm) else ()
     cheapest = min(ways, key=lambda way: way.total(len(ends), 0), default=None)
     if cheapest is None or cheapest.total(1, 0) > affordable:
         return None
-    counter = inertia.Counter(problem)
-    counted = [counter.below(end + slack, slack, cheapest.serial) for end, slack in ends]
-    return None if None in counted else [pair[1] for pair in counted if pair]
+    extent = max((abs(end) for end in (request.lower, request.upper) if math.isfinite(end)), default=0)
+    counting = _ExactCount(problem, options, cheapest.serial, extent)
+    try:
+        unstable = counting.unstable(ends[1][1]) if request.from_zero_hertz else []
+        below = [counting.below(*end) for end in ends[: 1 if request.from_zero_hertz else 2]] + [len(unstable)]
+    except _Uncountable:
+        return None
+    warnings = [rigid_modes.instability_warning(np.array(unstable))] if unstable else []
+    if (horizon := problem.horizon) and (doubt := horizon.doubt(request.lower, request.upper)):
+        warnings.append(doubt)
+        counting.doubtful += horizon.unseen_in(request.lower, request.upper) * (not horizon.is_blurred)
+    return below, float(counting.doubtful), warnings
 
 
 def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int) -> tuple[list[float], float]:
@@ -71,6 +138,10 @@ def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int)
     return samples.mean(axis=0).tolist(), float(0.5 + 2.9 * inside.std(ddof=1) / math.sqrt(_SAMPLES) + brackets.mean())
 
 
+def _rounding_at(end: float, accuracy: Accuracy, spectrum: Spectrum) -> float:
+    return max(accuracy.near(end, end).rounding + accuracy.noise, 16 * spectrum.epsilon * abs(end))
+
+
 def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
     """Count by inertia where that is affordable, or else estimate. Takes the options of `solve`. Collective."""
     chosen = Options.from_keywords(options)
@@ -88,17 +159,15 @@ def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
         lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
         accuracy = accuracy_for(spectrum, request, None, False)
         # Eigenvalues on an end belong to the interval.
-        sides = [(end, way) for end, way in ((upper, 4), (lower, -4)) if math.isfinite(end)]
-        ends = [
-            (end, way * max(accuracy.near(end, end).rounding, 16 * spectrum.epsilon * abs(end))) for end, way in sides
-        ]
-        exact = _exact(problem, ends, affordable)
+        sides = ((upper, 4), (0.0 if request.from_zero_hertz else lower, -4))
+        ends = [(end, way * _rounding_at(end, accuracy, spectrum)) for end, way in sides if math.isfinite(end)]
+        exact = _exact(problem, chosen, request, ends, affordable)
         if exact is None and not problem.has_norm:
             raise MatrixError(
                 f"The eigenvalues cannot be counted: {problem.factorization.failure}. Move the ends a little."
             )
-        below, error = (exact, 0.0) if exact else _sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed)
+        below, error, warnings = exact or (*_sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed), [])
         method, inside = "inertia" if exact else "stochastic", round(below[0] - sum(below[1:]))
         stored = below[0] if chosen.transform == "none" else inside
         memory = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
-        return Count(inside, bool(exact), error, method, memory, matrix.rows.n, job.comm.size, matrix.notices)
+        return Count(inside, not error, error, method, memory, matrix.rows.n, job.comm.size, matrix.notices + warnings)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from eed_mpi.matrices.scaling import product_of
 from eed_mpi.operators.problem import Problem
 from eed_mpi.operators.routes import problem_for
 from eed_mpi.operators.survey import estimate
-from eed_mpi.options import Options
+from eed_mpi.options import EPSILON, Options
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
@@ -31,6 +31,7 @@ from eed_mpi.search.summary import conclude
 
 _CHUNK = 64  # vectors
 _SAME_ROW = 1e-4  # of a row's terms, that its residual may be where a singular M gives residuals no norm
+_OTHER_SHIFT = 100  # errors are then measured through (K − sM)⁻¹, and another s can magnify them this much
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spec
             f"Pairs with a residual above their error radius or the tolerance: {len(wrong)}. The first is pair "
             f"{wrong[0] + 1}, with {residuals[wrong[0]]:.3g} against {allowed[wrong[0]]:.3g}."
         )
-    noise = 1e-14 * (result.count + 10)
+    noise = (1e-14 + EPSILON * spectrum.condition) * (result.count + 10)
     if not omega <= min(0.5, 1.01 * summary["omega"] + noise, slack * (promised + noise)):
         faults.append(f"The vectors are not orthonormal as claimed: ω is {omega:.3g}, against {summary['omega']:.3g}.")
     if summary["eigenvalues"] != values.tolist() or (np.diff(values) < 0).any():
@@ -172,6 +173,8 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     figures[0] = figures[0] if problem.has_norm else None
     if faults := _pair_faults(result, residuals, omega, spectrum, options):
         return Verification(faults, False, False, result.count, 0, *figures)
+    if not problem.has_norm and options.tol:
+        options = replace(options, tol=max(options.tol, min(_OTHER_SHIFT * options.tol, _SAME_ROW)))
     found = conclude(search(problem, options, Saved(stored_blocks(result))))
     missing = _missing(result, found, request)
     if unconfirmed := _unconfirmed(result, found):

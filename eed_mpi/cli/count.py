@@ -21,6 +21,10 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     counted = eed_mpi.count(settings.take_matrix(options), **options)
     if counted.exact:
         text = f"Exactly {plural(counted.count, 'eigenvalue')} in the interval, by inertia."
+    elif counted.method == "inertia":
+        text = (
+            f"{counted.count} ± {counted.error:.0f} eigenvalues in the interval: rounding cannot place those at an end."
+        )
     else:
         text = f"About {counted.count} ± {counted.error:.0f} eigenvalues in the interval: a stochastic estimate."
     memory = f"{describe_bytes(counted.memory_bytes)} of memory a rank"

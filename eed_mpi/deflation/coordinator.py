@@ -82,10 +82,11 @@ class Coordinator:
 
     def _passing(self, pairs: Pairs) -> tuple[Indices, float]:
         ledger, accuracy = self.ledger, self.target.accuracy
-        accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(ledger)) - 1) < 1e-10)
+        accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(ledger)) - 1) < 1e-10 + pairs.overlap_noise)
         if accuracy.graded:
             ledger = replace(ledger, projected=None)
-            pairs = replace(pairs, residuals=pairs.own_errors)
+            gram = pairs.gram * (np.abs(pairs.gram) > pairs.overlap_noise)
+            pairs = replace(pairs, residuals=pairs.own_errors, gram=gram)
         while len(accepted):
             mu = self.mu if len(ledger) else self._mu_for(pairs.values[accepted])
             passed = ledger.extended(pairs, accepted).deflated_residuals(mu, len(ledger)) <= accuracy.residual

@@ -37,8 +37,6 @@ def _graded_errors(
         problem.factorization.solve(residual.copy(), residual)
     shrunk = problem.norms(residuals)
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
-    if problem.has_norm:  # so that no residual is visibly above its radius
-        damped = np.maximum(damped, direct - _ROUNDINGS / 2 * inverse.spectrum.scale * problem.condition)
     errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
     residuals -= problem.combine(problem.inner(earlier, residuals).T, earlier)
@@ -71,7 +69,8 @@ def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, tr
         part, rows = slice(first, first + _CHUNK), slice(old + first, old + first + _CHUNK)
         spread = values[part, None] - values[:first]
         projected[rows, :first] = projected[old : old + first, part].conj().T + spread * gram[rows, :first]
-    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own)
+    noise = problem.overlap_noise(staged) if accuracy.graded else 0.0
+    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own, overlap_noise=noise)
 
 
 def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:

@@ -26,6 +26,7 @@ class Pairs:
     errors: Floats = field(default_factory=lambda: np.empty(0))  # the residuals, or a tighter bound from the inverse
     rounding: Floats = field(default_factory=lambda: np.empty(0))  # what rounding may add to each of those
     own_errors: Floats = field(default_factory=lambda: np.empty(0))  # tested in place of residuals on a graded matrix
+    overlap_noise: Floats | float = 0.0  # the rounding in each column of `gram`
 
 
 @dataclass(frozen=True)

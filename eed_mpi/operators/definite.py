@@ -1,7 +1,6 @@
 """Inverts a well-conditioned definite matrix by a fixed polynomial, which needs neither a factor nor reductions."""
 
 import math
-from functools import cache
 
 import numpy as np
 from scipy.fft import dct
@@ -20,7 +19,7 @@ class DefiniteMatrix:
 
     def __init__(self, problem: Problem, scaling: Floats, lowest: float, highest: float) -> None:
         self.problem, self.scaling, self.lowest, self.highest = problem, scaling, lowest, highest
-        self._steps = cache(self._series)
+        self._steps: dict[tuple[float, float], Floats] = {}  # by exponent and error
 
     def degree(self, error: float) -> int:
         """Of a polynomial that gives a negative power of X̃ to this relative error."""
@@ -36,8 +35,9 @@ class DefiniteMatrix:
 
     def power(self, exponent: float, error: float, x: Floats) -> Floats:
         """X̃ to that power, times x. Collective."""
-        out = np.empty(len(x))
-        self.problem.operator.recur(self._steps(exponent, error), x, out)
+        if (exponent, error) not in self._steps:
+            self._steps[exponent, error] = self._series(exponent, error)
+        self.problem.operator.recur(self._steps[exponent, error], x, out := np.empty(len(x)))
         return out
 
     def solve(self, x: Floats, error: float) -> Floats:

@@ -1,9 +1,7 @@
 """One factorization of K − sM at a time: what it costs, what it counts, and whether it can be trusted."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +9,7 @@ from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.operators.cholmod import has_cholmod
+from eed_mpi.operators.grading import RowSizes
 from eed_mpi.operators.ldl import MumpsLdl, has_mumps
 from eed_mpi.operators.products import Operator
 from eed_mpi.operators.separator import separator_size
@@ -42,7 +41,7 @@ class Shiftable:
 
     matrix: Matrix
     operator: Operator
-    sizes: Callable[[], tuple[Floats, Any]]  # of K's rows, and of M's; collective
+    sizes: RowSizes
     origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
     copies: int  # of each eigenvalue in the matrices: 2 if they stand for complex ones
     mass: Matrix | None = None
@@ -67,15 +66,10 @@ class Factorization:
         self.solves = 0
         self.failure = ""  # why the latest count could not be had
 
-    @cached_property
-    def _sizes(self) -> tuple[Floats, Any]:
-        """Collective."""
-        return self._shiftable.sizes()
-
     @property
     def _weights(self) -> Floats:
         """The sizes of the rows at the latest shift."""
-        return self._sizes[0] + abs(self.shift) * self._sizes[1]
+        return self._shiftable.sizes.at(self.shift)
 
     @cached_property
     def _separator(self) -> int:
@@ -84,7 +78,7 @@ class Factorization:
 
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
-            parts = self._matrix, self._shiftable.mass, self._sizes[0]
+            parts = self._matrix, self._shiftable.mass, self._shiftable.sizes.at(0)
             solver = self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
             if isinstance(solver, SerialLdl) and self._dissected:
                 solver.dissect()

@@ -1,15 +1,19 @@
 """The size of each row's entries, which tells a graded matrix from one that is merely stiff."""
 
+import math
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.matrices.ghosts import Ghosts
-from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.operators.products import Operator
+from eed_mpi.runtime.turns import cached_property
 
 _EXPONENTS = 2200  # more than a double has
+_EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
 def row_maxima(block: Any, values: Floats) -> Floats:
@@ -39,3 +43,48 @@ def quantiles(rows: Rows, sizes: Floats) -> tuple[float, float, float]:
     finest = rows.comm.allreduce(float(sizes.min(initial=np.inf)), MPI.MIN)
     small, typical = np.ldexp(1.0, np.searchsorted(counts, counts[-1] * np.array([0.01, 0.25])) - _EXPONENTS // 2)
     return finest, float(small), float(typical)
+
+
+class RowSizes:
+    """Of K, and of M if there is one. Nothing is measured until it is asked for, and then that is collective."""
+
+    def __init__(self, matrix: Matrix | MatrixFree, operator: Operator, masses: Floats | None = None) -> None:
+        self._matrix, self._operator, self._rows, self._masses = matrix, operator, matrix.rows, masses
+
+    @cached_property
+    def of_stiffness(self) -> Floats:
+        matrix, rows = self._matrix, self._rows
+        if not isinstance(matrix, Matrix):
+            self._operator.multiply(rows.random(0, 0, 0, 1), product := np.empty(rows.size))
+            return np.abs(product) * math.sqrt(rows.n)
+        if self._masses is None:
+            largest = row_maxima(matrix.block, np.abs(matrix.block.data))
+            if rows.maximum(largest) <= _EVEN_ROWS * quantiles(rows, largest)[0]:
+                return largest
+        return row_sizes(matrix)
+
+    @property
+    def of_eigenvalues(self) -> Floats:
+        """Kᵢᵢ/Mᵢᵢ, and 0 on the rows without mass."""
+        masses = self._masses
+        return self.of_stiffness if masses is None else self.of_stiffness / np.where(masses > 0, masses, np.inf)
+
+    @cached_property
+    def quantiles(self) -> dict[str, float]:
+        """Of the eigenvalues' sizes, as `Spectrum` holds them."""
+        finest, small, typical = quantiles(self._rows, self.of_eigenvalues)
+        return {"finest_row": finest * isinstance(self._matrix, Matrix), "small_row": small, "typical_row": typical}
+
+    @cached_property
+    def _positive(self) -> Floats:
+        finest = self.quantiles["finest_row"]
+        if self._masses is not None:
+            sizes = self.of_stiffness + (finest or 1.0) * self._masses
+            return np.where(sizes > 0, sizes, 1.0)
+        largest = self._rows.maximum(self.of_stiffness) or 1.0
+        even = largest <= _EVEN_ROWS * finest
+        return np.full(self._rows.size, largest) if even else np.maximum(self.of_stiffness, finest or 1)
+
+    def at(self, shift: float) -> Floats:
+        """Positive sizes of the rows of K − shift·M, by which a factorization scales them."""
+        return self._positive + abs(shift) * (1.0 if self._masses is None else self._masses)

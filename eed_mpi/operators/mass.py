@@ -25,7 +25,6 @@ _INVERTIBLE_BY_PRODUCTS = 1e5
 _NULL_LEVELS = (1.3e-11, 3.1e-6)
 _NORM_STEPS = 10
 _EXACT = 1e-12
-_EXACT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,7 @@ class Mass:
     polynomial: DefiniteMatrix | None = None
     inverse: Callable[[Floats, Floats], None] | None = None  # of M itself, by a factor or from the caller
     inverse_cost: float = math.inf
+    is_regular_elsewhere: bool = False  # whether it is well conditioned, but for its empty rows
 
     @property
     def scaling(self) -> Floats:
@@ -150,7 +150,7 @@ def examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int
         if least < -max(_NULL_LEVELS[-1], 100 * problem.epsilon):
             raise _indefinite("xᵀMx is negative for some x")
         if polynomial is not None and mass.nullity:
-            return mass
+            return replace(mass, is_regular_elsewhere=True)
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
         for way in _cheapest(problem):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import combined, scaled
-from eed_mpi.operators import grading
 from eed_mpi.operators.definite import DefiniteMatrix, as_definite
 from eed_mpi.operators.factorization import Shiftable
+from eed_mpi.operators.grading import RowSizes
 from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.mass import Mass
 from eed_mpi.operators.problem import Given, Problem, Variable
 from eed_mpi.operators.products import CallersOperator, Operator, operator_for
+from eed_mpi.options import EPSILON
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
@@ -29,7 +31,14 @@ _POLE_PRODUCTS = 6  # with K − sM, for what one degree of a polynomial in M⁻
 _NARROW = 0.15  # of the spectrum, below which a pole pays
 
 
+def _product(operator: Operator, vector: Floats) -> Floats:
+    operator.multiply(vector, product := np.empty(len(vector)))
+    return product
+
+
 class Pencil(Problem):
+    mass_matrix: Matrix | MatrixFree
+
     def __init__(
         self,
         job: Job,
@@ -41,10 +50,11 @@ class Pencil(Problem):
     ) -> None:
         """`matrix` is M, and `mass` what is known of it. Collective."""
         super().__init__(job, stiffness, monitor, given)
-        self._mass_matrix, self._mass, self._scaling = matrix, mass, mass.scaling
+        self.mass_matrix, self._mass, self._scaling = matrix, mass, mass.scaling
         self._mass_operator = job.own(operator_for(matrix))
         self.epsilon = max(self.epsilon, matrix.precision.epsilon if isinstance(matrix, MatrixFree) else 0)
-        self.metric = self._weigh
+        self.metric = self._weigh = partial(_product, self._mass_operator)  # type: ignore[method-assign]
+        self.sizes = RowSizes(stiffness, self.operator, mass.diagonal)
         self.condition = mass.highest / mass.lowest if mass.lowest else 1.0
         self.needs_grading = mass.polynomial is None
         self._rough = _EXACT if mass.solve_cost(_EXACT) < _CHEAP_SOLVE or mass.polynomial is None else _ROUGH
@@ -54,15 +64,15 @@ class Pencil(Problem):
 
     @property
     def stored(self) -> bool:
-        return super().stored and isinstance(self._mass_matrix, Matrix)
+        return super().stored and isinstance(self.mass_matrix, Matrix)
 
     @property
     def allows_partial_reorthogonalization(self) -> bool:
-        return self.has_norm and isinstance(self._mass_matrix, Matrix)
+        return self.has_norm and isinstance(self.mass_matrix, Matrix)
 
     def _shiftable(self) -> Shiftable:
-        assert isinstance(self._mass_matrix, Matrix)
-        return replace(super()._shiftable(), mass=self._mass_matrix, mass_operator=self._mass_operator)
+        assert isinstance(self.mass_matrix, Matrix)
+        return replace(super()._shiftable(), mass=self.mass_matrix, mass_operator=self._mass_operator)
 
     @property
     def work_done(self) -> int:
@@ -88,7 +98,7 @@ class Pencil(Problem):
 
     def _shifted_matrix(self, pole: float) -> DefiniteMatrix | None:
         """K − pole·M, if it is definite and well conditioned. Collective."""
-        matrix = combined(self.sign, self.matrix, -pole, self._mass_matrix)
+        matrix = combined(self.sign, self.matrix, -pole, self.mass_matrix)
         diagonal = matrix.diagonal() if isinstance(matrix, Matrix) else self._mass.diagonal
         if self.rows.first(diagonal <= 0) is not None:
             return None
@@ -142,11 +152,6 @@ class Pencil(Problem):
         vector, polynomial = self.rows.random(*seed), self._mass.polynomial
         return self._scaling * (vector if polynomial is None else polynomial.power(-0.5, 0.1, vector))
 
-    def _weigh(self, vector: Floats) -> Floats:
-        product = np.empty(len(vector))
-        self._mass_operator.multiply(vector, product)
-        return product
-
     def inner(self, block: Floats, other: Floats) -> Any:
         """Collective."""
         if other.ndim == 1:
@@ -155,6 +160,11 @@ class Pencil(Problem):
 
     def least_square(self, x: Floats) -> float:
         return self._mass.lowest * float(x @ (self._mass.diagonal * x))
+
+    def overlap_noise(self, block: Floats) -> Floats:
+        """A vector that M nearly cancels has huge entries. Collective."""
+        diagonal = self._mass.diagonal
+        return 8 * EPSILON * self.rows.sum(np.array([vector @ (diagonal * vector) for vector in block], float))
 
     def norms(self, block: Floats) -> Floats:
         """Collective."""
@@ -173,8 +183,8 @@ class Pencil(Problem):
 
     @cached_property
     def _absolute_mass(self) -> Operator:
-        assert isinstance(self._mass_matrix, Matrix)
-        return self.job.own(operator_for(replace(self._mass_matrix, block=abs(self._mass_matrix.block))))
+        assert isinstance(self.mass_matrix, Matrix)
+        return self.job.own(operator_for(replace(self.mass_matrix, block=abs(self.mass_matrix.block))))
 
     def magnitudes(self, vector: Floats, value: float) -> tuple[float, float]:
         """Collective."""
@@ -187,16 +197,3 @@ class Pencil(Problem):
 
     def bounds(self) -> tuple[float, float]:
         return -math.inf, math.inf
-
-    @cached_property
-    def _row_sizes(self) -> Floats:
-        """Collective."""
-        return grading.row_sizes(self.matrix) if isinstance(self.matrix, Matrix) else super()._row_sizes
-
-    def _eigenvalue_sizes(self) -> Floats:
-        return self._row_sizes * self._scaling**2
-
-    def _weights(self) -> tuple[Floats, Any]:
-        """Collective."""
-        sizes = self._row_sizes + (self.row_quantiles["finest_row"] or 1.0) * self._mass.diagonal
-        return np.where(sizes > 0, sizes, 1.0), self._mass.diagonal

@@ -17,8 +17,9 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.operators import grading
 from eed_mpi.operators.factorization import Factorization, Shiftable
+from eed_mpi.operators.grading import RowSizes
+from eed_mpi.operators.horizon import Horizon
 from eed_mpi.operators.kernel.lanczos import pair_products, pair_subtract
 from eed_mpi.operators.lanczos import Lanczos
 from eed_mpi.operators.products import Operator, operator_for
@@ -31,7 +32,6 @@ _CHUNK = 96  # vectors
 _PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
-_EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,8 @@ class Variable:
 class Problem:
     """A x = λ x, or its mirror image −A x = λ x, whose low end is A's high end."""
 
+    mass_matrix: Matrix | MatrixFree | None = None
+    horizon: Horizon | None = None  # only a singular M has infinite eigenvalues
     has_norm = True  # whether ‖A‖₂ and the norms of residuals exist
     metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
     condition = 1.0  # of that matrix, which magnifies rounding errors
@@ -76,6 +78,7 @@ class Problem:
         self.is_complex = self.rows.n > self.dimension
         self.users_rows = Rows(self.rows.comm, (1 + self.is_complex) * self.given.matrix.rows.offsets)
         self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(self.rows.counts.max())) * 4)
+        self.sizes = RowSizes(matrix, self.operator)
         self.sign = 1
 
     def mirrored(self) -> "Problem":
@@ -106,7 +109,7 @@ class Problem:
 
     def _shiftable(self) -> Shiftable:
         assert isinstance(self.matrix, Matrix)
-        return Shiftable(self.matrix, self.operator, self._weights, (0, self.dimension), 1 + self.is_complex)
+        return Shiftable(self.matrix, self.operator, self.sizes, (0, self.dimension), 1 + self.is_complex)
 
     @property
     def work_done(self) -> int:
@@ -229,6 +232,10 @@ class Problem:
         """This rank's part of a lower bound on ‖x‖², for no message."""
         return float(x @ x)
 
+    def overlap_noise(self, block: Floats) -> Floats:
+        """What rounding adds to each unit vector's inner products, where that is more than a few ε. Collective."""
+        return np.zeros(len(block))
+
     def norms(self, block: Floats) -> Floats:
         """Collective."""
         return np.sqrt(self.rows.paired_inner(block, block))
@@ -279,32 +286,6 @@ class Problem:
         """Proven ones, on the whole spectrum. Collective."""
         lowest, highest = self.matrix.gershgorin() if isinstance(self.matrix, Matrix) else (-math.inf, math.inf)
         return (lowest, highest) if self.sign > 0 else (-highest, -lowest)
-
-    @cached_property
-    def _row_sizes(self) -> Floats:
-        """Collective."""
-        if not isinstance(self.matrix, Matrix):
-            product = np.empty(self.rows.size)
-            self.operator.multiply(self.rows.random(0, 0, 0, 1), product)
-            return np.abs(product) * math.sqrt(self.rows.n)
-        largest = grading.row_maxima(self.matrix.block, np.abs(self.matrix.block.data))
-        even = self.rows.maximum(largest) <= _EVEN_ROWS * grading.quantiles(self.rows, largest)[0]
-        return largest if even else grading.row_sizes(self.matrix)
-
-    def _eigenvalue_sizes(self) -> Floats:
-        return self._row_sizes
-
-    @cached_property
-    def row_quantiles(self) -> dict[str, float]:
-        """As `Spectrum` holds them. Collective."""
-        finest, small, typical = grading.quantiles(self.rows, self._eigenvalue_sizes())
-        return {"finest_row": finest * self.stored, "small_row": small, "typical_row": typical}
-
-    def _weights(self) -> tuple[Floats, Any]:
-        """Positive sizes of the rows, by which a factorization scales them, and those of I's rows. Collective."""
-        finest, largest = self.row_quantiles["finest_row"], self.rows.maximum(self._row_sizes) or 1.0
-        even = largest <= _EVEN_ROWS * finest
-        return np.full(self.rows.size, largest) if even else np.maximum(self._row_sizes, finest or 1), 1.0
 
     def to_users_order(self, vectors: Floats, out: Floats | None = None) -> Floats:
         """`out` must be the vectors' own memory, as the factor lays it out for the user. Collective."""

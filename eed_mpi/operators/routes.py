@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
@@ -17,10 +19,25 @@ from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
 
 _MOST_ROWS_TO_SPELL_OUT = 2000  # of an operator whose entries are needed; each row takes one product
+_LARGEST_EIGENVALUE = 1e120  # as for a matrix's entries: squares of residuals must not overflow
 
 
 def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
     return isinstance(mass, Matrix) and mass.nnz == mass.n and mass.rows.first(mass.diagonal() <= 0) is None
+
+
+def _without_negligible_masses(stiffness: Matrix, mass: Matrix) -> Matrix:
+    """Some codes give a fixed row the least double as its mass. Its eigenvalue would overflow. Collective."""
+    masses = mass.diagonal()
+    negligible = (masses > 0) & (masses < np.abs(stiffness.diagonal()) / _LARGEST_EIGENVALUE)
+    if not (count := mass.rows.comm.allreduce(int(negligible.sum()))):
+        return mass
+    notice = f"Rows whose eigenvalues would exceed {_LARGEST_EIGENVALUE:g} are taken to have no mass: {count}."
+    stiffness.notices.extend({notice} - set(stiffness.notices))
+    lighter = scaled(mass, 1.0 * ~negligible)
+    assert isinstance(lighter, Matrix)
+    lighter.block.eliminate_zeros()
+    return replace(lighter, nnz=mass.rows.comm.allreduce(lighter.block.nnz))
 
 
 def _pencil(
@@ -52,6 +69,8 @@ def problem_for(
 ) -> Problem:
     """Scales a lumped mass away, partitions badly ordered rows, and embeds a complex problem. Collective."""
     given, is_complex = Given(matrix, mass), matrix.is_complex or (mass is not None and mass.is_complex)
+    if isinstance(matrix, Matrix) and isinstance(mass, Matrix):
+        mass = _without_negligible_masses(matrix, mass)
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None

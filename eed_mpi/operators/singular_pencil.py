@@ -2,15 +2,19 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.matrices.scaling import combined, scaled
 from eed_mpi.operators.factorization import Shiftable
+from eed_mpi.operators.grading import row_sizes
+from eed_mpi.operators.horizon import Horizon, find_horizon
 from eed_mpi.operators.mass import Mass
 from eed_mpi.operators.pencil import Pencil
 from eed_mpi.operators.problem import Given, Problem
@@ -22,24 +26,28 @@ from eed_mpi.runtime.monitor import Monitor
 _ADDED_MASS = (1e-13, 1e-22)
 _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that cannot all be eigenvalues
 _NULL_SHIFT = 1e-9
+_NULL_STIFFNESS = 1.3e-13  # beside a unit diagonal: what rounding leaves of a zero eigenvalue
+
+
+def _count_near(problem: Problem, shift: float, serial: bool) -> int | None:
+    counts = (problem.factorization.count_below(times * shift, serial) for times in _TRIALS)
+    return next((count for count in counts if count is not None), None)
 
 
 class SingularPencil(Pencil):
     has_norm = False
+    horizon: Horizon
 
     def __init__(self, job: Job, stiffness: Matrix, matrix: Matrix, mass: Mass, monitor: Monitor, given: Given) -> None:
         """Refuses a null vector that K shares with M. Collective."""
         super().__init__(job, stiffness, matrix, mass, monitor, given)
-        self._copies = self.rows.n // self.dimension
-        self._typical = self.row_quantiles["typical_row"] or 1.0
-        self._added = np.where(
-            mass.diagonal > 0, _ADDED_MASS[0] * mass.diagonal, _ADDED_MASS[1] * self._row_sizes / self._typical
-        )
-        self.metric = lambda x: self._weigh(x) + self._added * x
-        largest = self.rows.maximum(self._eigenvalue_sizes()) or 1.0
-        self.horizon = largest * 0.01 / mass.null_level  # beyond it, eigenvalues are infinite as far as M can tell
-        self._origins = (0, self.dimension)
-        if (row := self.rows.first((self._row_sizes == 0) & (mass.diagonal == 0))) is not None:
+        self._copies, sizes = self.rows.n // self.dimension, self.sizes.of_stiffness
+        self._typical = self.sizes.quantiles["typical_row"] or 1.0
+        added = np.where(mass.diagonal > 0, _ADDED_MASS[0] * mass.diagonal, _ADDED_MASS[1] * sizes / self._typical)
+        weigh = self._weigh
+        self.metric = lambda x: weigh(x) + added * x
+        self.horizon = Horizon(math.inf, (0, self.dimension))
+        if (row := self.rows.first((sizes == 0) & (mass.diagonal == 0))) is not None:
             raise self._shared_null_vector(row, "is zero in both")
         ways = sorted(self.factorization.prices(math.inf), key=lambda way: way.total(3, 100))
         if not ways:
@@ -48,20 +56,48 @@ class SingularPencil(Pencil):
                 f"{self.factorization.obstacle()}. Use more nodes."
             )
         self._serial = ways[0].serial
-        # Constraints by Lagrange multipliers put negative pivots in every factor.
-        if (origin := self._negatives_near(-self._typical)) is None:
-            raise self._shared_null_vector(self._heaviest_null_row(), "moves most in it")
-        far = min(1e4 * largest, 1e9 * self._typical, self.horizon)
-        origin = origin and next(
-            (count for count in map(self._negatives_near, (-far, -1e-3 * far)) if count is not None), origin
-        )
-        self.factorization.origins = self._origins = (origin, self.dimension)
+        self.horizon = self._horizon(stiffness)
+        self.factorization.origins = origin, top = self.horizon.pivots
         self.purifications = 2 if origin else 1  # the first leaves the multipliers wrong
-        self.dimension -= mass.nullity // self._copies
+        self.dimension = top - origin
 
-    def _negatives_near(self, shift: float) -> int | None:
-        counts = (self.factorization.count_below(times * shift, self._serial) for times in _TRIALS)
-        return next((count for count in counts if count is not None), None)
+    def _rows_where(self, mask: Mask) -> int:
+        return self.rows.comm.allreduce(int(mask.sum())) // self._copies
+
+    def _horizon(self, stiffness: Matrix) -> Horizon:
+        """Collective."""
+        mass, negatives = self._mass, partial(_count_near, self, serial=self._serial)
+        if (pivots := negatives(-self._typical)) is None:
+            raise self._shared_null_vector(self._heaviest_null_row(), "moves most in it")
+        massless = scaled(stiffness, 1.0 * (mass.diagonal == 0))
+        assert isinstance(massless, Matrix)
+        sizes, empty_rows = row_sizes(massless), self._rows_where(mass.diagonal == 0)
+        multipliers = self._rows_where(
+            (sizes == 0) & (mass.diagonal == 0)
+        )  # each puts a negative pivot in every factor
+        largest = self.rows.maximum(self.sizes.of_eigenvalues) or 1.0
+        distance, with_mass = largest * 0.01 / mass.null_level, self.dimension - empty_rows
+        if pivots == multipliers and mass.is_regular_elsewhere:  # then K is definite where the constraints allow
+            return Horizon(distance, (pivots, with_mass))
+        negative, null = (0, 0) if pivots == multipliers else self._inertia(massless, sizes)
+        limits, nearly_null = (negative + null + multipliers, with_mass + negative), mass.nullity // self._copies
+        distances = sorted({min(distance, 1e3 * largest), distance})
+        return find_horizon(negatives, (-self._typical, pivots), limits, distances, nearly_null - empty_rows)
+
+    def _inertia(self, massless: Matrix, sizes: Floats) -> tuple[int, int]:
+        """The negative and the zero eigenvalues of the rows that have a size, each on its own scale. Collective."""
+        unit = scaled(massless, np.where(sizes > 0, sizes, np.inf) ** -0.5)
+        assert isinstance(unit, Matrix)
+        block = unit.block + diagonal_block(1.0 * (sizes == 0), self.rows)
+        problem = Problem(self.job, replace(unit, block=block, nnz=self.rows.comm.allreduce(block.nnz)), self.monitor)
+        counts = [_count_near(problem, way * _NULL_STIFFNESS, self._serial) for way in (-1, 1)]
+        problem.factorization.close()
+        if counts[0] is None or counts[1] is None:
+            raise MatrixError(
+                "The stiffness matrix cannot be factorized on the rows without mass, so the finite eigenvalues "
+                "cannot be counted. Give those rows a little mass."
+            )
+        return counts[0] // self._copies, (counts[1] - counts[0]) // self._copies
 
     def _shared_null_vector(self, row: int, evidence: str) -> MatrixError:
         name = self.matrix.numbering.name_of_row(row // self._copies)
@@ -72,11 +108,8 @@ class SingularPencil(Pencil):
 
     def _heaviest_null_row(self) -> int:
         """By inverse iteration with K + tM. Collective."""
-        weights, _ = self._weights()
-        matrix = combined(1, self.matrix, self._typical, self._mass_matrix)
-        problem = Problem(
-            self.job, scaled(matrix, (weights + self._typical * self._mass.diagonal) ** -0.5), self.monitor
-        )
+        matrix = combined(1, self.matrix, self._typical, self.mass_matrix)
+        problem = Problem(self.job, scaled(matrix, self.sizes.at(self._typical) ** -0.5), self.monitor)
         vector = self.rows.random(0)
         for _ in range(3 * problem.factorization.invert_at(-_NULL_SHIFT, self._serial, 1e-10, checked=False)):
             problem.invert(vector / self.rows.maximum(np.abs(vector)), vector)
@@ -84,24 +117,22 @@ class SingularPencil(Pencil):
 
     def mirrored(self) -> Problem:
         """Collective."""
-        finite = self._negatives_near(self.horizon) if self.sign > 0 else None
-        if finite is not None:
-            self._origins = (self._origins[0], self._origins[0] + finite)
-            self.dimension = finite
-        return super().mirrored()
+        twin = super().mirrored()
+        twin.horizon = self.horizon.mirrored()
+        return twin
 
     def _shiftable(self) -> Shiftable:
-        return replace(super()._shiftable(), origins=self._origins)
+        return replace(super()._shiftable(), origins=self.horizon.pivots)
 
     def bounds(self) -> tuple[float, float]:
-        return -self.horizon, self.horizon
+        return -self.horizon.distance, self.horizon.distance
 
     def residual_norms(self, residuals: Floats) -> Floats:
         return np.full(len(residuals), math.inf)
 
     def norms_of_users_residuals(self, residuals: Any, vectors: Any) -> Floats:
         """For want of a norm, beside the terms that they are sums of, in rows scaled to one size. Collective."""
-        weights = self._weights()[0] + self._typical * self._mass.diagonal
+        weights = self.sizes.at(self._typical)
         blocks = ((residuals, -0.5), (vectors, 0.5))
         roots = [self.from_users_order(block.view(float)) * weights**power for block, power in blocks]
         return np.sqrt(np.divide(*(self.rows.paired_inner(root, root) for root in roots)))

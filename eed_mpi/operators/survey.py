@@ -67,7 +67,7 @@ def estimate(problem: Problem, request: Request, seed: int, may_invert: bool = F
         "ceiling": ceiling,
         "epsilon": problem.epsilon,
         "condition": problem.condition,
-        **problem.row_quantiles,
+        **problem.sizes.quantiles,
     }
     if not problem.has_norm:  # only the inverse shows anything
         nodes, counts = np.array([0, facts["typical_row"] or ceiling]), np.full(2, problem.dimension / 2)

@@ -24,6 +24,7 @@ class Accuracy:
     graded: bool = False
     least_scale: float = 0.0  # of a window, on a graded matrix
     loosest: float = 0.0  # that `tol` may become, if rounding keeps the residuals above it
+    noise: float = 0.0  # how far past the user's ends to look, for a pair of a graded matrix that lives on large rows
 
     @property
     def residual(self) -> float:
@@ -78,8 +79,9 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
         lowest = lower if math.isfinite(lower) else min(upper, spectrum.bottom if spectrum.through_inverse else 0.0)
         scale = max(abs(lowest), abs(upper)) or spectrum.finest_row
         rounding, detail = 64 * EPSILON * min(spectrum.typical_row, 1e10 * scale), max(upper - lowest, 1e-3 * scale)
+    noise = min(64 * EPSILON * spectrum.scale, 1e-3 * detail) * spectrum.graded
     if tol is not None:
-        return Accuracy(tol, scale, rounding, detail, spectrum.graded, least)
+        return Accuracy(tol, scale, rounding, detail, spectrum.graded, least, noise=noise)
     tightest = 1e-14 if inverts else 1e-13
     resolving = max(_RESOLUTION * detail / scale, tightest)
     if (cluster := spectrum.cluster_at_end(request)) and upper >= cluster.end:
@@ -88,5 +90,5 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
     reachable = 10 ** math.ceil(math.log10(4 * spectrum.epsilon))
     tol = max(reachable, min(USUAL_TOL, request.loosest_tol, float(f"1e{round(math.log10(resolving))}")))
     return Accuracy(
-        float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable)
+        float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable), noise
     )

@@ -22,15 +22,17 @@ class Request:
     mu: float | None = None  # as forced by the user
     side: int = 0  # 1 to count only those from `near` up, and −1 only those below it; there may then be fewer
     loosest_tol: float = 1.0  # that may be chosen
+    from_zero_hertz: bool = False  # whether rigid-body modes are wanted, and unstable ones are not
 
     @classmethod
     def of(cls, options: Options) -> "Request":
         near = math.inf if options.largest else options.near
         given = {"lower": options.lower, "upper": options.upper, "near": near}
-        if options.hertz and options.lower == 0 and options.mu is None:  # rounding makes rigid-body modes negative too
+        from_zero_hertz = options.hertz and options.lower == 0 and options.mu is None
+        if from_zero_hertz:  # rounding makes rigid-body modes negative too, so the search starts at the bottom
             given["lower"] = None
         ends: dict[str, Any] = {name: options.eigenvalue(value) for name, value in given.items() if value is not None}
-        return cls(**ends, count=options.count, mu=options.mu)
+        return cls(**ends, count=options.count, mu=options.mu, from_zero_hertz=from_zero_hertz)
 
     def mirrored(self) -> "Request":
         """The same eigenvalues, as those of −A."""

@@ -132,6 +132,8 @@ def make_plan(
     accuracy = accuracy_for(spectrum, request, options.tol, transform == "invert")
     if ends is None:
         lower, upper = spectrum.interval_for(request)
+        if request.count is None:
+            lower, upper = lower - accuracy.noise, upper + accuracy.noise
         ends = (lower - accuracy.near(lower, lower).margin if math.isfinite(lower) else lower, upper)
         ends = (ends[0], min(upper + accuracy.near(upper, upper).margin, highest_end(setting)))
     count = max(1.0, spectrum.count_between(*ends) if total is None else total)

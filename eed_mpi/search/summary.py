@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.certificate import bounds, ends
+from eed_mpi.certificate import bounds
 from eed_mpi.deflation.coordinator import recommended_mu
 from eed_mpi.deflation.measurement import projected_residuals
 from eed_mpi.deflation.pairs import Ledger
@@ -20,6 +20,7 @@ from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.versions import versions
 from eed_mpi.search.driver import Findings
+from eed_mpi.search.selection import choose_pairs
 from eed_mpi.search.verdict import cautions, judge
 
 _WORK = ("applications", "probe_matvecs", "restarts", "factor_vectors_read", "basis_vectors_read")
@@ -99,10 +100,9 @@ def _windows(plan: Plan, values: Floats, sign: int) -> list[dict[str, Any]]:
     return rows[::sign]
 
 
-def _below(findings: Findings, values: Floats, chosen: Floats) -> int | None:
+def _below(findings: Findings, request: Request, values: Floats, chosen: Floats) -> int | None:
     """How many eigenvalues of A lie under the returned ones, or under the empty interval."""
-    plan, request = findings.plan, findings.plan.setting.request
-    first = min(plan.finished, key=lambda outcome: outcome.window.lower)
+    first = min(findings.plan.finished, key=lambda outcome: outcome.window.lower)
     counted = 0 if first.window.lower == -math.inf else first.below
     if counted is None or first.window.lower >= first.window.upper:
         return None
@@ -122,15 +122,19 @@ def conclude(findings: Findings) -> Result:
     )
     by_serial = np.argsort(factor.all_records["serial"], kind="stable")
     records, ledger = factor.all_records[by_serial], findings.ledger.subset(by_serial)
-    selection = ends.select(records["value"], records["radius"], plan.setting.request)
-    verdict = on_root(comm, lambda: judge(plan, ledger, records, selection, problem.monitor.reason))
+    choice = choose_pairs(findings)
+    selection = choice.selection
+    verdict = on_root(comm, lambda: judge(plan, ledger, records, choice, problem))
     order, at_end, promise = (
         selection.order[::sign],
         selection.at_end[::sign],
         _promise(plan, records, problem.has_norm),
     )
     history = on_root(comm, lambda: _history(findings, ledger, records, promise))
-    chosen, deflated = records[order], np.sort(order)
+    chosen, deflated = choice.records[order], np.sort(order)
+    # So that no residual is visibly above its radius.
+    noise = replace(plan.setting.spectrum, graded=False).rounding / 2
+    radii = np.maximum(chosen["radius"], (chosen["residual"] - noise) * problem.has_norm)
     values, found_order, vectors = (
         sign * chosen["value"],
         np.searchsorted(deflated, order),
@@ -139,12 +143,12 @@ def conclude(findings: Findings) -> Result:
     ledger = ledger.subset(deflated)
     certificate = _certify(problem, ledger, vectors, found_order, promise)
     certificate = replace(certificate, mu=_finite(certificate.mu, sign))
-    notes = [*matrix.notices, *plan.warnings, *findings.warnings]
+    notes = [*matrix.notices, *plan.warnings, *findings.warnings, *choice.warnings, *verdict.cautions]
     notes += cautions(plan, chosen, selection, certificate, promise.anorm)
     outcomes = [*plan.finished, *([plan.failed] if plan.failed else [])]
     degree = max((outcome.degree for outcome in outcomes if outcome.degree), default=None)
     from_the_bottom = verdict.complete and sign > 0 and plan.ends[0] == -math.inf and len(records)
-    request = Request.of(options)
+    request = replace(Request.of(options), lower=0.0) if choice.unstable else Request.of(options)
     later = (options.near is not None, options.largest, mass is not None, matrix.normalized, problem.is_complex)
     summary = {
         "format_version": LATEST_FORMAT if any(later) else FIRST_FORMAT,
@@ -169,10 +173,10 @@ def conclude(findings: Findings) -> Result:
         "count": len(values),
         "eigenvalues": values.tolist(),
         "frequencies": frequencies(values).tolist() if options.hertz else None,
-        "error_radii": chosen["radius"].tolist(),
+        "error_radii": radii.tolist(),
         "at_end": np.flatnonzero(at_end).tolist(),
         "splits_cluster": selection.splits_cluster,
-        "below": _below(findings, records["value"], chosen["value"]) if verdict.complete else None,
+        "below": _below(findings, choice.request, records["value"], chosen["value"]) if verdict.complete else None,
         "spectrum_start": float(records["value"].min()) if from_the_bottom else None,
         "tol": plan.accuracy.tol,
         "anorm": plan.setting.spectrum.anorm if problem.has_norm else None,
@@ -199,7 +203,6 @@ def conclude(findings: Findings) -> Result:
         "warnings": notes if verdict.complete else [verdict.why_incomplete, *notes],
         "versions": versions(),
     }
-    residuals, radii = chosen["residual"].copy(), chosen["radius"].copy()
-    arrays = (values, residuals, radii, at_end.copy(), found_order)
+    arrays = (values, chosen["residual"].copy(), radii, at_end.copy(), found_order)
     vectors = problem.for_the_user(vectors, factor.in_users_layout(len(vectors)))
     return Result(summary, *arrays, history, matrix.rows, vectors, None, matrix.numbering)

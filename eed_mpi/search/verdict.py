@@ -9,9 +9,11 @@ import numpy as np
 from eed_mpi.certificate import bounds, inertia
 from eed_mpi.certificate.ends import Selection
 from eed_mpi.deflation.pairs import Ledger
+from eed_mpi.operators.problem import Problem
 from eed_mpi.options import EPSILON
 from eed_mpi.planning.accuracy import BADLY_GRADED
 from eed_mpi.planning.plan import Ending, Outcome, Plan
+from eed_mpi.search.selection import Chosen
 
 _COARSE = 0.02  # of the interval's width
 _UNRESOLVED = 0.1  # of the size of the eigenvalues
@@ -23,6 +25,7 @@ _INFLATED = 1e-9  # rounding beside a typical row's size, that only much larger 
 class Verdict:
     why_incomplete: str = ""
     proven: bool = False
+    cautions: tuple[str, ...] = ()
 
     @property
     def complete(self) -> bool:
@@ -87,11 +90,12 @@ def _is_unresolved(plan: Plan, chosen: Any, selection: Selection) -> bool:
     return bool((sizes > radii).any() and (inflated & (rounding > _UNRESOLVED * sizes.max())).any())
 
 
-def judge(plan: Plan, ledger: Ledger, records: Any, selection: Selection, stop_reason: str) -> Verdict:
-    """`ledger` and `records` are of all pairs found."""
+def judge(plan: Plan, ledger: Ledger, records: Any, choice: Chosen, problem: Problem) -> Verdict:
+    """`ledger` and `records` are of all pairs found, as the search measured them."""
+    selection = choice.selection
     if plan.failed is not None:
-        return Verdict(_why_failed(plan, plan.failed, stop_reason))
-    if _is_unresolved(plan, chosen := records[selection.order], selection):
+        return Verdict(_why_failed(plan, plan.failed, problem.monitor.reason))
+    if _is_unresolved(plan, chosen := choice.records[selection.order], selection):
         return Verdict(_why_unresolved(plan, float(chosen["radius"].max())))
     omega = ledger.omega
     if omega > 1 - _LEAST_INDEPENDENCE and np.linalg.eigvalsh(ledger.gram)[0] < _LEAST_INDEPENDENCE:
@@ -105,7 +109,14 @@ def judge(plan: Plan, ledger: Ledger, records: Any, selection: Selection, stop_r
         return Verdict(
             "The count and the search disagree over the whole interval. Try a tighter --tol, or another --seed."
         )
-    return Verdict(proven=counted)
+    request, horizon = plan.setting.request, problem.horizon
+    reach = request.distance(chosen["value"]).max(initial=-math.inf) if len(chosen) == request.count else math.inf
+    doubt = (
+        horizon.doubt(*(request.within(reach) if request.count else (request.lower, request.upper))) if horizon else ""
+    )
+    if doubt and horizon and not horizon.is_blurred:
+        return Verdict(doubt)
+    return Verdict(proven=counted, cautions=(doubt,) * bool(doubt))
 
 
 def cautions(plan: Plan, chosen: Any, selection: Selection, certificate: bounds.Certificate, anorm: float) -> list[str]:

@@ -1,6 +1,7 @@
 """The Python interface: every kind of input, callbacks, communicators and what is left behind."""
 
 import gc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -107,6 +108,12 @@ REFUSED = {
     "mu at the end": (LINE, {"mu": 1}, "above --upper"),
     "mu among the lowest": (LINE, {"upper": None, "count": 30, "mu": 1}, "--mu must lie above"),
     "another eigensolver": (LINE, {"petsc_options": {"eps_type": "lanczos"}}, "Krylov-Schur"),
+    "harmonic extraction": (LINE, {"petsc_options": {"eps_harmonic": None}}, "-eps_harmonic would change"),
+    "refined extraction": (LINE, {"petsc_options": {"eps_refined": None}}, "-eps_refined would change"),
+    "left eigenvectors": (LINE, {"petsc_options": {"eps_two_sided": 1}}, "-eps_two_sided would change"),
+    "another stopping test": (LINE, {"petsc_options": {"eps_stop_basic": None}}, "-eps_stop_basic would change"),
+    "a region": (LINE, {"petsc_options": {"rg_interval_endpoints": "0,1"}}, "would change"),
+    "an option that fails late": (LINE, {"petsc_options": {"ds_block_size": 2}}, "ds_block_size"),
 }
 
 
@@ -120,7 +127,7 @@ def test_bad_input_raises_on_every_rank(case):
 def test_asymmetry_is_averaged_if_slight_or_asked_for():
     slight = eed_mpi.solve(np.array([[2, 1 + 4e-16], [1, 2]]), upper=9)
     asked = eed_mpi.solve(np.array([[2, 2], [0, 2]]), upper=9, symmetrize=True)
-    assert "up to rounding" in slight.warnings[0] and "was not symmetric" in asked.warnings[0]
+    assert not slight.warnings and "was not symmetric" in asked.warnings[0]
     np.testing.assert_allclose([slight.eigenvalues, asked.eigenvalues], [[1, 3], [1, 3]])
 
 
@@ -172,3 +179,23 @@ def test_many_solves_leave_nothing_behind():
         gc.enable()
     assert after - before < 4 << 20  # one solve's basis, kept each time, would be 16 MiB
     assert PETSc.Options().getAll() == options
+
+
+@pytest.mark.parametrize("transform", ["invert", "auto"])
+@pytest.mark.parametrize(
+    "mass", [None, "mass:20x20", sp.diags(np.arange(400) % 3 * 1.0)], ids=["no", "full", "singular"]
+)
+def test_no_matrix_waits_for_the_garbage_collector(mass, transform, monkeypatch):
+    matrices, check = [], eed_mpi.Matrix.__init__
+
+    def watched(matrix, *arguments, **keywords):
+        check(matrix, *arguments, **keywords)
+        matrices.append(weakref.ref(matrix))
+
+    monkeypatch.setattr(eed_mpi.Matrix, "__init__", watched)
+    gc.disable()
+    try:
+        eed_mpi.solve("stiffness:20x20", mass=mass, upper=0.3, transform=transform)
+        assert matrices and not any(matrix() for matrix in matrices)
+    finally:
+        gc.enable()

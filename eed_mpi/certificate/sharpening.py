@@ -1,0 +1,107 @@
+"""Tighter error radii, for the pairs whose first ones leave an end, or their own size, in doubt.
+
+A first radius is the residual, plus an allowance for rounding on the scale of ‖A‖₂. Two things improve on that.
+In extended precision, the residual is that of the stored matrix, so the allowance need only cover the last digits
+of the entries. And once the search is complete, the gap to every other eigenvalue is known, so the Ritz values of a
+group of pairs are within ‖R‖²/gap of eigenvalues (Mathias, SIAM J. Matrix Anal. Appl. 19(2), 1998).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.matrices.ghosts import Ghosts
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Floats, Indices, Mask
+from eed_mpi.operators.problem import Problem
+from eed_mpi.options import EPSILON
+
+NEGLIGIBLE = 1e-6  # of an end's size: an eigenvalue this near is on the end, whatever its radius
+
+_COARSE = 1e-3  # of a value's size
+_LAST_DIGITS = 2 * EPSILON + 16 * float(np.finfo(np.longdouble).eps)  # of |v|ᵀ|K||v|
+_CHUNK = 32  # residuals held at once
+
+
+class ExactResiduals:
+    """Of a stored problem, in extended precision. Collective throughout."""
+
+    def __init__(self, problem: Problem) -> None:
+        matrices = [part for part in (problem.matrix, problem.mass_matrix) if isinstance(part, Matrix)]
+        ghosts = [Ghosts(problem.rows, matrix.block) for matrix in matrices]
+        self._parts = [(each, each.block.astype(np.longdouble), abs(each.block)) for each in ghosts]
+        self._problem = problem
+
+    def of(self, vector: Floats, value: float) -> tuple[Floats, float]:
+        """The residual, and |v|ᵀ(|K| + |λ||M|)|v|, by which rounding in the entries moves the eigenvalue."""
+        products, sizes = [vector.astype(np.longdouble)] * 2, [np.abs(vector)] * 2
+        for place, (ghosts, extended, absolute) in enumerate(self._parts):
+            whole = ghosts.fetch(vector)
+            products[place], sizes[place] = extended @ whole.astype(np.longdouble), absolute @ np.abs(whole)
+        residual = self._problem.sign * products[0] - value * products[1]
+        return residual.astype(float), self._problem.rows.dot(np.abs(vector), sizes[0] + abs(value) * sizes[1])
+
+
+def _in_doubt(values: Floats, radii: Floats, ends: list[float]) -> Mask:
+    extent = max(map(abs, [*ends, *values]), default=0)
+    doubtful = (radii > _COARSE * np.abs(values)) & (radii > NEGLIGIBLE * extent)
+    for end in filter(None, ends):
+        doubtful |= (np.abs(values - end) <= radii) & (radii > NEGLIGIBLE * abs(end))
+    return doubtful
+
+
+def _groups(values: Floats, radii: Floats, searched: tuple[float, float]) -> list[tuple[Indices, float]]:
+    """Pairs whose intervals overlap, each group with the distance from its values to every other eigenvalue."""
+    order = np.argsort(values - radii, kind="stable")
+    starts, stops = (values - radii)[order], np.maximum.accumulate((values + radii)[order])
+    cuts = np.flatnonzero(starts[1:] > stops[:-1]) + 1
+    below = np.maximum(np.r_[-math.inf, stops[cuts - 1]], searched[0])
+    above = np.minimum(np.r_[starts[cuts], math.inf], searched[1])
+    return [
+        (group, min(values[group].min() - lower, upper - values[group].max()))
+        for group, lower, upper in zip(np.split(order, cuts), below, above, strict=True)
+    ]
+
+
+def _errors(
+    problem: Problem, exact: ExactResiduals | None, vectors: Floats, values: Floats, gap: float
+) -> tuple[Floats, Floats]:
+    """For one group: the distance of each value from an eigenvalue, and its size |v|ᵀ|K||v|. Collective."""
+    norms, sizes, within = np.empty(len(values)), np.zeros(len(values)), 0.0
+    for first in range(0, len(values), _CHUNK):
+        part = slice(first, first + _CHUNK)
+        residuals = np.empty_like(vectors[part])
+        if exact is None:
+            problem.fill_residuals(vectors[part], residuals, values[part])
+        for place in range(len(residuals) if exact else 0):
+            assert exact is not None
+            residuals[place], sizes[first + place] = exact.of(vectors[first + place], values[first + place])
+        norms[part] = problem.residual_norms(residuals)
+        within = math.hypot(within, float(np.linalg.norm(problem.project(vectors, residuals))))
+    whole = float(np.linalg.norm(norms))
+    quadratic = 1.1 * (within + whole**2 / (gap - whole)) if gap > 2 * whole else math.inf
+    return problem.rows.agreed((np.minimum(norms, quadratic), sizes))
+
+
+def sharpened(problem: Problem, vectors: Floats, records: Any, ends: list[float], searched: tuple[float, float]) -> Any:
+    """A copy of the records, of pairs that are all that lie between the `searched` ends. Collective.
+
+    `ends` are those that the user gave.
+    """
+    records, values = records.copy(), records["value"]
+    doubtful = _in_doubt(values, records["radius"], ends)
+    if not (problem.has_norm and doubtful.any()):
+        return records
+    exact = ExactResiduals(problem) if problem.stored else None
+    for group, gap in _groups(values, records["radius"], searched):
+        if not doubtful[group].any():
+            continue
+        errors, sizes = _errors(problem, exact, vectors[group], values[group], gap)
+        rounding = _LAST_DIGITS * sizes if exact else records["rounding"][group]
+        radii = np.maximum(errors + rounding, NEGLIGIBLE * np.abs(values[group]))
+        if 0 in ends:  # assembly leaves a rigid-body mode a few roundings from 0
+            radii = np.where(np.abs(values[group]) <= errors + 8 * rounding, radii + np.abs(values[group]), radii)
+        better = radii < records["radius"][group]
+        records["radius"][group[better]], records["rounding"][group[better]] = radii[better], rounding[better]
+    return records
