@@ -10,7 +10,7 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-KERNEL = "eed_mpi/operators/kernel"
+KERNEL = "eed_mpi/kernels"
 # petsc4py and slepc4py are an extra: pip cannot see a distribution's or a cluster's copies, and would spend a
 # quarter of an hour building its own.
 DEPENDENCIES = [
@@ -73,7 +73,7 @@ setup(
     install_requires=[*DEPENDENCIES, numpy_requirement()],
     ext_modules=[
         Extension(
-            "eed_mpi.operators.kernel._native",
+            "eed_mpi.kernels._native",
             sources=[
                 f"{KERNEL}/{name}.c" for name in ("eliminate", "lanczos", "module", "pack", "substitute", "sweep")
             ],

@@ -10,11 +10,11 @@ from measure import print_header, print_row
 from problems import MATRICES, PROBLEMS
 
 import eed_mpi
-from eed_mpi.deflation.factor import RECORD, Factor
+from eed_mpi.deflation.basis import RECORD, DeflationBasis
 from eed_mpi.deflation.shell import DeflatedOperator
-from eed_mpi.operators.kernel.sliced import SlicedOperator
-from eed_mpi.operators.problem import Problem
+from eed_mpi.kernels.sliced import SlicedOperator
 from eed_mpi.planning import costs
+from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 
@@ -45,8 +45,8 @@ def measure_products(matrix: eed_mpi.Matrix, count: int) -> None:
         vectors = petsc.createVecs()
         reference = seconds(lambda: petsc.mult(*vectors))
         moved = kernel.bytes + 3 * 8 * n  # the layout, x, and the other vector in and out
-        factor = Factor(matrix.rows, "auto", count, count)
-        operator = job.own(DeflatedOperator(Problem(job, matrix, Monitor(job.comm, None, None)), factor))
+        factor = DeflationBasis(matrix.rows, "auto", count, count)
+        operator = DeflatedOperator(Problem(job, matrix, Monitor(job.comm, None, None)), factor)
         factor.stage(count)[:] = 1e-3
         factor.append(np.zeros(count, RECORD))
         operator.use(operator.transform, 1.0)
@@ -68,7 +68,7 @@ def check_model(result: eed_mpi.Result) -> None:
     summary, work = result.summary, result.summary["work"]
     width = (summary["upper"] - result.eigenvalues[0]) / (summary["anorm"] - summary["upper"])
     growth = 2 * work["degree"] * math.asinh(math.sqrt(width))
-    rate = costs.Rate.of_growth(growth)
+    rate = costs.ConvergenceRate.of_growth(growth)
     steps = rate.steps(result.count)
     vectors = steps * rate.dense_vectors(result.count, costs.first_partial_step(summary["n"]))
     read = work["factor_vectors_read"] + work["basis_vectors_read"]

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn, get_args
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from eed_mpi.errors import OptionError
 
 EPSILON = 2.0**-52
 
+TransformName = Literal["auto", "none", "chebyshev", "invert"]
+FactorLayout = Literal["auto", "replicated", "distributed"]
+Completeness = Literal["auto", "inertia", "probe"]
 CHOICES = {
-    "transform": ("auto", "none", "chebyshev", "invert"),
-    "factor": ("auto", "replicated", "distributed"),
-    "completeness": ("auto", "inertia", "probe"),
+    "transform": get_args(TransformName),
+    "factor": get_args(FactorLayout),
+    "completeness": get_args(Completeness),
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
 _LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
@@ -97,10 +100,16 @@ class Options:
             self._refuse("max_seconds", "zero or more")
         if self.mu is not None and not math.isfinite(self.mu):
             self._refuse("mu", "finite")
-        if self.mu is not None and self.upper is not None and self.mu <= self.eigenvalue(self.upper):
+        if (
+            self.mu is not None
+            and self.count is None
+            and self.upper is not None
+            and self.mu <= self.eigenvalue(self.upper)
+        ):
             self._refuse("mu", f"above --upper ({self.upper:g}), or deflated pairs stay in the interval")
         if (
             self.mu is not None
+            and self.count is None
             and self.upper is None
             and self.lower is not None
             and self.mu >= self.eigenvalue(self.lower)
@@ -153,10 +162,12 @@ class Options:
             raise OptionError(f"{name} says where to take K eigenvalues from, so it needs --count K.")
         if self.near is not None and self.largest:
             raise OptionError("--near and --largest ask for different eigenvalues. Drop one of them.")
-        if (self.upper is None and self.lower is None) == (self.count is None):
+        # A count may start from an end, and goes away from it.
+        far_ends = (self.lower, self.upper) if self.near is not None else (self.lower if self.largest else self.upper,)
+        if any(end is not None for end in far_ends) if self.count else self.upper is None and self.lower is None:
             raise OptionError(
                 "Give either --upper U or --lower L or both, for every eigenvalue in an interval, or --count K, "
-                "for the lowest K."
+                "for the lowest K. --count also goes with --lower L, and --count --largest with --upper U."
             )
         if self.near is not None and math.isinf(self.near):
             self._refuse("near", "finite")
@@ -166,3 +177,8 @@ class Options:
             raise OptionError(f"--lower ({self.lower:g}) is above --upper ({self.upper:g}). Swap them.")
         if self.lower == math.inf:
             self._refuse("lower", "below infinity")
+
+
+def keywords_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments that are options."""
+    return {option.name: arguments[option.name] for option in fields(Options) if option.name in arguments}

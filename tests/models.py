@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import null_space
 from spectra import second_difference
 
 
@@ -98,3 +99,23 @@ def cavity(cells):
     line = 6 * cells**2 * (1 - cosines) / (2 + cosines)
     mass = sp.block_diag([sp.kron(unit, hats), sp.kron(hats, unit)]).tocsr()
     return (curls.T @ curls).tocsr(), mass, np.sort(np.add.outer(line, line), axis=None)[1:]
+
+
+def column(along, across):
+    """A plane strip that is clamped at one end: its stiffness, and the geometric stiffness of a unit axial stress."""
+    clamped = [part.tocsr()[1:, 1:] for part in linear_elements(along, 3000.0)]
+    section = linear_elements(across, 100.0)
+    return elastic_body([clamped, section], young=210e3)[0], sp.block_diag(
+        [sp.kron(clamped[0], section[1])] * 2
+    ).tocsr()
+
+
+def stokes(cells, pressure_term):
+    """Flow in a closed box on a staggered grid, and the eigenvalues that it has without the term on the pressure."""
+    slope = sp.diags([-1.0, 1.0], [-1, 0], (cells, cells - 1)) * cells
+    along, across = slope.T @ slope, slope @ slope.T + sp.diags(np.r_[2.0, np.zeros(cells - 2), 2.0] * cells**2)
+    viscous = sp.block_diag([sp.kronsum(across, along), sp.kronsum(along, across)])
+    divergence = sp.hstack([sp.kron(slope, sp.eye(cells)), sp.kron(sp.eye(cells), slope)])
+    stiffness = sp.bmat([[viscous, divergence.T], [divergence, -pressure_term * sp.eye(cells**2)]]).tocsr()
+    mass, free = sp.diags(np.r_[np.ones(viscous.shape[0]), np.zeros(cells**2)]), null_space(divergence.toarray())
+    return stiffness, mass.tocsr(), np.linalg.eigvalsh(free.T @ viscous @ free)

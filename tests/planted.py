@@ -47,6 +47,7 @@ def draw_request(random, values, resolution):
     lower, upper = np.sort(random.choice(gaps, 2))
     count = int(random.integers(1, len(values) + 1))
     kind = random.choice(["upper", "lower", "both", "both", "lowest", "largest", "near", "near"])
+    from_an_end = count % 3 == 0
     if kind == "near":
         near = random.choice([random.choice(values), lower + 0.37 * (upper - lower)])
         order = np.argsort(np.abs(values - near), kind="stable")
@@ -57,7 +58,11 @@ def draw_request(random, values, resolution):
         if not tied or values[order[count]] - values[order[count - 1]] == 0:
             return {"count": count, "near": near}, np.sort(values[order[:count]])
     if kind in ("lowest", "near"):
+        if from_an_end:
+            return {"count": count, "lower": lower}, values[values >= lower][:count]
         return {"count": count}, values[:count]
+    if kind == "largest" and from_an_end:
+        return {"count": count, "largest": True, "upper": upper}, values[values <= upper][-count:]
     if kind == "largest":
         return {"count": count, "largest": True}, values[-count:]
     ends = {"upper": {"upper": upper}, "lower": {"lower": lower}, "both": {"lower": lower, "upper": upper}}[kind]

@@ -16,10 +16,10 @@ from support import TRANSFORMS
 import eed_mpi
 from eed_mpi.certificate import bounds
 from eed_mpi.deflation.coordinator import Coordinator, Target
-from eed_mpi.deflation.pairs import Ledger, Pairs
+from eed_mpi.deflation.pairs import AcceptedPairs, Candidates
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.leak import leak
-from eed_mpi.planning.plan import Ending
+from eed_mpi.planning.outcomes import Ending
 from eed_mpi.planning.shifts import inner_shifts
 from eed_mpi.planning.spectrum import Spectrum
 
@@ -30,53 +30,55 @@ def measured(matrix, old, new):
     values = np.einsum("ij,ij->j", new, matrix @ new)
     residuals, both = matrix @ new - new * values, np.hstack([old, new])
     norms = np.linalg.norm(residuals, axis=0)
-    return Pairs(values, norms, both.T @ new, both.T @ residuals, errors=norms, rounding=np.zeros(len(norms)))
+    return Candidates(values, norms, both.T @ new, both.T @ residuals, errors=norms, rounding=np.zeros(len(norms)))
 
 
 @st.composite
 def noisy_pairs(draw):
-    """Eigenvectors spoilt by noise, entered in a ledger in two batches."""
+    """Eigenvectors spoilt by noise, accepted in two batches."""
     seed, n = draw(seeds), draw(st.integers(4, 30))
     count, noise = draw(st.integers(2, n)), 10.0 ** draw(st.integers(-11, -2))
     matrix = random_symmetric(seed, n, 1.0)
     spectrum, vectors = np.linalg.eigh(matrix)
     vectors = vectors[:, :count] + noise * np.random.default_rng(seed).standard_normal((n, count))
     vectors /= np.linalg.norm(vectors, axis=0)
-    ledger, split = Ledger(), draw(st.integers(1, count - 1))
+    accepted, split = AcceptedPairs(), draw(st.integers(1, count - 1))
     for first, last in ((0, split), (split, count)):
-        ledger = ledger.extended(measured(matrix, vectors[:, :first], vectors[:, first:last]), np.arange(last - first))
+        accepted = accepted.extended(
+            measured(matrix, vectors[:, :first], vectors[:, first:last]), np.arange(last - first)
+        )
     anorm = np.abs(spectrum).max()
-    return matrix, vectors, ledger, ledger.values.max() + anorm * draw(st.sampled_from([1.0, 0.5, 1e-2])), anorm
+    return matrix, vectors, accepted, accepted.values.max() + anorm * draw(st.sampled_from([1.0, 0.5, 1e-2])), anorm
 
 
 @settings(max_examples=100)
 @given(noisy_pairs())
 def test_identity_for_e(case):
-    matrix, vectors, ledger, mu, anorm = case
+    matrix, vectors, accepted, mu, anorm = case
     deflated, norms = matrix.copy(), []
-    for value, vector in zip(ledger.values, vectors.T, strict=True):
+    for value, vector in zip(accepted.values, vectors.T, strict=True):
         norms.append(np.linalg.norm(deflated @ vector - value * vector))
         deflated += (mu - value) * np.outer(vector, vector)
-    np.testing.assert_allclose(ledger.deflated_residuals(mu), norms, rtol=1e-6, atol=1e-14 * anorm)
-    assert (replace(ledger, projected=None).deflated_residuals(mu) >= np.array(norms) - 1e-14 * anorm).all()
+    np.testing.assert_allclose(accepted.deflated_residuals(mu), norms, rtol=1e-6, atol=1e-14 * anorm)
+    assert (replace(accepted, projected=None).deflated_residuals(mu) >= np.array(norms) - 1e-14 * anorm).all()
 
 
 @settings(max_examples=100)
 @given(noisy_pairs())
 def test_exact_backward_error_and_both_bounds(case):
-    matrix, vectors, ledger, mu, anorm = case
-    residuals = matrix @ vectors - vectors * ledger.values
-    tol = ledger.deflated_residuals(mu).max() / anorm
-    gram = residuals.T @ residuals if bounds.needs_residual_gram(ledger) else None
-    certificate = bounds.certify(ledger, bounds.Promise(mu, anorm, tol), gram)
+    matrix, vectors, accepted, mu, anorm = case
+    residuals = matrix @ vectors - vectors * accepted.values
+    tol = accepted.deflated_residuals(mu).max() / anorm
+    gram = residuals.T @ residuals if bounds.needs_residual_gram(accepted) else None
+    certificate = bounds.certify(accepted, bounds.Promise(mu, anorm, tol), gram)
     left, _, right = np.linalg.svd(vectors, full_matrices=False)
     basis = left @ right
-    misfit = matrix @ basis - basis * ledger.values
+    misfit = matrix @ basis - basis * accepted.values
     change = basis @ (basis.T @ misfit) @ basis.T - misfit @ basis.T - basis @ misfit.T
-    np.testing.assert_allclose((matrix + change) @ basis, basis * ledger.values, atol=1e-12 * anorm)
+    np.testing.assert_allclose((matrix + change) @ basis, basis * accepted.values, atol=1e-12 * anorm)
     assert certificate.backward_error == pytest.approx(np.linalg.norm(change), rel=1e-5, abs=1e-13 * anorm)
     if gram is None:
-        bounded = bounds.backward_error(replace(ledger, projected=None), None)
+        bounded = bounds.backward_error(replace(accepted, projected=None), None)
         assert certificate.backward_error <= bounded + 1e-13 * anorm <= 2 * certificate.backward_error + 2e-13 * anorm
     assert (certificate.omega_bound is None) == (certificate.tau * certificate.omega >= 2**0.5)
     for measure, limits in (
@@ -133,7 +135,7 @@ def test_rigid_body_modes_nearest_to_zero(seed, kind, count):
 def test_coordinator_accepts_only_new_accurate_pairs():
     matrix, unit = np.diag([1.0, 2, 3, 10]), np.eye(4)
     accuracy = Accuracy(tol=1e-8, scale=10, rounding=1e-14, detail=2.5)
-    coordinator = Coordinator(Target(-np.inf, 3.5, accuracy, expected=3), Ledger(), np.empty(0))
+    coordinator = Coordinator(Target(-np.inf, 3.5, accuracy, expected=3), AcceptedPairs(), np.empty(0))
     sloppy = (unit[:, 1] + 1e-3 * unit[:, 3]) / np.hypot(1, 1e-3)
     coordinator.take_in(step := coordinator.test(measured(matrix, unit[:, :0], np.c_[unit[:, 0], sloppy])))
     assert (step.accepted.tolist(), step.mu, coordinator.done) == ([0], 11, False)

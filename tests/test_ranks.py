@@ -34,7 +34,7 @@ def program(source, ranks):
 def test_fewer_rows_than_ranks():
     finished = program(
         """
-        from eed_mpi.operators.ldl import has_mumps
+        from eed_mpi.factorizations.mumps import has_mumps
         for check in ["probe", "inertia"][: 1 + has_mumps()]:
             for transform in "none", "chebyshev", "invert":
                 result = eed_mpi.solve("laplace:3", upper=10, completeness=check, transform=transform)
@@ -55,7 +55,7 @@ def test_analysis_of_a_long_chain_fits_the_stack(threads):
         import mpi4py
         mpi4py.rc.thread_level = {threads!r}
         import numpy, eed_mpi
-        from eed_mpi.operators.ldl import MumpsLdl
+        from eed_mpi.factorizations.mumps import MumpsLdl
         chain = eed_mpi.read_matrix("laplace:300000")
         assert mpi4py.MPI.Query_thread() == mpi4py.MPI.THREAD_{threads.upper()}
         assert MumpsLdl(chain, None, numpy.ones(chain.rows.size)).factor(1e-8) == 9

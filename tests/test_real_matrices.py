@@ -9,7 +9,7 @@ from spectra import laplace_eigenvalues
 from support import SHARED, cli_json, needs_mumps, needs_shared
 
 import eed_mpi
-from eed_mpi.operators import factorization
+from eed_mpi.factorizations import factorization
 
 SMALL = ("Si2.mat", "SiH4.mat", "bcsstk13.mtx", "1138_bus.mtx", "hangGlider_2.mtx", "minnesota.mat")
 LARGE = ("Si10H16.mat", "worms20_10NN.mat")

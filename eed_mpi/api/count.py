@@ -1,31 +1,33 @@
 """`count`: how many eigenvalues an interval holds, and the memory that solving for them needs."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from eed_mpi.api.summary import chosen_pairs, conclude
 from eed_mpi.certificate import inertia, rigid_modes
 from eed_mpi.certificate.sharpening import NEGLIGIBLE
+from eed_mpi.deflation.memory import solve_bytes
 from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
-from eed_mpi.operators.ldl import has_mumps
-from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.routes import problem_for
-from eed_mpi.operators.survey import survey
-from eed_mpi.options import Options
+from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import Accuracy, accuracy_for
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.planning.windows import Counts
+from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.routes import problem_for
 from eed_mpi.results.saved import Saved
-from eed_mpi.runtime.job import petsc_options, start_job
+from eed_mpi.runtime.job import petsc_options as passing_on
+from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.driver import Findings, search
-from eed_mpi.search.memory import solve_bytes
-from eed_mpi.search.selection import choose_pairs
-from eed_mpi.search.summary import conclude
+from eed_mpi.search.findings import Findings, search
+from eed_mpi.surveys.plain import survey
 
 _SAMPLES = 20
 _STEPS = (60, 1000)
@@ -57,7 +59,7 @@ class _ExactCount:
         """`extent` is the larger size of the two ends."""
         self._problem, self._serial, self._extent = problem, serial, extent
         self._options = replace(options, groups=1, mu=None, tol=None, transform="auto", max_seconds=None)
-        self._counter = inertia.Counter(problem)
+        self._counter = inertia.Counter(problem, Counts())
         self.doubtful = 0  # eigenvalues that may lie on either side of an end
 
     def _beyond(self, end: float, slack: float) -> inertia.Counted:
@@ -90,8 +92,8 @@ class _ExactCount:
             return []
         count = min(negative + _MOST_RIGID_MODES + 1, self._problem.dimension)
         findings = self._search(Request(count=count, from_zero_hertz=True))
-        choice = choose_pairs(findings)
-        self.doubtful += negative * (not findings.plan.complete)
+        choice = chosen_pairs(findings)
+        self.doubtful += negative * bool(findings.failure)
         return np.sort(choice.records["value"])[: choice.unstable].tolist()
 
 
@@ -142,22 +144,43 @@ def _rounding_at(end: float, accuracy: Accuracy, spectrum: Spectrum) -> float:
     return max(accuracy.near(end, end).rounding + accuracy.noise, 16 * spectrum.epsilon * abs(end))
 
 
-def count(A: Any, *, comm: Any = None, **options: Any) -> Count:
+def count(
+    A: Any,
+    *,
+    upper: float | None = None,
+    lower: float | None = None,
+    mass: Any = None,
+    hertz: bool = False,
+    laplacian: bool = False,
+    normalized: bool = False,
+    symmetrize: bool = False,
+    seed: int = 0,
+    completeness: Completeness = "auto",
+    transform: TransformName = "auto",
+    factor: FactorLayout = "auto",
+    ncv: int | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    **options: Any,
+) -> Count:
     """Count by inertia where that is affordable, or else estimate. Takes the options of `solve`. Collective."""
-    chosen = Options.from_keywords(options)
+    chosen = Options.from_keywords(keywords_among(locals()) | options)
     if chosen.count is not None:
         raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
     with start_job(communicator_of_both(A, chosen.mass, comm)) as job:
-        job.cleanup.enter_context(petsc_options(chosen.petsc_options))
+        job.cleanup.enter_context(passing_on(chosen.petsc_options))
         matrix, mass = obtain_both(A, chosen, job.comm)
         problem = problem_for(job, matrix, mass, Monitor(job.comm, None, None))
         if chosen.completeness == "inertia":
             inertia.require_counter(problem)
         affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
         affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
-        problem, request, spectrum = survey(problem, Request.of(chosen), chosen.seed, problem.stored and affordable > 0)
+        problem, seen, _ = survey(
+            problem, Request.of(chosen), replace(chosen, transform="auto" if affordable > 0 else "chebyshev")
+        )
+        request, spectrum = seen.request, seen.spectrum
         lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
-        accuracy = accuracy_for(spectrum, request, None, False)
+        accuracy = accuracy_for(spectrum, request, (lower, upper), None, False)
         # Eigenvalues on an end belong to the interval.
         sides = ((upper, 4), (0.0 if request.from_zero_hertz else lower, -4))
         ends = [(end, way * _rounding_at(end, accuracy, spectrum)) for end, way in sides if math.isfinite(end)]

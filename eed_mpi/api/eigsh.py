@@ -13,26 +13,26 @@ import scipy.linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from eed_mpi.api.solve import checked_options, progress_callback
+from eed_mpi.api.summary import conclude
 from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.sources import obtain
-from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.routes import problem_for
-from eed_mpi.operators.survey import estimate
 from eed_mpi.options import Options
 from eed_mpi.planning.accuracy import USUAL_TOL
 from eed_mpi.planning.costs import LARGEST_BASIS
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.routes import problem_for
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.driver import search
-from eed_mpi.search.summary import conclude
+from eed_mpi.search.findings import search
+from eed_mpi.surveys.plain import estimate
 
 _FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
 _WITH_MASS_OPERATOR = 1e-13  # M⁻¹ is then a polynomial, and residuals end just below the tolerance
@@ -121,11 +121,13 @@ class Call:
 
 def _diagonalized(problem: Problem, result: Result) -> Result:
     """Rayleigh-Ritz on a whole set of eigenvectors leaves only rounding in their residuals. Collective."""
-    vectors = problem.from_the_user(result.local_eigenvectors.T)
+    vectors = problem.users.from_the_user(result.local_eigenvectors.T)
     problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
-    pencil = problem.project(vectors, products), problem.inner(vectors, vectors)
+    pencil = problem.space.project(vectors, products), problem.space.inner(vectors, vectors)
     values, mixing = on_root(problem.rows.comm, lambda: scipy.linalg.eigh(*pencil))
-    return replace(result, eigenvalues=values, _vectors=problem.for_the_user(problem.combine(mixing.T, vectors)))
+    return replace(
+        result, eigenvalues=values, _vectors=problem.users.for_the_user(problem.space.combine(mixing.T, vectors))
+    )
 
 
 class _Finder:
@@ -141,12 +143,12 @@ class _Finder:
 
     def glance(self) -> Spectrum:
         """Collective."""
-        return estimate(self._problem, Request(), self._options.seed)
+        return estimate(self._problem, Request(), self._options.seed)[0]
 
     def find(self, request: Request) -> list[Pair]:
         """Collective."""
         problem, is_whole = self._problem, request == Request()
-        by_products = problem.metric is not None and not problem.stored
+        by_products = problem.space.metric is not None and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
         result = conclude(search(problem, self._options, Saved(self._hints), request=replace(request, loosest_tol=tol)))
         if by_products and result.count == problem.dimension:

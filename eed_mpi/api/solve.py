@@ -1,16 +1,17 @@
 """`solve`: from any matrix to a certified result."""
 
+import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from eed_mpi.api.summary import conclude
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
-from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.routes import problem_for
-from eed_mpi.operators.survey import lowest_eigenvalue
-from eed_mpi.options import Options
+from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
+from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.routes import problem_for
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.folder import STOP, Folder
 from eed_mpi.results.output import OutputWriter
@@ -20,8 +21,8 @@ from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
-from eed_mpi.search.driver import search
-from eed_mpi.search.summary import conclude
+from eed_mpi.search.findings import search
+from eed_mpi.surveys.plain import lowest_eigenvalue
 
 _GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
 
@@ -97,16 +98,45 @@ def _store(result: Result, writer: OutputWriter) -> None:
 
 
 def solve(
-    A: Any, *, comm: Any = None, progress: Callable[[Progress], object] | bool | None = None, **options: Any
+    A: Any,
+    *,
+    upper: float | None = None,
+    lower: float | None = None,
+    count: int | None = None,
+    near: float | None = None,
+    largest: bool = False,
+    mass: Any = None,
+    hertz: bool = False,
+    tol: float | None = None,
+    laplacian: bool = False,
+    normalized: bool = False,
+    symmetrize: bool = False,
+    seed: int = 0,
+    transform: TransformName = "auto",
+    factor: FactorLayout = "auto",
+    completeness: Completeness = "auto",
+    mu: float | None = None,
+    ncv: int | None = None,
+    batch: int | None = None,
+    warm_start: bool = True,
+    groups: int | None = None,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    max_seconds: float | None = None,
+    petsc_options: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    progress: Callable[[Progress], object] | bool | None = None,
+    **unknown: Any,
 ) -> Result:
     """Every eigenpair of the symmetric or Hermitian A between `lower` and `upper`, or `count` of them. Collective.
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
     generator string; it is never changed. So is `mass`, for K x = λ M x.
-    The options are the fields of `Options`. `progress=True` draws a bar, and a function is called
+    The keywords are named like the flags. `progress=True` draws a bar, and a function is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
-    result = solve_quietly(A, comm=comm, progress=progress, **options)
+    result = solve_quietly(A, comm=comm, progress=progress, **keywords_among(locals()), **unknown)
     if not result.complete:
         warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
     return result

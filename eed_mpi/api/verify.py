@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.api.summary import conclude
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
 from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of
-from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.routes import problem_for
-from eed_mpi.operators.survey import estimate
 from eed_mpi.options import EPSILON, Options
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.routes import problem_for
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
 from eed_mpi.results.result import Result, open_result
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.driver import search
-from eed_mpi.search.summary import conclude
+from eed_mpi.search.findings import search
+from eed_mpi.surveys.plain import estimate
 
 _CHUNK = 64  # vectors
 _SAME_ROW = 1e-4  # of a row's terms, that its residual may be where a singular M gives residuals no norm
@@ -49,6 +49,16 @@ class Verification:
         return not self.faults
 
 
+def _residual_norms(problem: Problem, residuals: Any, vectors: Any) -> Floats:
+    """For the problem as it was given. For want of a norm, they are beside the terms of their sums. Collective."""
+    to_ours, scaling = problem.users.from_users_order, problem.given.scaling
+    if problem.has_norm:
+        return problem.residual_norms(to_ours((residuals if scaling is None else residuals * scaling).view(float)))
+    sizes = problem.sizes.at(problem.sizes.quantiles["typical_row"] or 1.0)
+    roots = [to_ours(block.view(float)) * sizes**power for block, power in ((residuals, -0.5), (vectors, 0.5))]
+    return np.sqrt(np.divide(*(problem.rows.paired_inner(root, root) for root in roots)))
+
+
 def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
     """Residual norms and ω. Collective.
 
@@ -57,10 +67,10 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
     assert result._stored is not None
     given, rows = problem.given, problem.given.matrix.rows
     matrix, mass = product_of(given.matrix), None if given.mass is None else product_of(given.mass)
-    vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=problem.scalar)
+    vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=problem.space.scalar)
     if problem.is_complex:
         matrix, mass = as_complex(matrix), mass and as_complex(mass)
-    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2, problem.scalar)
+    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2, problem.space.scalar)
     with np.errstate(all="ignore"):
         for first in range(0, len(vectors), _CHUNK):
             part = slice(first, first + _CHUNK)
@@ -69,9 +79,7 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
                 matrix.multiply(vector, product)
                 if mass is not None:
                     mass.multiply(vector, with_mass)
-            norms[part] = problem.norms_of_users_residuals(
-                products - result.eigenvalues[part, None] * weighed, vectors[part]
-            )
+            norms[part] = _residual_norms(problem, products - result.eigenvalues[part, None] * weighed, vectors[part])
             gram[:, part] = rows.inner(vectors, weighed.conj()).conj()
     return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
 
@@ -109,7 +117,10 @@ def _missing(result: Result, found: Result, request: Request) -> int:
     claimed, true = (np.sort(request.distance(each.eigenvalues)) for each in (result, found))
     shared = min(len(claimed), len(true))
     allowed = math.hypot(*found.error_radii) + math.hypot(*result.error_radii)
-    return max(int((claimed[:shared] > true[:shared] + allowed).any()), request.count - result.count)
+    return max(
+        int((claimed[:shared] > true[:shared] + allowed).any()),
+        (found.count if found.complete else request.count) - result.count,
+    )
 
 
 def _unconfirmed(result: Result, found: Result) -> int:
@@ -168,7 +179,7 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     if np.iscomplexobj(result.local_eigenvectors) != problem.is_complex:
         return Verification(["One of the matrix and the vectors is complex, and the other is real."])
     residuals, omega = _measure(problem, result)
-    spectrum = estimate(problem, Request(), options.seed)
+    spectrum = estimate(problem, Request(), options.seed)[0]
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
     figures[0] = figures[0] if problem.has_norm else None
     if faults := _pair_faults(result, residuals, omega, spectrum, options):

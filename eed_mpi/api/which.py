@@ -74,7 +74,10 @@ def _from_all(pairs: list[Pair], count: int, which: str, ranks: Floats) -> list[
 
 def _arc(finder: Finder, start: float | None, way: int, count: int) -> list[Pair]:
     """The first eigenvalues that one meets going up or down from `start`, or from infinity, and on through infinity."""
-    met = [] if start is None or not count else finder.find(Request(count=count, near=start, side=way))[::way]
+    met = []
+    if start is not None and count:  # an eigenvalue at the start lies above it
+        downwards = Request(upper=start, count=count, near=math.inf, includes_ends=False)
+        met = finder.find(Request(lower=start, count=count) if way > 0 else downwards)[::way]
     if len(met) == count:
         return met
     return met + finder.find(Request(count=count - len(met), near=-way * math.inf))[::way]

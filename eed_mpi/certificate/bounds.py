@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from eed_mpi.deflation.pairs import Ledger
+from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import EPSILON
 
@@ -85,48 +85,48 @@ def stability(values: Floats, omega: float, deflated: float, residual: float, pr
     )
 
 
-def stability_by_step(ledger: Ledger, counts: Iterable[int], promise: Promise) -> list[Stability]:
+def stability_by_step(pairs: AcceptedPairs, counts: Iterable[int], promise: Promise) -> list[Stability]:
     """After each of these numbers of pairs."""
-    squares = ledger.overlaps(), ledger.deflated_residuals(promise.mu) ** 2, ledger.residuals**2
+    squares = pairs.overlaps(), pairs.deflated_residuals(promise.mu) ** 2, pairs.residuals**2
     norms = np.sqrt(np.cumsum(squares, axis=1)).T.tolist()
-    return [stability(ledger.values[:count], *norms[count - 1], promise) for count in counts]  # type: ignore[call-arg]
+    return [stability(pairs.values[:count], *norms[count - 1], promise) for count in counts]  # type: ignore[call-arg]
 
 
-def needs_residual_gram(ledger: Ledger) -> bool:
-    return ledger.omega > _NEGLIGIBLE_OMEGA
+def needs_residual_gram(pairs: AcceptedPairs) -> bool:
+    return pairs.omega > _NEGLIGIBLE_OMEGA
 
 
-def backward_error(ledger: Ledger, residual_gram: Floats | None) -> float:
+def backward_error(pairs: AcceptedPairs, residual_gram: Floats | None) -> float:
     """δ, from δ² = 2‖S‖²_F − ‖QᵀS‖²_F with Q = V̂G^(−1/2) and S = AQ − QΛ, in count × count algebra.
 
     `residual_gram` is RᵀR. Off its diagonal it changes δ² by a part in 1/ω, so a small ω spares it.
     Without V̂ᵀR, only its skew part is known, from G. Leaving out the rest overstates δ by a factor of √2 at the most.
     """
-    if ledger.projected is None:
+    if pairs.projected is None:
         skew = sum(
-            np.linalg.norm((ledger.values - value) * row / 2) ** 2
-            for value, row in zip(ledger.values, ledger.gram, strict=True)
+            np.linalg.norm((pairs.values - value) * row / 2) ** 2
+            for value, row in zip(pairs.values, pairs.gram, strict=True)
         )
-        return math.sqrt(2 * max(0.0, (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - skew))
-    spread = ledger.values[:, None] - ledger.values
+        return math.sqrt(2 * max(0.0, (1 + 4 * pairs.omega) * np.sum(pairs.residuals**2) - skew))
+    spread = pairs.values[:, None] - pairs.values
     if residual_gram is None:
-        inside = ledger.projected - spread * ledger.gram / 2
-        outside = (1 + 4 * ledger.omega) * np.sum(ledger.residuals**2) - np.linalg.norm(ledger.projected) ** 2
+        inside = pairs.projected - spread * pairs.gram / 2
+        outside = (1 + 4 * pairs.omega) * np.sum(pairs.residuals**2) - np.linalg.norm(pairs.projected) ** 2
     else:
-        weights, directions = np.linalg.eigh(ledger.gram)
+        weights, directions = np.linalg.eigh(pairs.gram)
         root = (directions / np.sqrt(np.maximum(weights, EPSILON))) @ directions.conj().T
-        within = root @ ledger.projected @ root
-        inside = within + root @ ledger.gram @ (spread * root)
+        within = root @ pairs.projected @ root
+        inside = within + root @ pairs.gram @ (spread * root)
         outside = np.trace(root @ residual_gram @ root).real - np.linalg.norm(within) ** 2
     return math.sqrt(np.linalg.norm(inside) ** 2 + 2 * max(outside, 0.0))
 
 
-def certify(ledger: Ledger, promise: Promise, residual_gram: Floats | None) -> Certificate:
+def certify(pairs: AcceptedPairs, promise: Promise, residual_gram: Floats | None) -> Certificate:
     mu, anorm = promise.mu, promise.anorm
-    if not len(ledger):
+    if not len(pairs):
         return Certificate(mu=mu if math.isfinite(mu) else None)
-    deflated, residual = (float(np.linalg.norm(norms)) for norms in (ledger.deflated_residuals(mu), ledger.residuals))
-    bounds = stability(ledger.values, ledger.omega, deflated, residual, promise)
+    deflated, residual = (float(np.linalg.norm(norms)) for norms in (pairs.deflated_residuals(mu), pairs.residuals))
+    bounds = stability(pairs.values, pairs.omega, deflated, residual, promise)
     amplification = max(anorm / bounds.gap, bounds.tau) if bounds.gap and bounds.tau else math.inf
     if not promise.has_norm:
         stable = amplification <= _STABLE_AMPLIFICATION and amplification * bounds.omega < 1
@@ -135,8 +135,8 @@ def certify(ledger: Ledger, promise: Promise, residual_gram: Floats | None) -> C
         **asdict(bounds),
         mu=mu,
         stable=amplification <= _STABLE_AMPLIFICATION and bounds.backward_error_bound is not None,
-        max_residual=float(ledger.residuals.max()),
-        backward_error=backward_error(ledger, residual_gram),
+        max_residual=float(pairs.residuals.max()),
+        backward_error=backward_error(pairs, residual_gram),
     )
 
 

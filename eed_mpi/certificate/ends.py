@@ -1,11 +1,14 @@
 """Which pairs are returned, and which of them lie too close to an end to tell. Plain NumPy."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices, Mask
 from eed_mpi.planning.request import Request
+
+_ROUNDINGS = 16
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,11 @@ def nearest(values: Floats, distances: Floats, radii: Floats, count: int) -> Sel
     return Selection(taken, cluster[taken] & splits, splits)
 
 
-def select(values: Floats, radii: Floats, request: Request) -> Selection:
+def select(values: Floats, radii: Floats, request: Request, rounding: Floats | float = math.inf) -> Selection:
+    """A count takes a pair beyond its end only if `rounding` may have put it there."""
     if request.count is None:
         return in_interval(values, radii, request.lower, request.upper)
-    return nearest(values, request.distance(values), radii, request.count)
+    slack = np.minimum(radii, _ROUNDINGS * rounding) * (1 if request.includes_ends else -1)
+    between = (values + slack >= request.lower) & (values - slack <= request.upper)
+    chosen = nearest(values, np.where(between, request.distance(values), math.inf), radii, request.count)
+    return replace(chosen, at_end=chosen.at_end | (np.abs(values - request.lower) <= radii)[chosen.order])

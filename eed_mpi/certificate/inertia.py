@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from eed_mpi.errors import OptionError, SetupError
+from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.ldl import has_mumps
-from eed_mpi.operators.problem import Problem
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
-from eed_mpi.planning.plan import Outcome
+from eed_mpi.planning.outcomes import Outcome
+from eed_mpi.planning.windows import Counts
+from eed_mpi.problems.problem import Problem
 
 Counted = tuple[float, int]  # a limit, and the eigenvalues below it
 
@@ -27,9 +26,8 @@ def require_counter(problem: Problem) -> None:
 class Counter:
     """Remembers its counts, since neighbouring windows share a cut."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.known: dict[float, Counted] = {-math.inf: (-math.inf, 0)}
+    def __init__(self, problem: Problem, known: Counts) -> None:
+        self._problem, self.known = problem, known
 
     def below(self, limit: float, nudge: float, serial: bool) -> Counted | None:
         """The limit moves by multiples of `nudge` off any eigenvalue that it hits. Collective."""
@@ -56,12 +54,10 @@ def _stretches(finished: Sequence[Outcome]) -> list[tuple[Outcome, Outcome]]:
 
 def matches_counts(finished: Sequence[Outcome], values: Floats, radii: Floats) -> bool:
     """Whether all the pairs together are as many as the counts at the outer ends say, and lie clearly inside."""
-    for first, last in _stretches(finished):
-        assert first.below is not None and last.below is not None and last.expected is not None
-        lower, upper = first.window.lower, last.window.upper
-        inside = int(np.sum((values > lower) & (values <= upper)))
-        counted = last.below + last.expected - first.below
-        # Where the count is 0 nothing can be missing, however near the pairs beyond it lie.
-        if inside != counted or (counted and math.hypot(*leak(values, radii, lower, upper)) > 1.2 * LARGEST_LEAK):
+    for first, last in ((first.window, last.window) for first, last in _stretches(finished)):
+        assert first.below is not None and last.below is not None and last.count is not None
+        inside = (values > first.lower) & (values <= last.upper)
+        leaks = leak(values[inside], radii[inside], first.lower, last.upper)
+        if inside.sum() != last.below + last.count - first.below or math.hypot(*leaks) > 1.2 * LARGEST_LEAK:
             return False
     return True

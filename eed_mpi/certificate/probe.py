@@ -11,24 +11,24 @@ import math
 
 import numpy as np
 
-from eed_mpi.deflation.krylov_schur import Ritz, Verdict
-from eed_mpi.planning.plan import Ending
+from eed_mpi.eigensolvers.krylov_schur import RitzPairs, Stop
+from eed_mpi.planning.outcomes import Ending
 
 MISS_PROBABILITY = 1e-9
 
 
 class Probe:
-    def __init__(self, threshold: float, n: int, patience: int) -> None:
-        self._threshold, self._patience = threshold, patience
+    def __init__(self, threshold: float, n: int, stall_steps: int) -> None:
+        self._threshold, self._stall_steps = threshold, stall_steps
         self._log_share = 0.5 * math.log(n)  # from the restarts so far, times √n
         self._best, self._idle = math.inf, 0
 
-    def __call__(self, ritz: Ritz, cut_short: Ending | None) -> Verdict | None:
+    def __call__(self, ritz: RitzPairs, cut_short: Ending | None) -> Stop | None:
         inside = np.flatnonzero(ritz.values <= self._threshold)
         ending = (cut_short or Ending.CONVERGED) if len(inside) else (self._ending(ritz) or cut_short)
-        return None if ending is None else Verdict(ending, np.empty(0, int), inside)
+        return None if ending is None else Stop(ending, np.empty(0, int), inside)
 
-    def _ending(self, ritz: Ritz) -> Ending | None:
+    def _ending(self, ritz: RitzPairs) -> Ending | None:
         order = np.argsort(ritz.values, kind="stable")
         values, residual = ritz.values[order], ritz.residuals[order[0]]
         with np.errstate(divide="ignore"):
@@ -40,4 +40,4 @@ class Probe:
         if log_miss < self._best - 1:
             self._best, self._idle = log_miss, 0
         self._idle += max(1, len(values) - ritz.kept)
-        return Ending.STALLED if self._idle > self._patience or ritz.full else None
+        return Ending.STALLED if self._idle > self._stall_steps or ritz.full else None

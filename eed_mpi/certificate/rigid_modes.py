@@ -8,8 +8,8 @@ from eed_mpi.certificate.sharpening import ExactResiduals
 from eed_mpi.matrices import precision
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
-from eed_mpi.operators.problem import Problem
 from eed_mpi.options import EPSILON, frequencies
+from eed_mpi.problems.problem import Problem
 
 _ROUNDINGS = 16 * EPSILON
 # A flaw in the elements may move a rigid-body mode by the first share of |v|ᵀ|K||v|. It then passes for one only

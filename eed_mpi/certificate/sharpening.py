@@ -14,8 +14,8 @@ import numpy as np
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices, Mask
-from eed_mpi.operators.problem import Problem
 from eed_mpi.options import EPSILON
+from eed_mpi.problems.problem import Problem
 
 NEGLIGIBLE = 1e-6  # of an end's size: an eigenvalue this near is on the end, whatever its radius
 
@@ -78,7 +78,7 @@ def _errors(
             assert exact is not None
             residuals[place], sizes[first + place] = exact.of(vectors[first + place], values[first + place])
         norms[part] = problem.residual_norms(residuals)
-        within = math.hypot(within, float(np.linalg.norm(problem.project(vectors, residuals))))
+        within = math.hypot(within, float(np.linalg.norm(problem.space.project(vectors, residuals))))
     whole = float(np.linalg.norm(norms))
     quadratic = 1.1 * (within + whole**2 / (gap - whole)) if gap > 2 * whole else math.inf
     return problem.rows.agreed((np.minimum(norms, quadratic), sizes))

@@ -27,7 +27,7 @@ def numbers(text: str) -> list[float]:
 FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "upper": (number, "U", "the upper end of the interval"),
     "lower": (number, "L", "the lower end of the interval"),
-    "count": (int, "K", "find the lowest K, in place of an interval"),
+    "count": (int, "K", "find the lowest K, in place of an interval; with --lower, the lowest from L up"),
     "near": (number, "S", "with --count, find the K nearest to S"),
     "largest": (None, "", "with --count, find the K highest"),
     "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),

@@ -1,1 +1,1 @@
-"""Explicit external deflation: the loop, the coordinator, the MatShell, the factor and Krylov-Schur."""
+"""Explicit external deflation: the loop, the coordinator, the deflated operator and V̂."""

@@ -1,6 +1,6 @@
 """Takes in converged pairs, sets the shifts and says when to stop. Plain NumPy.
 
-Every rank keeps the ledger, but only rank 0 compares floating-point numbers: `on_root` runs a
+Every rank keeps the accepted pairs, but only rank 0 compares floating-point numbers: `on_root` runs a
 decision there and hands the answer to all.
 """
 
@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.deflation.pairs import Ledger, Pairs
+from eed_mpi.deflation.pairs import AcceptedPairs, Candidates
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.planning.accuracy import Accuracy
-from eed_mpi.planning.plan import Ending
+from eed_mpi.planning.outcomes import Ending
 
 _BARREN_STEPS = 4
 _CLEAR_PROBES = 2
@@ -32,7 +32,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Step:
-    pairs: Pairs
+    pairs: Candidates
     accepted: Indices  # of those candidates
     mu: float
 
@@ -50,13 +50,13 @@ class Coordinator:
     def __init__(
         self,
         target: Target,
-        ledger: Ledger,
+        deflated: AcceptedPairs,
         radii: Floats,
         on_root: Callable[[Callable[[], Any]], Any] = lambda decide: decide(),
     ) -> None:
         """Starts from the pairs that the window already holds. Collective."""
-        self.target, self.ledger, self.radii, self._on_root = target, ledger, radii, on_root
-        self.mu = self._mu_for(ledger.values) if len(ledger) else -math.inf
+        self.target, self.deflated, self.radii, self._on_root = target, deflated, radii, on_root
+        self.mu = self._mu_for(deflated.values) if len(deflated) else -math.inf
         self.rejected: Floats = np.empty(0)  # the values of the latest candidates that failed
         self._barren = self._clear = 0
         self.found, self.ending = on_root(lambda: self._assess(Ending.CONVERGED))
@@ -76,20 +76,22 @@ class Coordinator:
             recommended_mu(float(values.min()), target.upper, target.accuracy.scale) if target.mu is None else target.mu
         )
 
-    def test(self, pairs: Pairs) -> Step:
+    def test(self, pairs: Candidates) -> Step:
         """Which candidates have ‖Â_j v − λv‖₂ ≤ tol·Anorm, each given those accepted before it. Collective."""
         return Step(pairs, *self._on_root(lambda: self._passing(pairs)))
 
-    def _passing(self, pairs: Pairs) -> tuple[Indices, float]:
-        ledger, accuracy = self.ledger, self.target.accuracy
-        accepted: Indices = np.flatnonzero(np.abs(np.diag(pairs.gram, -len(ledger)) - 1) < 1e-10 + pairs.overlap_noise)
+    def _passing(self, pairs: Candidates) -> tuple[Indices, float]:
+        deflated, accuracy = self.deflated, self.target.accuracy
+        accepted: Indices = np.flatnonzero(
+            np.abs(np.diag(pairs.gram, -len(deflated)) - 1) < 1e-10 + pairs.overlap_noise
+        )
         if accuracy.graded:
-            ledger = replace(ledger, projected=None)
+            deflated = replace(deflated, projected=None)
             gram = pairs.gram * (np.abs(pairs.gram) > pairs.overlap_noise)
             pairs = replace(pairs, residuals=pairs.own_errors, gram=gram)
         while len(accepted):
-            mu = self.mu if len(ledger) else self._mu_for(pairs.values[accepted])
-            passed = ledger.extended(pairs, accepted).deflated_residuals(mu, len(ledger)) <= accuracy.residual
+            mu = self.mu if len(deflated) else self._mu_for(pairs.values[accepted])
+            passed = deflated.extended(pairs, accepted).deflated_residuals(mu, len(deflated)) <= accuracy.residual
             if passed.all():
                 return accepted, mu
             accepted = accepted[passed]
@@ -98,7 +100,7 @@ class Coordinator:
     def take_in(self, step: Step, *, searched: bool = True) -> None:
         """Stored vectors are not `searched` for, so their failure is no sign of a stall. Collective."""
         pairs, gained = step.pairs, len(step.accepted) > 0
-        self.ledger, self.mu = self.ledger.extended(pairs, step.accepted), step.mu
+        self.deflated, self.mu = self.deflated.extended(pairs, step.accepted), step.mu
         self.radii = np.append(self.radii, (pairs.errors + pairs.rounding)[step.accepted])
         if searched:
             self.rejected = pairs.values[step.rejected]
@@ -107,10 +109,12 @@ class Coordinator:
         self.found, self.ending = self._on_root(lambda: self._assess(pairs.ending))
 
     def _assess(self, run: Ending) -> tuple[int, Ending | None]:
-        """The pairs that may lie between the ends, and why to stop, if there is a reason."""
-        target, values = self.target, self.ledger.values
-        found = int(((values - self.radii <= target.upper) & (values + self.radii >= target.lower)).sum())
-        if target.expected is not None and found >= target.expected:
+        """The pairs between the ends, and why to stop, if there is a reason."""
+        target, values = self.target, self.deflated.values
+        found = int(((values <= target.upper) & (values > target.lower)).sum())
+        # A pair that the count puts just inside an end may have come out just beyond it.
+        possible = int(((values - self.radii <= target.upper) & (values + self.radii >= target.lower)).sum())
+        if target.expected is not None and (possible if self._barren else found) >= target.expected:
             return found, Ending.COUNTED
         if found >= target.enough:
             return found, Ending.ENOUGH

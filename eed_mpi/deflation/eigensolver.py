@@ -2,25 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.deflation.coordinator import Coordinator, Step
-from eed_mpi.deflation.harvest import Harvest
-from eed_mpi.deflation.krylov_schur import KrylovSchur, Pace, Ritz, Verdict
-from eed_mpi.deflation.pairs import Pairs
+from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.refinement import measure_staged, refinements, smooth
 from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.eigensolvers.convergence import ConvergenceTest
+from eed_mpi.eigensolvers.krylov_schur import Callbacks, KrylovSchur, RestartPolicy, RitzPairs, Stop
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import EPSILON
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import USUAL_TOL
-from eed_mpi.planning.plan import Ending
+from eed_mpi.planning.methods import Budget
+from eed_mpi.planning.outcomes import Ending
 from eed_mpi.runtime.agreement import on_root
 
-RootJudge = Callable[[Ritz, Ending | None], Verdict | None]
+RootJudge = Callable[[RitzPairs, Ending | None], Stop | None]
 
 _PROBE_START = 8  # steps
 _PLAIN_STRIDE = 0.4  # where products are counted, a look costs nothing
@@ -29,114 +30,110 @@ _OVERLAP = 0.01  # of the tolerance: what partial reorthogonalization may leave 
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How the eigensolver goes about one window."""
-
-    basis: int
-    estimate: float  # of the pairs in it
-    budget: float = math.inf  # of steps in one run
-    batch: int | None = None
-    warm_start: bool = True
-    counts_products: bool = False  # whether a run with no transform should look early, as the others do
-
-
 class Eigensolver:
     def __init__(
         self,
         krylov: KrylovSchur,
         coordinator: Coordinator,
-        effort: Effort,
+        budget: Budget,
         hints: list[Floats],
         fresh_starts: Iterator[Floats],
         new_probe: Callable[[float, int, int], RootJudge],
-        interrupted: Callable[[], bool],
+        heartbeat: Callable[[], None],
     ) -> None:
         """`hints` are start vectors to use before any of the `fresh_starts`, which are random."""
-        self._krylov, self._coordinator, self._effort = krylov, coordinator, effort
-        self._hints, self._fresh_starts, self._interrupted = hints, fresh_starts, interrupted
+        self._krylov, self._coordinator, self._budget = krylov, coordinator, budget
+        self._hints, self._fresh_starts, self._heartbeat = hints, fresh_starts, heartbeat
         self._new_probe = new_probe
         self._carried: Floats | None = None
         self._tolerance_factor = 1.0  # shrinks Krylov-Schur's tolerance once its pairs have failed ours
         self._last_yield = math.inf
         self._in_sight = 8  # pairs that the last run or probe suggests are still there
 
-    def _run(self, operator: DeflatedOperator, start: Floats, pace: Pace, judge: RootJudge) -> Verdict:
-        comm, deadline = operator.rows.comm, operator.applications + self._effort.budget
+    def _run(self, operator: DeflatedOperator, start: Floats, policy: RestartPolicy, judge: RootJudge) -> Stop:
+        comm, deadline = operator.rows.comm, operator.applications + self._budget.most_steps
 
-        def shared_judge(ritz: Ritz) -> Verdict | None:
+        def shared_judge(ritz: RitzPairs) -> Stop | None:
             cut_short = Ending.STALLED if operator.applications > deadline else None
-            cut_short = Ending.INTERRUPTED if self._interrupted() else cut_short
+            self._heartbeat()
+            cut_short = Ending.INTERRUPTED if operator.problem.monitor.must_stop(operator.applications) else cut_short
             if comm.allreduce(operator.transform.overflowed, MPI.LOR):
-                return Verdict(Ending.MISFIT, np.empty(0, int), np.empty(0, int))
+                return Stop(Ending.MISFIT, np.empty(0, int), np.empty(0, int))
             return on_root(comm, lambda: judge(ritz, cut_short))
 
-        pace = replace(pace, overlap=self._overlap(operator))
-        verdict, self._carried = self._krylov.run(start, self._effort.basis, pace, shared_judge)
-        self._in_sight = 2 * len(verdict.carry) + 4
-        return verdict
+        policy = replace(policy, overlap=self._overlap(operator))
+        callbacks = Callbacks(shared_judge, operator.factor.stage, self._heartbeat)
+        stop, self._carried = self._krylov.run(start, self._budget.basis, policy, callbacks)
+        self._in_sight = 2 * len(stop.carry) + 4
+        return stop
 
     def _overlap(self, operator: DeflatedOperator) -> float:
         """That Lanczos vectors may have. There is none in the paper's own method, or once a pair has failed."""
-        is_free = operator.transform.rate is not None or self._effort.counts_products
+        is_free = operator.transform.rate is not None or self._budget.counts_products
         goes_well = is_free and self._tolerance_factor == 1
         return _OVERLAP * min(self._coordinator.target.accuracy.tol, USUAL_TOL) * goes_well
 
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
         transform = operator.transform
-        first_look = _PROBE_START if transform.rate or self._effort.counts_products else None
+        first_look = _PROBE_START if transform.rate or self._budget.counts_products else None
         for threshold, low, high in ((thresholds[0], 1, 0), (-thresholds[1], 0, 1))[: 1 + transform.two_sided]:
             # SLEPc must not lock a pair at the usual tolerance: a missing neighbour could hide in its error.
-            pace = Pace(self._effort.basis, tol * EPSILON, low=low, high=high, first_look=first_look)
-            judge = self._new_probe(threshold, operator.rows.n, transform.patience)
-            if (ending := self._run(operator, next(self._fresh_starts), pace, judge).ending) is not Ending.CLEAR:
+            policy = RestartPolicy(self._budget.basis, tol * EPSILON, low=low, high=high, first_look=first_look)
+            judge = self._new_probe(threshold, operator.rows.n, transform.stall_steps)
+            if (ending := self._run(operator, next(self._fresh_starts), policy, judge).ending) is not Ending.CLEAR:
                 break
         return ending
 
     def _search(
         self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float, start: Floats, hinted: bool
-    ) -> Verdict:
+    ) -> Stop:
         """Share what is missing evenly among as few runs as the basis allows. A `hinted` start is partly converged."""
-        coordinator, transform, effort = self._coordinator, operator.transform, self._effort
-        basis, rate = min(effort.basis, operator.problem.dimension), transform.rate
-        likely, most = coordinator.missing, effort.batch or basis
+        coordinator, transform, budget = self._coordinator, operator.transform, self._budget
+        basis, rate = min(budget.basis, operator.problem.dimension, self._krylov.largest_basis), transform.rate
+        likely, most = coordinator.missing, budget.batch or basis
         if coordinator.target.expected is None:
-            likely = min(likely, max(effort.estimate - coordinator.found, self._in_sight))
+            likely = min(likely, max(budget.estimate - coordinator.found, self._in_sight))
         runs = (rate or costs.PLAIN).runs(likely, basis)
         share = min(most, likely / runs)
         goal = int(max(1, min(most, coordinator.missing, 0.85 * (share if runs > 1 else basis))))
         if rate is None:
             length, goal = basis, min(goal, max(1, basis // 3))
-            first_look = costs.PLAIN_START.first_look(share) if effort.counts_products else None
+            first_look = costs.PLAIN_START.first_look(share) if budget.counts_products else None
         else:
             share = min(share, 3 * self._last_yield + 8) if runs == 1 else share
             length, first_look = rate.run_length(share), rate.first_look(share)
         if hinted and rate is not None and first_look is not None:
             first_look = min(first_look, math.ceil(rate.per_pair * share) + _PROBE_START)
-        goes_well, users_tol = rate is not None and self._tolerance_factor == 1, coordinator.target.accuracy.tol
+        goes_well = rate is not None and transform.damps and self._tolerance_factor == 1
+        users_tol = coordinator.target.accuracy.tol
         once = goes_well and users_tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
-        pace = Pace(length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided)
-        pace = replace(pace, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
+        policy = RestartPolicy(
+            length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided
+        )
+        policy = replace(policy, first_look=first_look, stride=1.0 if rate else _PLAIN_STRIDE)
         in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
-        return self._run(operator, start, pace, Harvest(threshold, tol, goal, most, transform.patience, in_order))
+        return self._run(
+            operator,
+            start,
+            policy,
+            ConvergenceTest(threshold, tol, self._is_lenient(), goal, most, transform.stall_steps, in_order),
+        )
 
     def _residual_to_aim_for(self) -> float:
         """However loose the tolerance, pairs must not blur together."""
         target = self._coordinator.target
-        spacing = target.accuracy.detail / max(1, target.expected or self._effort.estimate)
+        spacing = target.accuracy.detail / max(1, target.expected or self._budget.estimate)
         return min(target.accuracy.residual, max(0.7 * spacing, USUAL_TOL * target.accuracy.scale))
 
-    def lowest(self, operator: DeflatedOperator) -> Pairs:
+    def lowest(self, operator: DeflatedOperator) -> Candidates:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform, target = self._coordinator, operator.transform, self._coordinator.target
         if operator.factor.count >= operator.problem.dimension:  # the operator may be zero, which SLEPc refuses
-            return Pairs(ending=Ending.CLEAR)
-        # A pair that the count puts just inside an end may come out just beyond it.
-        slack = (
-            0.0 if target.expected is None else target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for()
-        )
+            return Candidates(ending=Ending.CLEAR)
+        slack = target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for()
+        slack *= target.expected is not None and self._is_lenient()
         thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if (hinted := bool(self._hints)) else None
@@ -144,19 +141,19 @@ class Eigensolver:
             before, ending = operator.problem.work_done, self._probe(operator, thresholds, tol)
             self._krylov.probe_products += operator.problem.work_done - before
             if ending is not Ending.CONVERGED:
-                return Pairs(ending=ending)
+                return Candidates(ending=ending)
             start = self._carried
-        elif start is None and self._effort.warm_start:
+        elif start is None and self._budget.warm_start:
             start = self._carried
-        verdict = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start, hinted)
-        self._last_yield = len(verdict.take) + len(verdict.carry)
+        stop = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start, hinted)
+        self._last_yield = len(stop.take) + len(stop.carry)
         if target.accuracy.graded:
-            smooth(operator, len(verdict.take))
-        pairs = measure_staged(operator, coordinator, len(verdict.take))
+            smooth(operator, len(stop.take))
+        pairs = measure_staged(operator, coordinator, len(stop.take))
         if not on_root(operator.rows.comm, lambda: transform.fits(pairs.values)):
             self._carried = None
             return replace(pairs, ending=Ending.MISFIT, gram=np.zeros_like(pairs.gram))
-        return replace(pairs, ending=verdict.ending)
+        return replace(pairs, ending=stop.ending)
 
     def second_attempt(self, operator: DeflatedOperator, step: Step) -> Step:
         """Refine candidates of which some failed, and converge further from now on. Collective."""
@@ -169,6 +166,13 @@ class Eigensolver:
             if not len(step.rejected):
                 break
         return replace(step, pairs=replace(step.pairs, ending=ending))
+
+    def _is_lenient(self) -> bool:
+        """Whether to take pairs from just beyond the ends, where a huge cluster may lie.
+
+        With a count, that is worth the risk only once a run has come back empty.
+        """
+        return self._coordinator.target.expected is None or self._last_yield == 0
 
     def _is_time_to_probe(self) -> bool:
         return self._last_yield == 0 or (self._coordinator.target.expected is None and self._coordinator.found > 0)

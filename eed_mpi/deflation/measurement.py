@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from eed_mpi.deflation.factor import Factor
-from eed_mpi.deflation.pairs import Ledger, Pairs
+from eed_mpi.deflation.basis import DeflationBasis
+from eed_mpi.deflation.pairs import AcceptedPairs, Candidates
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.problem import Problem
 from eed_mpi.options import EPSILON
 from eed_mpi.planning.accuracy import Accuracy
+from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.invert import Invert
 
@@ -32,63 +32,72 @@ def _graded_errors(
     Its own error leaves out rounding, and what it inherits by being orthogonal to the `earlier` vectors. The
     paper's test forgives that too. Collective.
     """
-    sizes = np.array([problem.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
+    sizes = np.array([problem.sizes.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
     for residual in residuals:
         problem.factorization.solve(residual.copy(), residual)
-    shrunk = problem.norms(residuals)
+    shrunk = problem.space.norms(residuals)
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
     errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
-    residuals -= problem.combine(problem.inner(earlier, residuals).T, earlier)
-    own = np.minimum(errors[tighter] - rounding[tighter], inverse.reach * problem.norms(residuals) - rounding[:, 1])
+    residuals -= problem.space.combine(problem.space.inner(earlier, residuals).T, earlier)
+    own = np.minimum(
+        errors[tighter] - rounding[tighter], inverse.reach * problem.space.norms(residuals) - rounding[:, 1]
+    )
     return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
-def measure(problem: Problem, factor: Factor, count: int, accuracy: Accuracy, transform: Transform | None) -> Pairs:
+def measure(
+    problem: Problem, factor: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
+) -> Candidates:
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
     staged, known = factor.stage(count), factor.with_staged(count)
-    problem.normalize(staged)
+    problem.space.normalize(staged)
     old = factor.count
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
-    projected, room = np.empty((len(known), count), problem.scalar), np.empty((min(count, _CHUNK), problem.rows.size))
+    projected, room = (
+        np.empty((len(known), count), problem.space.scalar),
+        np.empty((min(count, _CHUNK), problem.rows.size)),
+    )
     for first in range(0, count, _CHUNK):
         part = slice(first, first + _CHUNK)
         residuals = room[: len(values[part])]
         values[part] = problem.fill_residuals(staged[part], residuals)
         errors[part] = norms[part] = problem.residual_norms(residuals)
-        projected[: old + part.stop, part] = problem.project(known[: old + part.stop], residuals)
+        projected[: old + part.stop, part] = problem.space.project(known[: old + part.stop], residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
             errors[part], rounding[part], own[part] = _graded_errors(
                 transform, problem, factor.vectors, staged[part], values[part], residuals, norms[part]
             )
     norms = norms if problem.has_norm else errors
-    gram = np.vstack([problem.inner(factor.vectors, staged), problem.inner(staged, staged)])
+    gram = np.vstack([problem.space.inner(factor.vectors, staged), problem.space.inner(staged, staged)])
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
-    for first in range(_CHUNK, count, _CHUNK):  # A's symmetry gives the rest, as in `Ledger.extended`
+    for first in range(_CHUNK, count, _CHUNK):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
         part, rows = slice(first, first + _CHUNK), slice(old + first, old + first + _CHUNK)
         spread = values[part, None] - values[:first]
         projected[rows, :first] = projected[old : old + first, part].conj().T + spread * gram[rows, :first]
-    noise = problem.overlap_noise(staged) if accuracy.graded else 0.0
-    return Pairs(values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own, overlap_noise=noise)
+    noise = problem.space.overlap_noise(staged) if accuracy.graded else 0.0
+    return Candidates(
+        values, norms, gram, projected, errors=errors, rounding=rounding, own_errors=own, overlap_noise=noise
+    )
 
 
 def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:
     """VᵀR. Collective."""
     projected, room = (
-        np.empty((len(values),) * 2, problem.scalar),
+        np.empty((len(values),) * 2, problem.space.scalar),
         np.empty((min(len(values), 4 * _CHUNK), problem.rows.size)),
     )
     for first in range(0, len(values), 4 * _CHUNK):
         part = slice(first, first + 4 * _CHUNK)
         residuals = room[: len(values[part])]
         problem.fill_residuals(vectors[part], residuals, values[part])
-        projected[:, part] = problem.project(vectors, residuals)
+        projected[:, part] = problem.space.project(vectors, residuals)
     return projected
 
 
-def ledger_of(problem: Problem, factor: Factor, *, with_projection: bool = True) -> Ledger:
+def accepted_pairs_of(problem: Problem, factor: DeflationBasis, *, with_projection: bool = True) -> AcceptedPairs:
     """Of the factor's active pairs. Collective."""
     vectors, values = factor.vectors, factor.records["value"].copy()
     projected = projected_residuals(problem, vectors, values) if with_projection else None
-    return Ledger(values, factor.records["residual"].copy(), problem.inner(vectors, vectors), projected)
+    return AcceptedPairs(values, factor.records["residual"].copy(), problem.space.inner(vectors, vectors), projected)

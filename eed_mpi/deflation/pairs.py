@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices
-from eed_mpi.planning.plan import Ending
+from eed_mpi.planning.outcomes import Ending
 
 _COLUMNS = 256  # handled at once, so that no temporary is count × count
 
 
 @dataclass(frozen=True)
-class Pairs:
+class Candidates:
     """Candidates W, measured against A and against V = [V̂, W]."""
 
     values: Floats = field(default_factory=lambda: np.empty(0))  # Rayleigh quotients
@@ -30,8 +30,8 @@ class Pairs:
 
 
 @dataclass(frozen=True)
-class Ledger:
-    """Pairs in the order of their deflation."""
+class AcceptedPairs:
+    """Candidates in the order of their deflation."""
 
     values: Floats = field(default_factory=lambda: np.empty(0))
     residuals: Floats = field(default_factory=lambda: np.empty(0))
@@ -54,14 +54,14 @@ class Ledger:
         """The loss of orthogonality, ‖G − I‖_F."""
         return float(np.sqrt(self.overlaps().sum()))
 
-    def subset(self, kept: Indices) -> "Ledger":
+    def subset(self, kept: Indices) -> "AcceptedPairs":
         if np.array_equal(kept, np.arange(len(self))):
             return self
         square = np.ix_(kept, kept)
         projected = None if self.projected is None else self.projected[square]
-        return Ledger(self.values[kept], self.residuals[kept], self.gram[square], projected)
+        return AcceptedPairs(self.values[kept], self.residuals[kept], self.gram[square], projected)
 
-    def extended(self, pairs: Pairs, accepted: Indices) -> "Ledger":
+    def extended(self, pairs: Candidates, accepted: Indices) -> "AcceptedPairs":
         if not len(accepted):
             return self
         old = len(self)
@@ -72,12 +72,12 @@ class Ledger:
         gram[:old, :old], gram[:, old:] = self.gram, pairs.gram[new]
         gram[old:, :old] = gram[:old, old:].conj().T
         if self.projected is None:
-            return Ledger(values, residuals, gram, None)
+            return AcceptedPairs(values, residuals, gram, None)
         projected = np.empty_like(gram)
         projected[:old, :old], projected[:, old:] = self.projected, pairs.projected[new]
         # A's symmetry gives the rest: V̂ᵀR − RᵀV̂ = ΛG − GΛ.
         projected[old:, :old] = projected[:old, old:].conj().T + (values[old:, None] - values[:old]) * gram[old:, :old]
-        return Ledger(values, residuals, gram, projected)
+        return AcceptedPairs(values, residuals, gram, projected)
 
     def deflated_residuals(self, mu: float, first: int = 0) -> Floats:
         """‖Â_j v − λv‖₂ for the pairs from `first` on: the column norms of E = R + V̂ΣΦᵀ.

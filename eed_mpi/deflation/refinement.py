@@ -6,7 +6,7 @@ import numpy as np
 
 from eed_mpi.deflation.coordinator import Coordinator, Step
 from eed_mpi.deflation.measurement import measure
-from eed_mpi.deflation.pairs import Pairs
+from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.agreement import on_root
@@ -23,7 +23,7 @@ def rayleigh_ritz(gram: Floats, energy: Floats) -> Floats:
     return basis @ np.linalg.eigh(basis.conj().T @ (energy + energy.conj().T) @ basis)[1]
 
 
-def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Pairs:
+def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Candidates:
     """Collective."""
     return measure(operator.problem, operator.factor, count, coordinator.target.accuracy, operator.transform)
 
@@ -35,7 +35,7 @@ def smooth(operator: DeflatedOperator, count: int) -> None:
             operator.apply(vector.copy(), vector)
 
 
-def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Pairs:
+def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Candidates:
     """One Newton step towards eigenvectors of Â_j, along the deflated directions where Â_j is μ. Collective.
 
     A transform's operator has slightly different eigenvectors from Â_j's, just in those directions.
@@ -43,17 +43,17 @@ def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) 
     factor, count, mu, accuracy = operator.factor, len(pairs.values), coordinator.mu, coordinator.target.accuracy
     staged = factor.stage(count)
     if old := factor.count:
-        pull = pairs.projected[:old] + (mu - coordinator.ledger.values)[:, None] * pairs.gram[:old]
+        pull = pairs.projected[:old] + (mu - coordinator.deflated.values)[:, None] * pairs.gram[:old]
         along = pairs.gram[:old] if accuracy.graded else pull / np.maximum(mu - pairs.values, accuracy.rounding)
-        staged -= operator.problem.combine(along.T, factor.vectors)
+        staged -= operator.problem.space.combine(along.T, factor.vectors)
         pairs = measure_staged(operator, coordinator, count)
     gram = pairs.gram[old:]
     mixing = on_root(operator.rows.comm, lambda: rayleigh_ritz(gram, pairs.projected[old:] + gram * pairs.values))
-    staged[: mixing.shape[1]] = operator.problem.combine(mixing.T, staged)
+    staged[: mixing.shape[1]] = operator.problem.space.combine(mixing.T, staged)
     return measure_staged(operator, coordinator, mixing.shape[1])
 
 
-def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Pairs:
+def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Candidates:
     """Where f maps two eigenvalues alike, Lanczos finds one mixture, and its residual is the other. Collective."""
     target, count = coordinator.target, len(pairs.values)
     mixed = np.flatnonzero(pairs.residuals > _MIXED * (target.upper - target.lower) + target.accuracy.residual)
@@ -62,11 +62,11 @@ def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: 
     staged = operator.factor.stage(count + len(mixed))
     operator.problem.fill_residuals(staged[mixed], staged[count:], pairs.values[mixed])
     for residual, partner in zip(operator.problem.as_vectors(staged[count:]), staged[count:], strict=True):
-        operator.apply(residual / operator.problem.norms(residual[None])[0], partner)
+        operator.apply(residual / operator.problem.space.norms(residual[None])[0], partner)
     return measure_staged(operator, coordinator, len(staged))
 
 
-def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Pairs) -> Iterator[Step]:
+def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Iterator[Step]:
     """Ever more thorough attempts, each tested. Collective."""
     pairs = realign(operator, coordinator, pairs)
     yield coordinator.test(pairs)

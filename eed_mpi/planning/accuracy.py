@@ -35,6 +35,16 @@ class Accuracy:
         """How far past an end to look, so that eigenvalues on the end itself lie clearly inside."""
         return min(8 * self.residual, 1e-3 * self.detail) + 16 * self.rounding
 
+    def margin_past(self, end: float, way: int, counted: bool) -> float:
+        """The same for an end that the user gave, who may have stepped over a huge cluster on purpose.
+
+        A count needs only room for rounding, and never takes much of the way to 0, where null spaces lie.
+        """
+        there = self.near(end, end)
+        if not counted:
+            return there.margin + self.noise
+        return min(16 * there.rounding + self.noise, 0.1 * abs(end) if end * way < 0 else math.inf)
+
     def near(self, lower: float, upper: float) -> "Accuracy":
         """For the eigenvalues between these ends."""
         if not self.graded:
@@ -63,6 +73,8 @@ def worth_of_grading(spectrum: Spectrum, request: Request) -> float:
     It is 0 if no rows are small enough to hold such eigenvalues, and little if those are a few stray rows.
     """
     small, (lower, upper) = spectrum.scale / BADLY_GRADED, spectrum.interval_for(request)
+    if request.count and request.from_the_bottom:  # between an outlier and the rest, a guess means nothing
+        upper = max(upper, spectrum.node_reaching(2 * request.count))
     upper = min(upper, request.upper or upper)  # an end of 0 asks for the null space, however it is blurred
     if not 0 < spectrum.finest_row < small or lower > small or upper < -small:
         return 0.0
@@ -70,9 +82,11 @@ def worth_of_grading(spectrum: Spectrum, request: Request) -> float:
     return math.inf if vital else TRIFLING_SECONDS
 
 
-def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, inverts: bool) -> Accuracy:
+def accuracy_for(
+    spectrum: Spectrum, request: Request, ends: tuple[float, float], tol: float | None, inverts: bool
+) -> Accuracy:
     """The user's tolerance, or the power of ten that resolves the interval as far as rounding allows."""
-    lower, upper = spectrum.interval_for(request)
+    lower, upper = ends if request.count else spectrum.interval_for(request)
     scale, rounding, detail = spectrum.scale, spectrum.rounding, detail_of(spectrum, lower, upper)
     least = spectrum.finest_row * USUAL_TOL
     if spectrum.graded:
@@ -92,3 +106,10 @@ def accuracy_for(spectrum: Spectrum, request: Request, tol: float | None, invert
     return Accuracy(
         float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable), noise
     )
+
+
+def is_hopeless(spectrum: Spectrum, request: Request, accuracy: Accuracy) -> bool:
+    """Whether rounding on the scale of a few huge rows hides all that the other rows say of the interval."""
+    extent = max((abs(end) for end in (request.lower, request.upper) if math.isfinite(end)), default=math.inf)
+    reaches_zero = request.count is None and request.lower <= accuracy.margin and request.upper >= -accuracy.margin
+    return reaches_zero and spectrum.typical_row > 0 and accuracy.rounding > 0.1 * max(extent, spectrum.typical_row)

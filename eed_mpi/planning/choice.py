@@ -6,19 +6,64 @@ from itertools import pairwise
 
 import numpy as np
 
+from eed_mpi.errors import OptionError
+from eed_mpi.options import Options
 from eed_mpi.planning import costs, filters
 from eed_mpi.planning.accuracy import Accuracy
-from eed_mpi.planning.plan import Setting
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.spectrum import Spectrum
 
-INVERT_PATIENCE = 6.0  # modelled runs, after which a shift nearer to the slow pairs is the better buy
+INVERT_RUNS = 6.0  # modelled runs, after which a shift nearer to the slow pairs is the better buy
 
 _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers where clusters tend to lie
 _SMALLEST_WINDOW = 16  # pairs
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
 _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
-_PLAIN_PATIENCE = 8.0
+_PLAIN_RUNS = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
+_LEAST_BASIS = 20
+_BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
+
+
+@dataclass(frozen=True)
+class Survey:
+    """All that a plan is made from."""
+
+    request: Request
+    options: Options
+    spectrum: Spectrum
+    prices: costs.Prices
+    room: float = math.inf  # vectors that fit in memory
+
+    @property
+    def groups(self) -> int:
+        return self.options.groups or 1
+
+    def basis_within_memory(self, basis: int, pairs: float) -> int:
+        """A smaller one only takes more restarts."""
+        return self.options.ncv or int(min(basis, max(_LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
+
+
+@dataclass(frozen=True)
+class Method:
+    """One way to solve a window."""
+
+    transform: str
+    reason: str
+    spectrum: Spectrum  # the estimate that the transform is built on
+    accuracy: Accuracy
+    serial: bool = False  # whether rank 0 alone factorizes
+    is_free: bool = True  # whether the transform may change
+    most_runs: float = math.inf  # modelled ones, after which something else would have been faster
+    ratio: float = math.inf  # a limit on the transform's steepness
+    least_basis: int = 0
+    news: str = ""  # how it differs from the one before, in words
+
+    @property
+    def is_committed(self) -> bool:
+        """Whether a new plan must keep the transform, as it must once the spectrum has been seen through it."""
+        return not self.is_free or self.spectrum.through_inverse or self.spectrum.graded
 
 
 @dataclass(frozen=True)
@@ -27,9 +72,9 @@ class Layout:
     cuts: tuple[float, ...]  # the two ends, and the cuts between them
     count: float
     cost: float  # modelled seconds
-    serial_factor: bool = False
+    serial: bool = False
     reason: str = ""
-    patience: float = math.inf
+    most_runs: float = math.inf
     groups: int = 1  # that the ranks should form, where the user has not said
 
     @property
@@ -37,9 +82,9 @@ class Layout:
         return len(self.cuts) - 1
 
 
-def _cuts(setting: Setting, lower: float, upper: float, windows: int) -> tuple[float, ...]:
+def _cuts(survey: Survey, lower: float, upper: float, windows: int) -> tuple[float, ...]:
     """With about equal counts between them. None lies on a cluster that the estimate shows."""
-    spectrum = setting.spectrum
+    spectrum = survey.spectrum
     start = max(lower, min(spectrum.bottom, upper)) if math.isinf(lower) else lower
     shares = (np.arange(1, windows) + _OFF_CENTRE) / windows
     first, last = spectrum.count_below(start), spectrum.count_below(upper)
@@ -60,8 +105,8 @@ def _window_counts(count: float, groups: int) -> list[int]:
     return sorted({groups * round(1.4**power) for power in range(1 + int(math.log(most, 1.4)))})
 
 
-def _polynomial(setting: Setting, accuracy: Accuracy, cuts: tuple[float, ...], count: float) -> Layout:
-    spectrum, prices, windows = setting.spectrum, setting.prices, list(pairwise(cuts))
+def _polynomial(survey: Survey, accuracy: Accuracy, cuts: tuple[float, ...], count: float) -> Layout:
+    spectrum, prices, windows = survey.spectrum, survey.prices, list(pairwise(cuts))
     ratio, each = filters.safe_ratio(accuracy.tol, spectrum.epsilon), count / len(windows)
     cost = prices.gram(count) if len(windows) > 1 else 0.0
     if math.isinf(cuts[0]):
@@ -72,8 +117,8 @@ def _polynomial(setting: Setting, accuracy: Accuracy, cuts: tuple[float, ...], c
     return Layout("chebyshev", cuts, count, cost)
 
 
-def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
-    prices, windows = setting.prices, len(cuts) - 1
+def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
+    prices, windows = survey.prices, len(cuts) - 1
     from_below = windows == 1 and math.isinf(cuts[0]) and not price.repays_a_shift(count)
     first = costs.INVERT_BELOW if from_below else costs.INVERT_LOWEST if math.isinf(cuts[0]) else costs.INVERT_INSIDE
     cost = prices.window(count / windows, first, price.solve) + (windows > 1) * prices.gram(count)
@@ -83,21 +128,21 @@ def _inverse(setting: Setting, cuts: tuple[float, ...], count: float, price: cos
     groups = min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
     vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
-    if price.serial and groups > 1 and cost > costs.WORTH_GROUPING and vectors < setting.room / 2:
+    if price.serial and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
-        alone = replace(setting, prices=replace(prices, rows=rows, spare_ranks=1))
+        alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
         apart = _inverse(alone, cuts, count, price).cost * math.ceil(windows / groups) / windows
         if apart < cost:
-            return Layout("invert", cuts, count, apart, True, patience=INVERT_PATIENCE, groups=groups)
-    return Layout("invert", cuts, count, cost, price.serial, patience=INVERT_PATIENCE)
+            return Layout("invert", cuts, count, apart, True, most_runs=INVERT_RUNS, groups=groups)
+    return Layout("invert", cuts, count, cost, price.serial, most_runs=INVERT_RUNS)
 
 
-def _cost_of_counting(setting: Setting, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
+def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
     """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
-    options, counts = setting.options, sum(map(math.isfinite, layout.cuts))
+    options, counts = survey.options, sum(map(math.isfinite, layout.cuts))
     affordable = max(costs.TRIFLING_SECONDS, min(_SHARE_FOR_COUNTING * layout.cost, options.max_seconds or math.inf))
     affordable = math.inf if options.completeness == "inertia" else affordable
-    priced = [(way.total(counts, 0), way) for way in setting.prices.factorizations(affordable / counts)]
+    priced = [(way.total(counts, 0), way) for way in survey.prices.factorizations(affordable / counts)]
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))
 
 
@@ -109,63 +154,79 @@ class Choice:
     """The layouts that could cover an interval with about `count` pairs in it."""
 
     def __init__(
-        self, setting: Setting, accuracy: Accuracy, lower: float, upper: float, count: float, in_one: bool = False
+        self, survey: Survey, accuracy: Accuracy, lower: float, upper: float, count: float, in_one: bool = False
     ) -> None:
-        self._setting, self._accuracy, self._lower, self._upper, self._count = setting, accuracy, lower, upper, count
-        groupings = {setting.groups, max(setting.groups, setting.prices.spare_ranks)}
+        self._survey, self._accuracy, self._lower, self._upper, self._count = survey, accuracy, lower, upper, count
+        groupings = {survey.groups, max(survey.groups, survey.prices.spare_ranks)}
         numbers = [1] if in_one else sorted({n for groups in groupings for n in _window_counts(count, groups)})
-        self._cuts = list(dict.fromkeys(_cuts(setting, lower, upper, number) for number in numbers))
-        self._from_bottom = count + setting.spectrum.count_below(lower)
+        self._cuts = list(dict.fromkeys(_cuts(survey, lower, upper, number) for number in numbers))
+        self._from_bottom = count + survey.spectrum.count_below(lower)
 
     def plain(self, reason: str) -> Layout:
         """The paper starts at the low end, wherever the interval does."""
-        cost = self._setting.prices.window(self._from_bottom, costs.PLAIN, self._setting.prices.product)
+        cost = self._survey.prices.window(self._from_bottom, costs.PLAIN, self._survey.prices.product)
         return Layout("none", (-math.inf, self._upper), self._from_bottom, cost, reason=reason)
 
     def polynomial(self, may_start_lower: bool) -> Layout:
         layouts: list[Layout] = []
         for cuts in self._cuts:
-            layouts.append(_polynomial(self._setting, self._accuracy, cuts, self._count))
+            layouts.append(_polynomial(self._survey, self._accuracy, cuts, self._count))
             if layouts[-1].cost > _PAST_THE_BEST * min(layout.cost for layout in layouts):
                 break
-        few_below = self._from_bottom <= 2 * self._count + 10 and self._setting.spectrum.resolved
+        few_below = self._from_bottom <= 2 * self._count + 10 and self._survey.spectrum.resolved
         if may_start_lower and few_below and len(self._cuts[0]) == 2 and math.isfinite(self._lower):
-            layouts.append(_polynomial(self._setting, self._accuracy, (-math.inf, self._upper), self._from_bottom))
+            layouts.append(_polynomial(self._survey, self._accuracy, (-math.inf, self._upper), self._from_bottom))
         return _cheapest(layouts)
 
     def inverse(self, affordable: float) -> Layout | None:
         """None if no factorization fits in memory and time, or if even a free one would cost over `affordable`."""
-        prices, limit = self._setting.prices, self._setting.options.max_seconds
+        prices, limit = self._survey.prices, self._survey.options.max_seconds
         if prices.entries is None:
             return None
         least = costs.serial_price(prices.n, prices.entries, 0)
-        spare = affordable - min(_inverse(self._setting, cuts, self._count, least).cost for cuts in self._cuts)
+        spare = affordable - min(_inverse(self._survey, cuts, self._count, least).cost for cuts in self._cuts)
         ways = prices.factorizations(spare)
         if limit is not None and math.isfinite(affordable):
             ways = tuple(way for way in ways if way.total(1, 0) <= max(limit, costs.TRIFLING_SECONDS))
-        layouts = [_inverse(self._setting, cuts, self._count, way) for cuts in self._cuts for way in ways]
+        layouts = [_inverse(self._survey, cuts, self._count, way) for cuts in self._cuts for way in ways]
         return _cheapest(layouts) if layouts else None
 
+    def of(self, transform: str, reason: str, may_start_lower: bool) -> Layout:
+        """The cheapest layout with this transform, or with any for "auto"."""
+        spectrum = self._survey.spectrum
+        if transform == "auto" and spectrum.graded:
+            transform, reason = "invert", "the matrix is graded, and only its inverse resolves the smaller eigenvalues"
+            reason = "the mass matrix is singular or ill conditioned" if spectrum.always_graded else reason
+        if transform == "auto":
+            return self.freely(may_start_lower)
+        if transform == "none":
+            return self.plain(reason)
+        if (layout := self.polynomial(may_start_lower) if transform == "chebyshev" else self.inverse(math.inf)) is None:
+            raise OptionError(
+                f"--transform invert needs a factorization, but {self._survey.prices.obstacle()}. "
+                "Use more nodes, or --transform chebyshev."
+            )
+        return replace(layout, reason=reason)
+
     def freely(self, may_start_lower: bool) -> Layout:
-        spectrum, prices = self._setting.spectrum, self._setting.prices
+        spectrum, prices = self._survey.spectrum, self._survey.prices
         at_low_end = self._lower <= spectrum.bottom
-        crowded = spectrum.crowded or spectrum.ends_in_a_crowd(self._setting.request, self._upper)
-        seen_into = spectrum.resolved and not (crowded and at_low_end)
+        seen_into = spectrum.resolved and not spectrum.is_crowded(self._survey.request, self._lower, self._upper)
         wide = self._upper - spectrum.bottom >= (spectrum.top - spectrum.bottom) / 2
-        one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._setting.groups == 1
+        one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._survey.groups == 1
         if seen_into and wide and at_low_end and one_basis and may_start_lower:
             reason = "the interval covers half of the spectrum, so there is little to damp"
-            return replace(self.plain(reason), patience=4)
+            return replace(self.plain(reason), most_runs=4)
         few = prices.entries is None and self._from_bottom <= 1.5 * costs.FEW_PAIRS and prices.least_filter == 0
         if seen_into and few and at_low_end and may_start_lower and spectrum.bottom_stands_apart(self._upper):
             reason = "a few well-separated pairs take the fewest products without a filter"
-            return replace(self.plain(reason), patience=_PLAIN_PATIENCE)
+            return replace(self.plain(reason), most_runs=_PLAIN_RUNS)
         polynomial = self.polynomial(may_start_lower)
         # Where Lanczos could not see into the interval, a polynomial may need far more than its model says.
         affordable = polynomial.cost * (_ADVANTAGE if seen_into else 10)
-        may_count = prices.has_mumps and self._setting.options.completeness != "probe"
+        may_count = prices.has_mumps and self._survey.options.completeness != "probe"
         probing = polynomial.cost * costs.PROBE_STEPS / costs.TYPICAL_FILTER.steps(self._count)
-        affordable += (checking := (may_count and _cost_of_counting(self._setting, polynomial)[0]) or probing)
+        affordable += (checking := (may_count and _cost_of_counting(self._survey, polynomial)[0]) or probing)
         inverse = self.inverse(math.inf if not (spectrum.resolved or prices.has_mumps) else affordable)
         if inverse and not seen_into and (inverse.cost < affordable or not prices.has_mumps):
             return replace(inverse, reason="the interval is too narrow or too crowded for a polynomial filter")
@@ -177,21 +238,21 @@ class Choice:
             if prices.entries is None
             else "a factorization would be slower"
         )
-        return replace(polynomial, reason=reason, patience=3 + (inverse.cost / polynomial.cost if inverse else 10))
+        return replace(polynomial, reason=reason, most_runs=3 + (inverse.cost / polynomial.cost if inverse else 10))
 
 
-def why_not_count(setting: Setting, layout: Layout) -> tuple[str, bool]:
+def why_not_count(survey: Survey, layout: Layout) -> tuple[str, bool]:
     """The reason for probing, or none if inertia is to be used; and whether rank 0 alone should factorize."""
-    options, prices = setting.options, setting.prices
+    options, prices = survey.options, survey.prices
     if options.completeness == "probe":
-        return "a probe was asked for", layout.serial_factor
+        return "a probe was asked for", layout.serial
     if prices.entries is None:
         return "the matrix is an operator, which has only a product", False
     if layout.transform == "invert":
-        return "", layout.serial_factor
+        return "", layout.serial
     if not prices.has_mumps:
         return "this PETSc has no MUMPS", True
-    if way := _cost_of_counting(setting, layout)[1]:
+    if way := _cost_of_counting(survey, layout)[1]:
         return "", way.serial
     return (
         prices.obstacle() or "an exact count would add much to the time (--completeness inertia makes one anyway)",

@@ -28,7 +28,7 @@ _LEAST_FOR_A_SHIFT, _SOLVES_SAVED = 5, 10
 
 
 @dataclass(frozen=True)
-class Rate:
+class ConvergenceRate:
     """How fast Lanczos brings pairs under a transform."""
 
     per_pair: float  # steps
@@ -37,7 +37,7 @@ class Rate:
     steady: bool = False  # whether runs vary so little that an early look would only cost a restart
 
     @classmethod
-    def of_growth(cls, growth: float) -> "Rate":
+    def of_growth(cls, growth: float) -> "ConvergenceRate":
         """`growth` is the logarithm of how much the transform magnifies λ₁ beside the unwanted eigenvalues."""
         return cls(1 + 1.2 / growth, 20 + 300 / growth)
 
@@ -76,13 +76,13 @@ class Rate:
         return count * (1 - 1 / self.runs(count)) + 1.25 * basis - spared
 
 
-PLAIN = Rate.of_growth(1.0)
-TYPICAL_FILTER = Rate.of_growth(6.0)
+PLAIN = ConvergenceRate.of_growth(1.0)
+TYPICAL_FILTER = ConvergenceRate.of_growth(6.0)
 PROBE_STEPS = 45  # of a filter: a probe, and its share of the runs for the copies that it brings to light
-PLAIN_START = Rate(1.6, 50)  # the soonest that well-separated pairs come
-INVERT_BELOW = Rate(2.3, 40, 0.4)
-INVERT_LOWEST = Rate(1.6, 34, 0.45)  # with the shift among the lowest pairs
-INVERT_INSIDE = Rate(1.75, 48, 0.48, steady=True)  # with unwanted eigenvalues on both sides
+PLAIN_START = ConvergenceRate(1.6, 50)  # the soonest that well-separated pairs come
+INVERT_BELOW = ConvergenceRate(2.3, 40, 0.4)
+INVERT_LOWEST = ConvergenceRate(1.6, 34, 0.45)  # with the shift among the lowest pairs
+INVERT_INSIDE = ConvergenceRate(1.75, 48, 0.48, steady=True)  # with unwanted eigenvalues on both sides
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,8 @@ class Prices:
     rows: int  # on the busiest rank
     product: float  # for each degree of a filter
     least_filter: float = 0.0  # for a whole one
+    mass_product: float = 0.0  # with M⁻¹K, if a polynomial applies M⁻¹
+    stiffness_product: float = 0.0
     entries: int | None = None  # None for a matrix that has only a product
     # The ways to factorize that fit in memory; none, if finding out would itself cost more than the argument.
     factorizations: Callable[[float], tuple[FactorPrice, ...]] = lambda affordable: ()
@@ -119,14 +121,14 @@ class Prices:
     obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
     reads_partly: bool = True  # whether partial reorthogonalization is possible
 
-    def dense_step(self, count: float, rate: Rate) -> float:
+    def dense_step(self, count: float, rate: ConvergenceRate) -> float:
         first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf
         return 8 * self.rows * rate.dense_vectors(count, first_partial) / _STREAM_BYTES + _CALL
 
     def filter(self, degree: float) -> float:
         return max(degree * self.product, self.least_filter)
 
-    def window(self, count: float, rate: Rate, application: float) -> float:
+    def window(self, count: float, rate: ConvergenceRate, application: float) -> float:
         """Of finding `count` pairs in one window, if one product with f(A) takes `application`."""
         blocks = 2 * self.rows * count * (1.5 * count + rate.basis(count)) / _DENSE_FLOPS
         return rate.steps(count) * (application + self.dense_step(count, rate)) + blocks + 100 * _CALL

@@ -1,177 +1,145 @@
-"""The values that steer a search: windows, what came of each, and the plan that holds them."""
+"""A plan: the cheapest method for an interval, where to cut it at first, and how to check it for completeness."""
 
 import math
-from dataclasses import dataclass, field
-from enum import Enum, auto
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from eed_mpi.matrices.rows import Floats
-from eed_mpi.options import Options
-from eed_mpi.planning.accuracy import Accuracy
-from eed_mpi.planning.costs import Prices
+from eed_mpi.errors import OptionError
+from eed_mpi.planning.accuracy import BADLY_GRADED, Accuracy, accuracy_for, is_hopeless
+from eed_mpi.planning.choice import Choice, Method, Survey, why_not_count
+from eed_mpi.planning.outcomes import Ending, Failure
 from eed_mpi.planning.request import Request
-from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 
+MOST_IN_ONE_WINDOW = 50  # pairs of a count, beyond which several windows repay their factorizations
 
-class Ending(Enum):
-    """Why a run of the eigensolver, a window or the whole search ended."""
-
-    CONVERGED = auto()  # a run brought what it could
-    CLEAR = auto()  # a fresh random start found nothing more
-    COUNTED = auto()  # as many pairs as the inertia count
-    ENOUGH = auto()  # as many pairs as the caller wanted, whatever is left
-    CROWDED = auto()  # the count is more than the window was planned for
-    UNCOUNTABLE = auto()  # no factorization near an end could be trusted
-    UNINVERTIBLE = auto()  # nor one inside the window
-    MISMATCH = auto()  # the count and the search disagree
-    MISFIT = auto()  # the transform was built on a wrong estimate
-    UNRESOLVED = auto()  # rounding errors are as large as the eigenvalues
-    STALLED = auto()
-    INTERRUPTED = auto()
-
-
-_LEAST_BASIS = 20
-_BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
-
-SETTLED = (Ending.COUNTED, Ending.CLEAR)
-
-
-@dataclass(frozen=True)
-class Window:
-    """A part of the interval, and how to find every pair in it."""
-
-    lower: float  # −∞ at the low end
-    upper: float
-    transform: str
-    span: tuple[float, float]  # what the transform is built for: at least the window
-    estimate: float  # of the pairs in it
-    counted: bool = False  # by inertia, rather than probed
-    enough: float = math.inf  # pairs after which to stop and narrow the window
-    aim: float = math.inf  # the guess at where those pairs end, if the window goes further
-    capacity: float = math.inf  # the count above which it is split
-    ratio: float = math.inf  # a limit on the transform's steepness
-    patience: float = math.inf  # modelled runs after which something else would have been faster
-    least_basis: int = 0
-    probed: int | None = None  # the pairs that an earlier job found here, before a clear probe
-    inward: bool = False  # whether an end that meets a pair moves towards the middle, to leave out a huge cluster
-    whole_cluster: bool = False  # whether it ends in the gap above a cluster, which a count must not cut through
-    moves: int = 0  # of its ends, so far
-    parent_count: float = math.inf  # of the window that it was split from
-    side: int = 0  # −1 for the lower part of that window, 1 for the upper
-    lean: int = 0  # how many splits in a row left nearly all pairs on one side: negative for the lower
-    idle_splits: int = 0  # the same, on whichever side
-
-
-@dataclass(frozen=True)
-class Outcome:
-    window: Window  # with its ends where they were counted
-    ending: Ending
-    below: int | None = None  # eigenvalues under the window
-    expected: int | None = None  # in it, by inertia
-    values: Floats = field(default_factory=lambda: np.empty(0))  # of the pairs in and around it
-    radii: Floats = field(default_factory=lambda: np.empty(0))
-    rejected: Floats = field(default_factory=lambda: np.empty(0))  # Rayleigh quotients of the last candidates
-    mu: float = -math.inf
-    basis: int = 0
-    degree: int | None = None
-    seconds: float = 0.0
-    cause: str = ""  # of a failure, in words
-
-    @property
-    def inside(self) -> Floats:
-        return self.values[(self.values > self.window.lower) & (self.values <= self.window.upper)]
-
-
-@dataclass(frozen=True)
-class Setting:
-    """All that a plan is made from."""
-
-    request: Request
-    options: Options
-    spectrum: Spectrum
-    prices: Prices
-    room: float = math.inf  # vectors that fit in memory
-
-    def basis_within_memory(self, basis: int, pairs: float) -> int:
-        """A smaller one only takes more restarts."""
-        return self.options.ncv or int(min(basis, max(_LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
-
-    @property
-    def groups(self) -> int:
-        return self.options.groups or 1
+_NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
+_WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
+_NARROWEST = 20  # margins
+_OVERFILL, _LEAST_CAPACITY = 2.0, 100  # a window is split if it holds so many times its planned pairs, and so many
 
 
 @dataclass(frozen=True)
 class Plan:
-    setting: Setting
-    accuracy: Accuracy
-    transform: str
-    reason: str  # for the transform and the windows
-    no_count_reason: str  # empty if inertia counts are used
-    serial_factor: bool = False
-    pending: tuple[Window, ...] = ()
-    finished: tuple[Outcome, ...] = ()
-    failed: Outcome | None = None
-    total: int | None = None  # of the pairs in all windows, by inertia
-    bound: float = math.inf  # a distance within which the requested count has been found
-    misfits: int = 0
-    revisions: int = 0  # since a window was last finished
-    message: str = ""  # the latest decision, in words
+    survey: Survey
+    method: Method
+    cuts: tuple[float, ...]  # the two ends that it was made for, and the cuts between them
+    pairs_in_a_window: float
+    why_probed: str  # empty if inertia counts are used
+    groups: int = 1  # that the ranks should form
     warnings: tuple[str, ...] = ()
-    groups: int = 1  # that the ranks should form, where the user has not said
 
     @property
-    def next_window(self) -> Window | None:
-        return self.pending[0] if self.pending and self.failed is None else None
+    def request(self) -> Request:
+        return self.survey.request
+
+    @property
+    def spectrum(self) -> Spectrum:
+        return self.method.spectrum
 
     @property
     def counting(self) -> bool:
-        return not self.no_count_reason
+        return not self.why_probed
 
     @property
-    def complete(self) -> bool:
-        return not self.pending and self.failed is None
+    def capacity(self) -> float:
+        """The pairs above which a window is split. A filter at the low end serves any number."""
+        splits = self.method.transform == "invert" or math.isfinite(self.cuts[-2])
+        return max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf
+
+    def start_of(self, lower: float, upper: float) -> float:
+        """The lower end, or about λ₁ if there is none."""
+        return lower if math.isfinite(lower) else min(self.spectrum.bottom, upper)
+
+    def accuracy_in(self, lower: float, upper: float) -> Accuracy:
+        return self.method.accuracy.near(self.start_of(lower, upper), upper)
+
+    def nudge_in(self, lower: float, upper: float) -> float:
+        """The step by which a count moves off an eigenvalue that it hits."""
+        accuracy = self.accuracy_in(lower, upper)
+        return max(4 * accuracy.rounding, 1e-14 * accuracy.scale)
+
+    def _magnitudes(self, lower: float, upper: float) -> tuple[float, float]:
+        lower = self.start_of(lower, upper)
+        return max(lower, -upper, self.spectrum.finest_row), max(-lower, upper)
+
+    def spans_many_sizes(self, lower: float, upper: float) -> bool:
+        """Too many for one window of a graded matrix."""
+        least, greatest = self._magnitudes(lower, upper)
+        return self.spectrum.graded and greatest > _WIDEST_GRADING * least
+
+    def can_cut(self, lower: float, upper: float) -> bool:
+        return upper - self.start_of(lower, upper) > _NARROWEST * self.accuracy_in(lower, upper).margin
+
+    def cut_between(self, lower: float, upper: float, share: float) -> float:
+        """At this share of the way, or else halfway through the decades."""
+        start, (least, greatest) = self.start_of(lower, upper), self._magnitudes(lower, upper)
+        if self.spans_many_sizes(lower, upper):
+            return least * (greatest / least) ** _NEARLY_HALF * (1 if upper >= -start else -1)
+        return start + (upper - start) * share
 
     @property
-    def ends(self) -> tuple[float, float]:
-        windows = [*self.pending, *(outcome.window for outcome in self.finished)]
-        return min(window.lower for window in windows), max(window.upper for window in windows)
+    def highest_end(self) -> float:
+        """Under a forced μ, deflated pairs must stay above every window."""
+        mu, request = self.request.mu, self.request
+        if mu is None:
+            return math.inf
+        return mu - 1e-3 * abs(mu - self.spectrum.bottom) if request.count else (request.upper + mu) / 2
 
-    @property
-    def known_values(self) -> Floats:
-        """Of the finished windows, each pair once even where they overlap."""
-        parts, covered = [np.empty(0)], -math.inf
-        for outcome in sorted(self.finished, key=lambda outcome: outcome.window.lower):
-            parts.append(outcome.inside[outcome.inside > covered])
-            covered = max(covered, outcome.window.upper)
-        return np.concatenate(parts)
 
-    @property
-    def needs_inverse_view(self) -> bool:
-        """Whether the next window inverts where only the inverse can show how the eigenvalues lie."""
-        window, spectrum = self.next_window, self.setting.spectrum
-        if window is None or window.transform != "invert" or spectrum.through_inverse:
-            return False
-        if window.lower == -math.inf:
-            return spectrum.crowded or not spectrum.resolved
-        return self.setting.request.count is not None and not spectrum.resolved
+def leaning_share(idle_cuts: int) -> float:
+    """The more cuts in a row have left all pairs above them, the nearer to the top is the next. Negative for below."""
+    share = _NEARLY_HALF ** max(1, abs(idle_cuts))
+    return 1 - share if idle_cuts > 0 else share
 
-    @property
-    def may_coarsen(self) -> bool:
-        """Whether a graded matrix's smallest rows, which may promise too much, still set its finest scale."""
-        spectrum = self.setting.spectrum
-        return spectrum.graded and spectrum.finest_row < spectrum.typical_row
 
-    def start_of(self, window: Window) -> float:
-        """The lower end of its span, or about λ₁."""
-        lower, upper = window.span
-        return lower if math.isfinite(lower) else min(self.setting.spectrum.bottom, upper)
+def make_plan(
+    survey: Survey, ends: tuple[float, float] | None = None, total: int | None = None, earlier: Plan | None = None
+) -> Plan:
+    """For these ends, or for the survey's guess at them. They hold `total` pairs, if `earlier` has counted those."""
+    request, options, spectrum = survey.request, survey.options, survey.spectrum
+    ends = ends or spectrum.interval_for(request)
+    pairs = max(1.0, spectrum.count_between(*ends) if total is None else total)
+    if request.count and pairs > WHOLE_CLUSTER:
+        pairs = min(pairs, 2 * request.count + 64)
+    few = request.count is not None and (request.count <= MOST_IN_ONE_WINDOW or spectrum.splits_a_cluster(request))
+    # Once a search has begun to invert, or has failed to, the transform stays.
+    kept = earlier.method if earlier and earlier.method.is_committed else None
+    wish = (kept.transform, kept.reason.partition(";")[0]) if kept else (options.transform, "as asked")
+    accuracy = accuracy_for(spectrum, request, ends, options.tol, wish[0] == "invert")
+    layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
+    why_probed, serial = why_not_count(survey, layout)
+    if why_probed and earlier and total is not None:  # the count is there, and one window needs no other
+        layout = Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
+        why_probed, serial = "", layout.serial if layout.transform == "invert" else earlier.method.serial
+    if why_probed and options.completeness == "inertia":
+        raise OptionError(f"--completeness inertia needs a factorization, but {why_probed}. Use more nodes, or probe.")
+    accuracy = accuracy_for(spectrum, request, ends, options.tol, layout.transform == "invert")
+    why = "one for each group" if layout.windows == survey.groups else "the number with the least modelled cost"
+    reason = layout.reason + f"; {layout.windows} windows, {why}" * (layout.windows > 1)
+    is_free = kept.is_free if kept else options.transform == "auto"
+    method = Method(layout.transform, reason, spectrum, accuracy, serial, is_free, layout.most_runs)
+    plan = Plan(survey, method, layout.cuts, layout.count / layout.windows, why_probed, options.groups or layout.groups)
+    return (
+        replace(plan, why_probed=earlier.why_probed, warnings=earlier.warnings)
+        if earlier and earlier.warnings
+        else plan
+    )
 
-    def nudge_for(self, window: Window) -> float:
-        """The step by which its upper end moves off an eigenvalue that it hits. The lower moves the other way."""
-        accuracy = self.accuracy_in(window)
-        return max(4 * accuracy.rounding, 1e-14 * accuracy.scale) * (-1 if window.inward else 1)
 
-    def accuracy_in(self, window: Window) -> Accuracy:
-        return self.accuracy.near(self.start_of(window), window.span[1])
+def check_resolvable(plan: Plan) -> None:
+    if is_hopeless(plan.spectrum, plan.request, plan.method.accuracy):
+        raise Failure(Ending.UNRESOLVED)
+
+
+def fallback(plan: Plan, failure: Failure) -> Plan | None:
+    """Another plan to try after this one has failed."""
+    spectrum = plan.spectrum
+    if spectrum.may_coarsen and failure.ending in (Ending.UNCOUNTABLE, Ending.UNINVERTIBLE, Ending.STALLED):
+        # Plan again with a looser error scale. A few nearly isolated rows made it tighter than rounding allows.
+        graded = spectrum.always_graded or spectrum.typical_row * BADLY_GRADED < spectrum.scale
+        coarser = replace(spectrum, finest_row=spectrum.typical_row, graded=graded)
+        return make_plan(replace(plan.survey, spectrum=coarser), earlier=plan)
+    if failure.ending is Ending.UNCOUNTABLE and plan.counting and (failure.outcome or not spectrum.graded):
+        warning = f"Completeness rests on a probe and is not proven: {failure.cause}."
+        return replace(plan, why_probed=failure.cause, warnings=(warning,))
+    return None

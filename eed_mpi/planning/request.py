@@ -8,19 +8,17 @@ import numpy as np
 
 from eed_mpi.options import Options
 
-_BEHIND = 1.3e-3  # of a one-sided reach, so that no window ends on the target, which is often an eigenvalue
-
 
 @dataclass(frozen=True)
 class Request:
-    """Those in an interval, or the `count` nearest to `near`, which is −∞ for the lowest and ∞ for the highest."""
+    """Those between the ends, or the `count` of them nearest to `near`: −∞ for the lowest, and ∞ for the highest."""
 
     lower: float = -math.inf
     upper: float = math.inf
     count: int | None = None
     near: float = -math.inf
     mu: float | None = None  # as forced by the user
-    side: int = 0  # 1 to count only those from `near` up, and −1 only those below it; there may then be fewer
+    includes_ends: bool = True
     loosest_tol: float = 1.0  # that may be chosen
     from_zero_hertz: bool = False  # whether rigid-body modes are wanted, and unstable ones are not
 
@@ -36,39 +34,29 @@ class Request:
 
     def mirrored(self) -> "Request":
         """The same eigenvalues, as those of −A."""
-        near = -self.near if self.count else self.near
-        return replace(
-            self,
-            lower=-self.upper,
-            upper=-self.lower,
-            near=near,
-            side=-self.side,
-            mu=None if self.mu is None else -self.mu,
-        )
+        near, mu = -self.near if self.count else self.near, None if self.mu is None else -self.mu
+        return replace(self, lower=-self.upper, upper=-self.lower, near=near, mu=mu)
+
+    @property
+    def is_centred(self) -> bool:
+        return self.count is not None and math.isfinite(self.near)
 
     @property
     def from_the_bottom(self) -> bool:
-        return (self.near if self.count else self.lower) == -math.inf
+        return self.lower == self.near == -math.inf
 
     @property
     def from_the_top(self) -> bool:
-        return (self.near if self.count else self.upper) == math.inf and not self.from_the_bottom
-
-    def is_reached_by(self, found: int) -> bool:
-        """Whether it is a count, and so many pairs make it up."""
-        return self.count is not None and found >= self.count
+        return self.near == math.inf if self.count else self.upper == math.inf and not self.from_the_bottom
 
     def distance(self, values: Any) -> Any:
         """What a count takes the least of."""
-        if math.isinf(self.near):
-            return values if self.near < 0 else -values
-        return np.where(self.side * (values - self.near) < 0, math.inf, np.abs(values - self.near))
+        return np.abs(values - self.near) if self.is_centred else values if self.near < 0 else -values
 
     def within(self, reach: float) -> tuple[float, float]:
         """The ends of the interval that lies within this distance."""
-        below, above = (reach * (_BEHIND if way == -self.side else 1) for way in (-1, 1))
-        return (-math.inf, reach) if math.isinf(self.near) else (self.near - below, self.near + above)
+        return (self.near - reach, self.near + reach) if self.is_centred else (self.lower, reach)
 
-    def nearest_in(self, lower: float, upper: float) -> float:
-        """The least distance of any point between these ends."""
-        return float(self.distance(min(max(self.near, lower), upper)))
+    def surely_admits(self, values: Any, radii: Any) -> Any:
+        """Which pairs may make up a count, however a closer look at its lower end turns out."""
+        return values - radii * (not self.includes_ends) >= (0 if self.from_zero_hertz else self.lower)

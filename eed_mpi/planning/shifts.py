@@ -1,14 +1,26 @@
-"""Where the shift of `invert` should lie."""
+"""Where the shift of `invert` should lie. Each place is tried on a factorization, which is passed in."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.planning.plan import Plan, Window
+from eed_mpi.planning.outcomes import Window
+from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 
+_CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
+_STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
+_MOST_PLACEMENTS = 8
+_PLACEMENT_SLACK = 8  # times nearer or further than the ideal, at which a shift needs about a third more steps
+_PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
+_SPARE_PAIRS = 4  # beyond a count, that its first window aims at
+_NEAR_FLOOR = 3  # times a shift's distance: from so near, it may as well go under the floor
+_OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
 # Of the window's width, from its middle. The middle itself is often an eigenvalue.
 _PLACES = (0.0113, -0.0271, 0.0547, -0.0919, 0.137, -0.191)
 _CLEAR_ENOUGH = 0.02  # of a width: no place gains by lying further from an eigenvalue
@@ -16,6 +28,33 @@ _LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served 
 _LEAST_WIDTH = 20  # margins
 _FURTHEST_FLOOR = 10  # widths
 _ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
+
+
+class Shifter(Protocol):
+    """A factorization of A − sI at one shift after another. Collective throughout."""
+
+    @property
+    def definite_shift(self) -> float:
+        """The latest that lay below all eigenvalues, or NaN."""
+
+    def is_definite(self, shift: float) -> bool: ...
+
+    def can_count(self, shift: float) -> bool: ...
+
+    def can_invert(self, shift: float) -> bool: ...
+
+    def inverse_norm(self) -> float:
+        """At the latest shift, roughly."""
+
+    def repays_a_shift(self, pairs: float) -> bool: ...
+
+
+@dataclass(frozen=True)
+class InverseDesign:
+    shift: float
+    reach: float  # from the shift to the window's far end
+    inside: bool
+    floor: float = -math.inf  # under all eigenvalues, for a shift inside a window that has no lower end
 
 
 def inner_shifts(spectrum: Spectrum, span: tuple[float, float], found: Floats) -> list[float]:
@@ -27,39 +66,120 @@ def inner_shifts(spectrum: Spectrum, span: tuple[float, float], found: Floats) -
     return sorted(shifts, key=lambda shift: -np.abs(known - shift).min(initial=clearance))
 
 
-@dataclass(frozen=True)
-class LowEnd:
-    """The pairs that a window with no lower end is to bring."""
+def _is_near_enough(distance: float, ideal: float, pairs: float) -> bool:
+    """Whether a shift this far below λ₁ should stay. A few pairs cannot repay another factorization."""
+    return ideal / _PLACEMENT_SLACK <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
 
-    pairs: float
-    bottom: float
-    last: float  # about the highest of them
-    upper: float  # up to which the transform must serve
-    has_room: bool  # for a shift among them
-    huddled: bool  # whether half of them lie close to λ₁
-    gershgorin: float
 
-    @classmethod
-    def of(cls, plan: Plan, window: Window) -> "LowEnd":
-        spectrum, margin = plan.setting.spectrum, plan.accuracy_in(window).margin
-        pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
-        upper = min(window.span[1], max(window.aim, window.upper) if window.counted else window.aim)
-        last = min(upper, window.upper, math.inf if math.isinf(window.enough) else spectrum.value_at(pairs))
-        spread = bottom + _LEAST_SPREAD * (upper - bottom)
-        has_room = window.upper >= spread and last - bottom >= _LEAST_WIDTH * margin
-        huddled = spectrum.value_at(pairs / 2) < spread
-        return cls(pairs, bottom, last, upper, has_room, huddled, spectrum.floor - _ROUNDINGS * spectrum.scale)
+def _shift_below(shifter: Shifter, spectrum: Spectrum, anchor: float, distance: float) -> float | None:
+    """At `anchor` − `distance`, or as much lower as it takes to get below λ₁."""
+    distance, growth = max(distance, 32 * spectrum.rounding, 1e3 * spectrum.epsilon * abs(anchor)), 8.0
+    while not shifter.is_definite(anchor - distance):
+        if distance > 4 * spectrum.scale:
+            return None
+        distance, growth = min(growth * distance, 5 * spectrum.scale), growth * (2 if spectrum.graded else 1)
+    return anchor - distance
 
-    @property
-    def span(self) -> tuple[float, float]:
-        """In whose middle an inner shift belongs."""
-        return self.bottom, max(self.last, self.bottom + _LEAST_SPREAD * (self.upper - self.bottom))
 
-    def near_floor(self, definite_shift: float) -> float | None:
-        """A value proven to lie under every eigenvalue, if one lies near them. `definite_shift` may be NaN."""
-        floor = definite_shift if self.huddled else float(np.fmax(definite_shift, self.gershgorin))
-        return floor if self.bottom - floor <= _FURTHEST_FLOOR * (self.upper - self.bottom) else None
+def _from_inside(
+    shifter: Shifter, spectrum: Spectrum, lower: float, upper: float, known: Floats, ratio: float
+) -> InverseDesign | None:
+    """Near the middle, clear of the `known` eigenvalues and then of the others."""
+    steepness: dict[InverseDesign, float] = {}
+    for shift in filter(shifter.can_invert, inner_shifts(spectrum, (lower, upper), known)):
+        design = InverseDesign(shift, max(upper - shift, shift - lower), inside=True)
+        steepness[design] = design.reach * shifter.inverse_norm()
+        if steepness[design] <= min(_STEEPEST, max(ratio, 200 * len(steepness))):
+            return design
+    gentlest = min(steepness, key=steepness.__getitem__, default=None)
+    return gentlest if gentlest and shifter.can_invert(gentlest.shift) else None
 
-    def is_served_from(self, floor: float) -> bool:
-        """Whether a shift at this floor does as well as one among the pairs."""
-        return self.huddled and self.bottom - floor < self.last - self.bottom
+
+def design_inverse(shifter: Shifter, plan: Plan, window: Window, known: Floats, ratio: float) -> InverseDesign | None:
+    """At the low end: from below λ₁, or from among the pairs, where they take up to half the steps."""
+    spectrum, accuracy = plan.spectrum, plan.accuracy_in(window.lower, window.upper)
+    if math.isfinite(window.lower):
+        return _from_inside(shifter, spectrum, window.lower, window.upper, known, ratio)
+    pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
+    upper = min(window.upper, spectrum.interval_for(plan.request)[1]) if window.is_trial else window.upper
+    last = min(upper, math.inf if math.isinf(window.enough) else spectrum.value_at(pairs))  # of the pairs to bring
+    spread = bottom + _LEAST_SPREAD * (upper - bottom)
+    is_huddled = spectrum.value_at(pairs / 2) < spread
+
+    def from_below() -> InverseDesign | None:
+        anchor, shift = min(upper, spectrum.bottom), shifter.definite_shift
+        distance = max(_CLEARANCE * abs(upper - spectrum.bottom) + spectrum.bottom_error, 32 * accuracy.rounding)
+        still_serves = _is_near_enough(anchor - shift, distance, pairs) and shifter.is_definite(shift)
+        found = shift if still_serves else _shift_below(shifter, spectrum, anchor, distance)
+        if found is None or not shifter.can_invert(found):
+            return None
+        return InverseDesign(found, max(upper, spectrum.bottom) - found, inside=False)
+
+    if not (plan.counting and shifter.repays_a_shift(pairs) and last - bottom >= _LEAST_WIDTH * accuracy.margin):
+        return from_below()
+    # A shift among the pairs needs a value that is proven to lie under them all, and near them.
+    gershgorin = math.nan if is_huddled else spectrum.floor - _ROUNDINGS * spectrum.scale
+    if not bottom - (floor := float(np.fmax(shifter.definite_shift, gershgorin))) <= _FURTHEST_FLOOR * (upper - bottom):
+        if from_below() is None:
+            return None
+        floor = shifter.definite_shift
+    is_served_from_below = is_huddled and bottom - floor < last - bottom
+    inside = None if is_served_from_below else _from_inside(shifter, spectrum, bottom, max(last, spread), known, ratio)
+    if inside is None:
+        return from_below()
+    # So low a floor also ranks the pairs under the shift before those at the upper end.
+    return replace(inside, reach=max(inside.reach, upper - inside.shift), floor=floor - (window.upper - bottom))
+
+
+def view_of_the_low_end(
+    shifter: Shifter, spectrum: Spectrum, request: Request, look: Callable[[Spectrum], Spectrum]
+) -> Spectrum:
+    """Move a shift towards a fair part of the interval's width below λ₁, and `look` from each place."""
+    spectrum = replace(spectrum, for_inverse=True)
+    limit, view, nearest = spectrum.interval_for(request)[1], spectrum, (math.inf, math.nan)
+    anchor = min(limit, spectrum.bottom)
+    if spectrum.graded:
+        anchor, extent = min(request.upper, 0.0), min(abs(request.upper), 10 * spectrum.finest_row)
+        distance = _CLEARANCE * extent if request.count is None and extent else 1e-4 * spectrum.finest_row
+    elif spectrum.resolved:
+        distance = _CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
+    else:  # most stiff matrices are positive semidefinite, so try just below zero, the nearer the fewer pairs
+        share = min(1.0, (_SPARE_PAIRS + request.count) / spectrum.counts[0]) if request.count and anchor > 0 else 1.0
+        distance = (1 + _CLEARANCE * share) * abs(anchor)
+    for _ in range(_MOST_PLACEMENTS):
+        if (shift := _shift_below(shifter, spectrum, anchor, distance)) is None:
+            break
+        view = look(spectrum)
+        if view.bottom - shift == nearest[0]:  # no nearer shift is definite
+            break
+        nearest = min(nearest, (view.bottom - shift, view.bottom))
+        if view.bottom - shift > 1e3 * nearest[0]:  # from so far away, λ₁ is blurred
+            view = replace(view, nodes=np.r_[nearest[1], np.maximum(view.nodes[1:], nearest[1])])
+        anchor, distance = view.bottom, _CLEARANCE * abs(view.interval_for(request)[1] - view.bottom)
+        pairs = request.count or max(1.0, view.count_between(*view.interval_for(request)))
+        if (
+            _is_near_enough(anchor - shift, distance, pairs)
+            or distance / 8 <= anchor - shift <= 256 * spectrum.rounding
+        ):
+            break
+        distance = max(distance, float(view.errors[0]))  # among crowded eigenvalues, λ₁ lies well below the first node
+        if anchor - spectrum.floor < _NEAR_FLOOR * distance and not spectrum.graded:  # where a shift cannot fail
+            distance = max(distance, (1 + _CLEARANCE) * (anchor - spectrum.floor))
+    return replace(view, through_inverse=True)
+
+
+def view_inside(shifter: Shifter, plan: Plan, look: Callable[[Spectrum], Spectrum]) -> Spectrum:
+    """From a count's centre or lower end, where the plain survey is blind."""
+    spectrum, request = plan.spectrum, plan.request
+    target = request.near if request.is_centred else request.lower
+    size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
+    # The lower end must be counted anyway, and one factorization serves both.
+    offsets = [plan.method.accuracy.margin_past(target, -1, True)] * (not request.is_centred)
+    offsets += [_OFF_TARGET * 100**attempt * size for attempt in range(3)]
+    view = look(spectrum) if any(shifter.can_count(target - offset) for offset in offsets) else spectrum
+    # Seen from the target, a graded matrix's low end may be rounding noise. But λ₁ is below every row's size.
+    above_lowest = min(spectrum.finest_row, spectrum.bottom + 1e3 * spectrum.epsilon * spectrum.scale)
+    if view.graded and view.bottom > above_lowest:
+        lowest = {"nodes": above_lowest, "counts": 1.0, "errors": abs(above_lowest)}
+        view = replace(view, **{name: np.r_[first, getattr(view, name)] for name, first in lowest.items()})
+    return replace(view, through_inverse=True)

@@ -23,6 +23,8 @@ _INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands f
 _DISTINCT = 1e3  # roundings, beyond which eigenvalues are no copies of one
 _PARTED = 3  # nodes: a cluster in which a survey sees so many is no harder than any other low end
 _SMALL_CLUSTER = 64  # pairs, that cost less to find than to tell apart
+_CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
+_BESIDE = 0.05  # of an interval's width
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
 
 
@@ -53,7 +55,6 @@ class Spectrum:
     always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
     for_inverse: bool = False  # whether a shift will be brought near enough to part any distinct eigenvalues
-    start: Floats | None = None  # this rank's rows of a vector that the run has brought near the low end
     # The planner asks the same again and again, which shows in the time of a small solve.
     _intervals: dict[Request, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
     _clusters: dict[Request, Cluster | None] = field(default_factory=dict, init=False, repr=False)
@@ -90,15 +91,22 @@ class Spectrum:
         return bottom, max(top, bottom + 1e-3 * self.scale)
 
     @property
+    def may_coarsen(self) -> bool:
+        """Whether a graded matrix's smallest rows, which may promise too much, still set its finest scale."""
+        return self.graded and self.finest_row < self.typical_row
+
+    @property
     def crowded(self) -> bool:
         """Whether the lowest node blurs more distinct eigenvalues together than one run could tell apart."""
         return bool(self.counts[0] > _CROWD and self.bottom_error > _DISTINCT * self.rounding)
 
-    def ends_in_a_crowd(self, request: Request, upper: float) -> bool:
-        """Whether a count sought up to `upper` ends among very many distinct eigenvalues, as past a bound state."""
-        if not request.count or not request.from_the_bottom or self.cluster_at_end(request):
-            return False
-        last = self.node_reaching(request.count)
+    def is_crowded(self, request: Request, lower: float, upper: float) -> bool:
+        """Whether very many eigenvalues lie too near an end of this interval for a polynomial to part them."""
+        if math.isfinite(lower):  # as a null space does
+            return bool(self.counts[0] > _CROWD and lower - self.bottom <= _BESIDE * (upper - lower))
+        if self.crowded or not request.count or not request.from_the_bottom or self.cluster_at_end(request):
+            return self.crowded
+        last = self.node_reaching(request.count)  # as past a bound state
         return bool(last <= upper and self.counts[self.nodes == last].max() > max(WHOLE_CLUSTER, 10 * request.count))
 
     @cached_property
@@ -182,17 +190,32 @@ class Spectrum:
         distinct = 1 + (inner_gaps > _DISTINCT * self.rounding).sum()
         return bool((distinct >= _PARTED and count > _SMALL_CLUSTER) or (self.for_inverse and count > WHOLE_CLUSTER))
 
+    def splits_a_cluster(self, request: Request) -> bool:
+        """Whether it is a count that ends well inside one."""
+        cluster = self.cluster_at_end(request)
+        return bool(request.count and cluster and cluster.count > request.count + _CLUSTER_NOISE)
+
     def reach_for(self, request: Request, count: float) -> float:
         """A distance within which there are probably a few more than `count` eigenvalues."""
         wanted = 1.1 * count + 2 * math.sqrt(count) + 2 if count < _CROWD else count + 3.5 * math.sqrt(count)
-        if request.from_the_bottom:
-            return self.value_at(wanted)
+        if not request.is_centred:
+            under = self.nodes <= request.lower
+            # All that a node stands for lies under the end if the node is sharp, as a null space's is.
+            gap = self.nodes[~under].min(initial=math.inf) - request.lower
+            is_sharp = under.any() and _REACH * self.errors[under][-1] < gap
+            skipped = self.counts[under].sum() if is_sharp else self.count_below(request.lower)
+            return max(self.value_at(skipped + wanted), request.lower)
         reaches = np.sort(request.distance(self.nodes))
-        reaches = (
-            reaches[np.isfinite(reaches)] if np.isfinite(reaches[0]) else np.full(1, 1e-3 * (self.top - self.bottom))
-        )
         held = [self.count_below(upper) - self.count_below(lower) for lower, upper in map(request.within, reaches)]
         return float(np.interp(wanted, [0, *held], [0, *reaches]))
+
+    def fewest_pairs(self, request: Request) -> float:
+        """That it may ask for: half of the estimate, which is rough, and less the node beside its lower end."""
+        if request.count or not self.resolved:
+            return request.count or 0
+        lower, upper = self.interval_for(request)
+        beside = self.counts[np.argmin(np.abs(self.nodes - lower))] if math.isfinite(lower) else 0
+        return max(0.0, self.count_between(lower, upper) - beside) / 2
 
     def interval_for(self, request: Request) -> tuple[float, float]:
         """The ends to aim at first: a guess, for a count."""
@@ -214,6 +237,5 @@ class Spectrum:
         """Whether a window might as well start at the very bottom."""
         if self.through_inverse or self.graded:
             return lower <= self.below_all
-        return lower <= (
-            self.bottom + self.rounding if self.resolved else min(self.bottom, 0)
-        )  # stiff ones are mostly definite
+        # An estimate of λ₁ may lie just above a null space, so only 0 and what is clearly under it are safe.
+        return lower <= max(self.enclosure[0] + self.rounding if self.resolved else -math.inf, min(self.bottom, 0))

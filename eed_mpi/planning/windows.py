@@ -1,211 +1,196 @@
-"""Makes a plan: the windows that cover a request, each with its transform."""
+"""The second question: where to cut an interval? Its windows follow from the counts so far, and from what stalled."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
-from eed_mpi.errors import OptionError
-from eed_mpi.planning.accuracy import Accuracy, accuracy_for
-from eed_mpi.planning.choice import Choice, Layout, why_not_count
-from eed_mpi.planning.plan import Ending, Outcome, Plan, Setting, Window
-from eed_mpi.planning.spectrum import WHOLE_CLUSTER
+from eed_mpi.planning.accuracy import BADLY_GRADED
+from eed_mpi.planning.interval import CHEAPER_THAN_A_COUNT, Interval
+from eed_mpi.planning.leak import LARGEST_LEAK, leak
+from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Window
+from eed_mpi.planning.plan import Plan, leaning_share
 
-SPARE_COPIES = 32  # of the last eigenvalue of a count, after which the others are not sought
-LEAST_CAPACITY = 100  # pairs, up to which a window is never too crowded
+MOST_MOVES = 3  # of one window's ends
 
-_OVERFILL = 2.0  # times the planned count, at which a window is split
-_MOST_IN_ONE_PASS = 50  # pairs of a count, beyond which several windows repay their factorizations
-_ROOM_FOR_A_COUNT = 2.0  # times the guessed width
-_CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
-
-
-def copies_to_seek(found: float) -> float:
-    """How many pairs to collect before concluding that a count ends in a cluster too large to finish."""
-    return 2 * found + 64
+_NEARLY_ALL = 0.9  # of a window's pairs: a cut that leaves so many on one side was idle
+_MOST_IDLE_CUTS = 6  # by then a window has closed in on one cluster
+_NEIGHBOURHOOD = _CROWDED = 0.02  # of a window's width
+_WIDENING = 15  # widths, at each end
+_WINDOW_OVERHEAD = 15  # pairs: what a window costs whatever it holds
 
 
-def highest_end(setting: Setting) -> float:
-    """Under a forced μ, deflated pairs must stay above every window."""
-    request, spectrum = setting.request, setting.spectrum
-    if request.mu is None:
-        return math.inf
-    return request.mu - 1e-3 * abs(request.mu - spectrum.bottom) if request.count else (request.upper + request.mu) / 2
+class Counts(dict[float, tuple[float, int]]):
+    """Every inertia count so far. For each point: where the count was made, and the eigenvalues below there."""
+
+    def __init__(self) -> None:
+        super().__init__({-math.inf: (-math.inf, 0)})
+
+    def window(self, lower: float, upper: float, estimate: float) -> Window:
+        """With its count, if both ends have one."""
+        if lower not in self or upper not in self:
+            return Window(lower, upper, estimate)
+        (lower, below), (upper, up_to) = self[lower], self[upper]
+        return Window(lower, upper, up_to - below, up_to - below, below)
+
+    def points_in(self, lower: float, upper: float) -> list[float]:
+        return sorted({point for point, _ in self.values() if lower < point < upper})
+
+    def idle_cuts(self, window: Window, width: float) -> tuple[int, int]:
+        """Under and over a window: at how many octaves of distance a count has shown next to no eigenvalues."""
+        if window.below is None or window.count is None or not width:
+            return 0, 0
+        few, under, over = (1 - _NEARLY_ALL) * window.count, set(), set()
+        for point, below in self.values():
+            if -math.inf < point < window.lower - width / 4 and window.below - below <= few:
+                under.add(math.frexp((window.lower - point) / width)[1])
+            if point > window.upper + width / 4 and below - window.below - window.count <= few:
+                over.add(math.frexp((point - window.upper) / width)[1])
+        return len(under), len(over)
 
 
-def _choose(setting: Setting, choice: Choice, wish: str, reason: str, may_start_lower: bool) -> Layout:
-    if wish == "auto" and setting.spectrum.graded:
-        wish, reason = "invert", "the matrix is graded, and only its inverse resolves the smaller eigenvalues"
-        reason = "the mass matrix is singular or ill conditioned" if setting.spectrum.always_graded else reason
-    if wish == "auto":
-        return choice.freely(may_start_lower)
-    if wish == "none":
-        return choice.plain(reason)
-    if wish == "chebyshev":
-        return replace(choice.polynomial(may_start_lower), reason=reason)
-    if (inverse := choice.inverse(math.inf)) is None:
-        raise OptionError(
-            f"--transform invert needs a factorization, but {setting.prices.obstacle()}. "
-            "Use more nodes, or --transform chebyshev."
-        )
-    return replace(inverse, reason=reason)
+def _width(plan: Plan, window: Window) -> float:
+    return window.upper - plan.start_of(window.lower, window.upper)
 
 
-def _windows(layout: Layout, accuracy: Accuracy, counted: bool) -> list[Window]:
-    """Windows that are probed overlap a little, so that a pair on a cut lies clearly inside one."""
-    each, windows = layout.count / layout.windows, []
-    splits = counted and (layout.transform == "invert" or math.isfinite(layout.cuts[-2]))
-    capacity = max(LEAST_CAPACITY, _OVERFILL * each) if splits else math.inf
-    for lower, upper in pairwise(layout.cuts):
-        overlap = 0.0 if counted or upper == layout.cuts[-1] else accuracy.near(lower, upper).margin
-        span = (lower, upper + overlap)
-        windows.append(
-            Window(*span, layout.transform, span, each, counted, capacity=capacity, patience=layout.patience)
-        )
-    return windows
-
-
-def with_enough(plan: Plan) -> Plan:
-    """For a count: put the nearest window first, and let each stop once the count is certain to be reached."""
-    request, count = plan.setting.request, plan.setting.request.count or 0
-    if not count:
-        return plan
-    distances = request.distance(plan.known_values)
-
-    def limited(window: Window) -> Window:
-        missing = count - int((distances <= request.nearest_in(window.lower, window.upper)).sum())
-        if math.isfinite(window.enough):
-            return window
-        return replace(window, enough=max(1, missing) if math.isinf(plan.bound) else copies_to_seek(missing))
-
-    ordered = sorted(plan.pending, key=lambda window: request.nearest_in(window.lower, window.upper))
-    return replace(plan, pending=(*map(limited, ordered[:1]), *ordered[1:]))
-
-
-def cover(plan: Plan, lower: float, upper: float, count: float | None = None) -> list[Window]:
-    """More windows for a plan, with the transform that it has chosen."""
-    setting = plan.setting
-    count = max(1.0, setting.spectrum.count_between(lower, upper)) if count is None else count
-    layout = _choose(setting, Choice(setting, plan.accuracy, lower, upper, count), plan.transform, "", False)
-    return _windows(layout, plan.accuracy, plan.counting)
-
-
-def _with_room_above(setting: Setting, window: Window) -> Window:
-    """The inverse serves any upper end, and a first pass that ran dry would need a probe and then a second pass."""
-    far = window.upper + _ROOM_FOR_A_COUNT * abs(window.upper - setting.spectrum.bottom)
-    upper = max(window.upper, min(far, setting.spectrum.above_all, highest_end(setting)))
-    return replace(window, upper=upper, span=(window.lower, upper), aim=window.upper)
-
-
-def stretched(plan: Plan, count: Outcome) -> Plan:
-    """If the only window proves a little too short for a count, moving its end is cheaper than a second window."""
-    setting, window, wanted = plan.setting, count.window, plan.setting.request.count or 0
-    if not count.expected or not count.expected < wanted <= 2 * count.expected:
-        return plan
-    bottom = min(setting.spectrum.bottom, window.upper)
-    far = bottom + (window.upper - bottom) * (1.1 * wanted + 2) / count.expected
-    upper = max(window.upper, min(far, setting.spectrum.above_all, highest_end(setting)))
-    return replace(plan, pending=(replace(window, upper=upper, span=(window.lower, upper)),))
-
-
-def _is_hopeless(setting: Setting, accuracy: Accuracy) -> bool:
-    """Whether rounding on the scale of a few huge rows hides all that the other rows say of the interval."""
-    request, spectrum = setting.request, setting.spectrum
-    extent = max((abs(end) for end in (request.lower, request.upper) if math.isfinite(end)), default=math.inf)
-    reaches_zero = request.count is None and request.lower <= accuracy.margin and request.upper >= -accuracy.margin
-    return reaches_zero and spectrum.typical_row > 0 and accuracy.rounding > 0.1 * max(extent, spectrum.typical_row)
-
-
-def make_plan(
-    setting: Setting,
-    ends: tuple[float, float] | None = None,
-    total: int | None = None,
-    wish: tuple[str, str] | None = None,
-    paid: Plan | None = None,
-) -> Plan:
-    """`ends` include their margins, and hold `total` pairs if they were counted. `wish` is a transform and a reason.
-
-    `paid` is the plan under which they were counted.
-    """
-    request, options, spectrum = setting.request, setting.options, setting.spectrum
-    transform, reason = wish or (options.transform, "as asked")
-    accuracy = accuracy_for(spectrum, request, options.tol, transform == "invert")
-    if ends is None:
-        lower, upper = spectrum.interval_for(request)
-        if request.count is None:
-            lower, upper = lower - accuracy.noise, upper + accuracy.noise
-        ends = (lower - accuracy.near(lower, lower).margin if math.isfinite(lower) else lower, upper)
-        ends = (ends[0], min(upper + accuracy.near(upper, upper).margin, highest_end(setting)))
-    count = max(1.0, spectrum.count_between(*ends) if total is None else total)
-    cluster = spectrum.cluster_at_end(request) if request.count else None
-    in_cluster = (
-        cluster is not None and cluster.count > (request.count or 0) + _CLUSTER_NOISE and ends[1] >= cluster.end
+def _overlapping(plan: Plan, interval: Interval, window: Window) -> Window:
+    """Probes on both sides of a cut could each take an eigenvalue on it for the other's."""
+    down, up = (
+        plan.accuracy_in(end, end).margin if interval.lower < end < interval.upper else 0
+        for end in (window.lower, window.upper)
     )
-    if request.count and count > WHOLE_CLUSTER:
-        count = min(count, copies_to_seek(request.count))
-    one_pass = request.count is not None and (request.count <= _MOST_IN_ONE_PASS or in_cluster) and setting.groups == 1
-    choice = Choice(setting, accuracy, *ends, count, one_pass)
-    layout = _choose(setting, choice, transform, reason, total is None)
-    accuracy = accuracy_for(spectrum, request, options.tol, layout.transform == "invert")
-    no_count_reason, serial = why_not_count(setting, layout)
-    if no_count_reason and paid is not None:  # the count is there, and one window needs no other
-        layout = _choose(setting, Choice(setting, accuracy, *ends, count, True), transform, reason, False)
-        no_count_reason, serial = "", layout.serial_factor if layout.transform == "invert" else paid.serial_factor
-    if no_count_reason and options.completeness == "inertia":
-        raise OptionError(
-            f"--completeness inertia needs a factorization, but {no_count_reason}. Use more nodes, or probe."
-        )
-    # A count that one window serves is counted only once its last pair is known.
-    counted = not no_count_reason and not (request.count and layout.windows == 1 and not spectrum.graded)
-    windows = _windows(layout, accuracy, counted)
-    if request.count and cluster and in_cluster and layout.transform != "invert" and count <= WHOLE_CLUSTER:
-        # Copies come fastest under the filter that would serve the whole cluster.
-        span = (ends[0], min(max(ends[1], spectrum.reach_for(request, cluster.count)), highest_end(setting)))
-        windows[0] = replace(windows[0], span=span, enough=request.count + SPARE_COPIES, whole_cluster=True)
-    first_pass = request.count and request.from_the_bottom and not (counted or no_count_reason)
-    in_a_crowd = cluster is not None and cluster.count > (request.count or 0) + SPARE_COPIES
-    if first_pass and layout.transform == "invert" and not in_a_crowd:
-        windows[0] = _with_room_above(setting, windows[0])
-    if layout.windows > 1:
-        shared = layout.windows == setting.groups
-        why = "one for each group" if shared else "the number with the least modelled cost"
-        layout = replace(layout, reason=f"{layout.reason}; {layout.windows} windows, {why}")
-    message = f"Transform: {layout.transform} ({layout.reason})."
-    plan = Plan(setting, accuracy, layout.transform, layout.reason, no_count_reason, serial, tuple(windows))
-    failed = Outcome(windows[0], Ending.UNRESOLVED) if _is_hopeless(setting, accuracy) else None
-    return with_enough(replace(plan, total=total, groups=layout.groups, message=message, failed=failed))
+    return window if plan.counting else replace(window, lower=window.lower - down, upper=window.upper + up)
 
 
-def after_earlier_job(plan: Plan, earlier: Sequence[Window]) -> Plan:
-    """Put the windows that an earlier job finished in place of what they cover, wherever its cuts lay."""
-    if plan.transform == "none":
-        return plan
-    lowest, highest = plan.ends
-    sliver, pending = 2 * plan.accuracy.margin, list(plan.pending)
-    kept: list[Window] = []
-    for done in sorted(earlier, key=lambda window: (window.lower, -window.upper)):
-        within = done.lower >= lowest - sliver and done.upper <= highest + sliver
-        if not within or (kept and done.upper <= kept[-1].upper):
-            continue
-        kept.append(replace(done, transform=plan.transform, counted=plan.counting))
-        parts = [(w, w.lower, min(w.upper, done.lower)) for w in pending]
-        parts += [(w, max(w.lower, done.upper), w.upper) for w in pending]
-        pending = [narrowed(window, lower, upper) for window, lower, upper in parts if lower < upper]
-    return with_enough(replace(plan, pending=tuple(sorted([*kept, *pending], key=lambda window: window.lower))))
+def _cut_in(plan: Plan, window: Window, capacity: float, counts: Counts, history: History) -> tuple[float | None, bool]:
+    """Where to split a window, if it must be split; and whether it could be."""
+    lower, upper, count = window.lower, window.upper, window.count or 0
+    stalls = [each for each in history.stalled if each.window.lower <= lower and upper <= each.window.upper]
+    # A part with nearly all the missing pairs would stall too, and another count costs less than finding that out.
+    missing = [min(each.window.count or math.inf, each.window.enough) - each.found for each in stalls]
+    capacity = min(capacity, max(1.0, _NEARLY_ALL * min(missing, default=math.inf)))
+    has_stalled = any(_NEARLY_ALL * _width(plan, each.window) <= _width(plan, window) for each in stalls)
+    is_too_wide = window.count != 0 and plan.spans_many_sizes(lower, upper)
+    # Counts that have been made cost nothing. They may also show that most pairs crowd at the upper end.
+    known = {point: counts.window(lower, point, 0).estimate for point in counts.points_in(lower, upper) * plan.counting}
+    near_the_top = upper - _CROWDED * _width(plan, window)
+    is_crowded = plan.method.transform != "none" and any(
+        point > near_the_top and under < count / 2 for point, under in known.items()
+    )
+    if known and count and (count > capacity or is_too_wide or has_stalled or is_crowded):
+        most = min(known.values()) if stalls or is_crowded else capacity
+        fitting = [
+            point
+            for point, under in known.items()
+            if under <= most and not (under and plan.spans_many_sizes(lower, point))
+        ]
+        return max(fitting, default=min(known)), True
+    under, over = counts.idle_cuts(window, _width(plan, window)) if plan.counting else (len(stalls),) * 2
+    cut = plan.cut_between(lower, upper, leaning_share(0 if under and over else under - over))
+    is_new = lower < cut < upper and cut not in counts and plan.can_cut(lower, upper)
+    can_split = is_new and under + over < 3 * _MOST_IDLE_CUTS
+    is_too_full = count > capacity and (bool(stalls) or under + over < _MOST_IDLE_CUTS)
+    return cut if (is_new and is_too_wide) or (can_split and (has_stalled or is_too_full)) else None, can_split
 
 
-def narrowed(window: Window, lower: float, upper: float) -> Window:
-    """A part of a window, with a transform of its own."""
-    if (lower, upper) == (window.lower, window.upper):
-        return window
-    return replace(window, lower=lower, upper=upper, span=(lower, upper), probed=None, enough=math.inf)
+def _parts(plan: Plan, window: Window, capacity: float, counts: Counts, history: History) -> list[Window]:
+    """The window, or parts of it that need no splitting. A part that has not been counted yet is left whole."""
+    if plan.counting and window.count is None:
+        return [window]
+    cut, can_split = _cut_in(plan, window, capacity, counts, history)
+    if cut is None:
+        return [replace(window, can_split=can_split)]
+    halves = [_window(plan, counts, *ends, window.estimate / 2) for ends in ((window.lower, cut), (cut, window.upper))]
+    return [part for half in halves for part in _parts(plan, half, capacity, counts, history)]
 
 
-def shares(plan: Plan, loads: Sequence[float], sizes: Sequence[int]) -> list[Plan]:
-    """A plan for each group of ranks: the heaviest window first, to the group that would finish it soonest."""
-    totals, chosen = [0.0] * len(sizes), [0] * len(loads)
-    for number in sorted(range(len(loads)), key=lambda number: -loads[number]):
-        chosen[number] = min(range(len(sizes)), key=lambda group: (totals[group] + loads[number]) / sizes[group])
-        totals[chosen[number]] += loads[number]
-    parts = ([w for w, to in zip(plan.pending, chosen, strict=True) if to == group] for group in range(len(sizes)))
-    return [with_enough(replace(plan, pending=tuple(part), message="")) for part in parts]
+def _window(plan: Plan, counts: Counts, lower: float, upper: float, estimate: float) -> Window:
+    return counts.window(lower, upper, estimate) if plan.counting else Window(lower, upper, estimate)
+
+
+def windows_for(
+    plan: Plan, interval: Interval, counts: Counts, history: History, earlier: Sequence[Window] = ()
+) -> list[Window]:
+    """Those that are left to solve, the most wanted first. An `earlier` job's are taken as they are."""
+    lower, upper, sliver = interval.lower, interval.upper, 2 * plan.method.accuracy.margin
+    each = plan.pairs_in_a_window
+    if lower >= upper or interval.is_trial:
+        only = Window(lower, upper, each, interval.count, interval.count, interval.enough, interval.is_trial, True)
+        return [only] * bool(history.gaps(lower, upper))
+    windows, ahead = [], history
+    for done in sorted(earlier if plan.method.transform != "none" else (), key=lambda done: (done.lower, -done.upper)):
+        if done.lower >= lower - sliver and done.upper <= upper + sliver and ahead.gaps(done.lower, done.upper):
+            windows.append(counts.window(done.lower, done.upper, done.estimate) if plan.counting else done)
+            ahead = History((*ahead.outcomes, Outcome(done, Ending.CLEAR, covers=(done.lower, done.upper))))
+    gaps = ahead.gaps(lower, upper)
+    if gaps and lower == -math.inf and len(plan.cuts) == 2 and plan.method.transform != "invert" and not windows:
+        gaps = [(lower, upper)]  # going on from the low end costs less than a filter for the rest
+    # Where a count's pairs have been found, splitting would only close in on the cluster that they end in.
+    capacity = (
+        math.inf
+        if math.isfinite(interval.enough) and history.found(lower, upper) >= (plan.request.count or 0)
+        else plan.capacity
+    )
+    for first, last in gaps:
+        cuts = [counts.get(cut, (cut,))[0] for cut in plan.cuts[1:-1]]
+        for ends in pairwise([first, *sorted({cut for cut in cuts if first < cut < last}), last]):
+            parts = _parts(plan, _window(plan, counts, *ends, each), capacity, counts, history)
+            windows += [_overlapping(plan, interval, part) for part in parts if ahead.gaps(part.lower, part.upper)]
+    windows.sort(key=lambda window: plan.request.distance(min(max(plan.request.near, window.lower), window.upper)))
+    if math.isinf(interval.enough):
+        return windows
+    missing = max(1, interval.enough - history.found(lower, upper))
+    limits = ((window, history.found(window.lower, window.upper) + missing) for window in windows)
+    return [
+        w if (w.count or math.inf) <= limit + CHEAPER_THAN_A_COUNT else replace(w, enough=limit) for w, limit in limits
+    ]
+
+
+def neighbourhood(plan: Plan, window: Window, *, for_candidates: bool = False) -> tuple[float, float]:
+    """The range whose known pairs a window's operator deflates, or whose saved vectors it tests."""
+    lower, upper = window.lower, window.upper
+    beside = _NEIGHBOURHOOD * _width(plan, window) + plan.accuracy_in(lower, upper).margin
+    if for_candidates and plan.spectrum.graded:  # a much smaller one must wait for its own window, and its own scale
+        return lower - min(beside, _NEIGHBOURHOOD * abs(lower)), upper + min(beside, _NEIGHBOURHOOD * abs(upper))
+    return lower - beside, upper + beside
+
+
+def uncounted_ends(plan: Plan, windows: Sequence[Window], counts: Counts) -> list[tuple[float, float]]:
+    """Each with its nudge."""
+    wanting = (window for window in windows if plan.counting and window.below is None and not window.is_trial)
+    nudges = {end: plan.nudge_in(each.lower, each.upper) for each in wanting for end in (each.upper, each.lower)}
+    return sorted((end, nudge) for end, nudge in nudges.items() if end not in counts)
+
+
+def moved_ends(plan: Plan, interval: Interval, outcome: Outcome) -> list[tuple[float, float]] | None:
+    """New ends with their nudges, if a pair straddles one, or if no shift fits between them. Otherwise None."""
+    window, values, radii = outcome.window, outcome.values, outcome.radii
+    width, nudge = window.upper - window.lower, plan.nudge_in(window.lower, window.upper)
+    if outcome.ending is Ending.UNINVERTIBLE and 0 < width < plan.spectrum.typical_row / BADLY_GRADED:
+        return [(window.lower - _WIDENING * width, -nudge), (window.upper + _WIDENING * width, nudge)]  # rigid modes
+    if outcome.ending not in (Ending.COUNTED, Ending.CLEAR) or window.is_trial:
+        return None
+    # If the count is met, it proves that the pairs beyond the ends stand for eigenvalues beyond them.
+    doubtful = outcome.is_inside | (window.below is None or window.count != outcome.found)
+    leaks = leak(values[doubtful], radii[doubtful], window.lower, window.upper)
+    if math.hypot(*leaks) <= LARGEST_LEAK:
+        if window.below is not None and window.count != outcome.found:
+            raise Failure(Ending.MISMATCH, outcome=outcome)
+        return None
+    down, up = (-1 if inwards and interval.stops_short else 1 for inwards in (plan.request.is_centred, True))
+    steps = [5 * math.hypot(*radii) * (part > LARGEST_LEAK / 2) for part in leaks]
+    lower, upper = window.lower - down * steps[0], min(window.upper + up * steps[1], plan.highest_end)
+    return [(lower, -down * nudge), (max(lower, upper), up * nudge)]
+
+
+def share_out(windows: Sequence[Window], earlier: Sequence[Window], ranks: Sequence[int]) -> list[list[Window]]:
+    """Among groups of so many ranks: the heaviest window first, to the group that would finish it soonest."""
+    done = {(window.lower, window.upper) for window in earlier}
+    loads = {
+        window: (window.estimate + _WINDOW_OVERHEAD) * ((window.lower, window.upper) not in done) for window in windows
+    }
+    totals, owners = [0.0] * len(ranks), {}
+    for window in sorted(windows, key=lambda window: -loads[window]):
+        owners[window] = min(range(len(ranks)), key=lambda group: (totals[group] + loads[window]) / ranks[group])
+        totals[owners[window]] += loads[window]
+    return [[window for window in windows if owners[window] == group] for group in range(len(ranks))]

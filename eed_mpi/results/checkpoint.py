@@ -113,7 +113,7 @@ class Checkpoint:
     def begin(self, fingerprint: Record) -> None:
         """Make the log hold the sound records and no others, in today's format. Collective."""
         generation = self.header.get("generation") or new_generation(self._rows)
-        self.header = {"format_version": storage.LATEST_FORMAT, "fingerprint": fingerprint, "generation": generation}
+        self.header = {"format_version": storage.SECOND_FORMAT, "fingerprint": fingerprint, "generation": generation}
         on_root(
             self._rows.comm, lambda: storage.write_text(self._log, "".join(map(_line, [self.header, *self.records])))
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.deflation.pairs import Ledger
+from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import writing
 
@@ -110,7 +110,7 @@ def _omega_by_pair(result: Result) -> tuple[Any, Any]:
     if omega is None:
         vectors, order = result.eigenvectors(), np.argsort(result.found_order)
         gram = (vectors.conj().T @ vectors)[np.ix_(order, order)]
-        omega = np.sqrt(np.cumsum(Ledger(result.eigenvalues, gram=gram).overlaps()))
+        omega = np.sqrt(np.cumsum(AcceptedPairs(result.eigenvalues, gram=gram).overlaps()))
     return np.arange(1, result.count + 1), omega
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices, Rows
-from eed_mpi.operators.problem import Problem
+from eed_mpi.problems.problem import Problem
 from eed_mpi.results.result import Result
 
 Record = dict[str, Any]
@@ -57,14 +57,14 @@ class Saved:
 
     @staticmethod
     def _read(block: Block, problem: Problem, numbers: Indices) -> Floats:
-        vectors = np.array(block.read(problem.given.matrix.rows, numbers), dtype=problem.scalar)
-        return problem.from_the_user(np.where(np.abs(vectors) <= _LARGEST_ENTRY, vectors, 0))
+        vectors = np.array(block.read(problem.given.matrix.rows, numbers), dtype=problem.space.scalar)
+        return problem.users.from_the_user(np.where(np.abs(vectors) <= _LARGEST_ENTRY, vectors, 0))
 
     def locate(self, problem: Problem) -> None:
         """Find out where in the spectrum each vector lies. Collective."""
         for block in self._blocks:
             vectors = self._read(block, problem, block.numbers)
-            problem.normalize(vectors)
+            problem.space.normalize(vectors)
             self._values.append(problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors))))
             self.digest = zlib.crc32(self._values[-1].tobytes(), self.digest) or 1
 

@@ -15,13 +15,21 @@ from mpi4py import MPI
 
 from eed_mpi.errors import FolderError, StorageError
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.options import Options
 from eed_mpi.runtime.agreement import on_root, together
 
-# A file gets the lowest version whose readers understand it. docs/results.md says what needs version 2.
-FIRST_FORMAT, LATEST_FORMAT = 1, 2
+# A file gets the lowest version whose readers understand it. docs/results.md says what needs which.
+FIRST_FORMAT, SECOND_FORMAT, LATEST_FORMAT = 1, 2, 3
 
 _LONGEST_MPI_PATH = 190
 _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
+
+
+def format_for(options: Options, needs_the_second: bool) -> int:
+    """Of a result or a sweep. Earlier releases would take a count from an end for one over the whole spectrum."""
+    if options.count is not None and (options.lower is not None or options.upper is not None):
+        return LATEST_FORMAT
+    return SECOND_FORMAT if needs_the_second else FIRST_FORMAT
 
 
 def stored_type(is_complex: bool) -> np.dtype[Any]:
@@ -96,11 +104,24 @@ def _plain_name(path: Path) -> Iterator[str]:
         yield str(Path(scratch, "folder", path.name))
 
 
+def _write_alone(path: Path, pieces: Iterable[tuple[int, Any]], sync: bool) -> None:
+    """Without MPI: serial jobs share Open MPI's scratch folder, and the first to end removes it."""
+    with writing(path), os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        for offset, piece in pieces:
+            file.seek(offset)
+            file.write(piece)
+        file.flush()
+        if sync:
+            os.fsync(file.fileno())
+
+
 def write_pieces(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]], *, sync: bool = True) -> None:
     """Each rank writes its own contiguous pieces at their offsets. Collective.
 
     The writes are independent: in a collective one, a full disk can leave some ranks waiting.
     """
+    if comm.size == 1:
+        return _write_alone(path, pieces, sync)
     with together(comm), writing(path), _plain_name(path) as name:
         file = MPI.File.Open(comm, name, MPI.MODE_WRONLY | MPI.MODE_CREATE)
     try:

@@ -30,7 +30,8 @@ def _chosen(summary: Mapping[str, Any]) -> str:
     count, near = summary["requested_count"], _ends(summary)[2]
     number, noun = ("", _noun(summary)) if count == 1 else (f"{count} ", f"{_noun(summary)}s")
     side = "highest" if summary.get("largest") else "lowest"
-    return f"the {number}{side} {noun}" if near is None else f"the {number}{noun} nearest to {near}"
+    end = "" if summary.get("lower") is None and summary.get("upper") is None else f" {_interval(summary)}"
+    return f"the {number}{side} {noun}{end}" if near is None else f"the {number}{noun} nearest to {near}"
 
 
 def headline(summary: Mapping[str, Any]) -> str:
@@ -38,7 +39,7 @@ def headline(summary: Mapping[str, Any]) -> str:
     if summary["status"] != "complete":
         asked = _chosen(summary) if summary["requested_count"] else f"all {_interval(summary)}"
         return f"Incomplete: {found} so far. You asked for {asked}, and some may be missing, even among these."
-    if summary["requested_count"]:
+    if summary["requested_count"] == count:
         return f"Complete: {'this is' if count == 1 else 'these are'} {_chosen(summary)}."
     if not count:
         return f"Complete: no {_noun(summary)} lies {_interval(summary)}."

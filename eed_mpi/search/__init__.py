@@ -1,1 +1,1 @@
-"""Carries out a plan: window after window, on one group of ranks or on several."""
+"""Carries out what the planner decides, on one group of ranks or on several."""

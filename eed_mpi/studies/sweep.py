@@ -13,7 +13,7 @@ import eed_mpi
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.options import check_groups
 from eed_mpi.results.fingerprint import fingerprint
-from eed_mpi.results.storage import FIRST_FORMAT, LATEST_FORMAT
+from eed_mpi.results.storage import format_for
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
@@ -84,7 +84,7 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
         if (value := getattr(options, name)) is not None and value is not False
     }
     plan = {
-        "format_version": LATEST_FORMAT if later or mass or matrix.is_complex else FIRST_FORMAT,
+        "format_version": format_for(options, bool(later or mass or matrix.is_complex)),
         **plan,
         "settings": plan["settings"] | later,
     }

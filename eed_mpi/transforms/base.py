@@ -5,17 +5,18 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.planning.costs import Rate
+from eed_mpi.planning.costs import ConvergenceRate
 
 
 class Transform(ABC):
     """A function f that makes a window's eigenvalues stand out. Krylov-Schur sees f(A)."""
 
     name: str
-    rate: Rate | None = None  # None if f separates nothing
-    patience: int  # Lanczos steps without progress that count as a stall
+    rate: ConvergenceRate | None = None  # None if f separates nothing
+    stall_steps: int  # Lanczos steps without progress that count as a stall
     degree: int | None = None
     two_sided = False  # whether the window maps to both ends of f(A)'s spectrum, rather than to its low end
+    damps = True  # whether unwanted eigenvalues come near 0. If not, one pass of Gram-Schmidt lets errors grow fast
     overflowed = False  # on this rank, since the transform was built on a wrong estimate
 
     @abstractmethod

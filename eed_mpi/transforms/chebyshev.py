@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy.special import i0
 
+from eed_mpi.kernels.products import clenshaw_steps
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.problem import Problem, Variable
-from eed_mpi.operators.products import clenshaw_steps
 from eed_mpi.planning.filters import BandFilter, EdgeFilter, angle_of
+from eed_mpi.problems.problem import Problem, Variable
 from eed_mpi.transforms.base import Transform
 
 _OVERFLOW = 1e3  # times the filter's largest value on the estimated spectrum
@@ -24,7 +24,7 @@ _SIDE_LOBES = 0.3  # of the band filter's value at the ends of its band
 
 class _Polynomial(Transform):
     name = "chebyshev"
-    patience = 5_000
+    stall_steps = 5_000
 
     def __init__(self, problem: Problem, variable: Variable, width: float) -> None:
         """`width` is that of A's spectrum."""
@@ -47,7 +47,9 @@ class _Polynomial(Transform):
         """Collective."""
         with np.errstate(over="ignore", invalid="ignore"):
             self._variable.recur(self._steps, x, out)
-            if not self._problem.least_square(out) <= self._largest**2 * max(1.0, self._problem.least_square(x)):
+            if not self._problem.space.least_square(out) <= self._largest**2 * max(
+                1.0, self._problem.space.least_square(x)
+            ):
                 self.overflowed = True
                 self._problem.forget()
                 out[:] = x

@@ -3,13 +3,13 @@
 from typing import Any
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.operators.problem import Problem
+from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
 
 
 class Identity(Transform):
     name = "none"
-    patience = 50_000
+    stall_steps = 50_000
 
     def __init__(self, problem: Problem, origin: float = 0.0) -> None:
         """With a mass matrix, SLEPc multiplies each start by f(A), so `origin` moves f's zero beyond the spectrum."""

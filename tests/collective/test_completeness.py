@@ -17,10 +17,10 @@ from spectra import (
 from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS, needs_mumps
 
 import eed_mpi
-from eed_mpi.certificate import inertia
-from eed_mpi.operators import survey
+from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.planning import costs
-from eed_mpi.search import driver
+from eed_mpi.search import state
+from eed_mpi.surveys import plain as survey
 
 PATHS = sp.block_diag([path_laplacian(n) for n in range(30, 36)])
 PATH_VALUES = sorted([0] * 6 + [2 - 2 * np.cos(np.pi / n) for n in range(30, 36)])
@@ -139,8 +139,8 @@ def test_unreachable_tolerance_is_refused_or_incomplete(completeness):
 @needs_mumps
 @pytest.mark.parametrize("error", [1, -1])
 def test_a_count_that_disagrees_is_never_complete(error, monkeypatch):
-    honest = inertia.Counter.below
-    monkeypatch.setattr(inertia.Counter, "below", lambda *given: (given[1], honest(*given)[1] + error * (given[1] > 0)))
+    honest = Factorization.count_below
+    monkeypatch.setattr(Factorization, "count_below", lambda *given: honest(*given) + error)
     with pytest.warns(eed_mpi.IncompleteWarning, match="disagree"):
         result = eed_mpi.solve("laplace:59", upper=1.01, transform="none")
     assert not result.complete and not result.proven and result.count == 20
@@ -151,8 +151,8 @@ def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
     honest = survey.estimate
 
     def underestimate(*arguments):
-        spectrum = honest(*arguments)
-        return replace(spectrum, top=share * spectrum.top)
+        spectrum, start = honest(*arguments)
+        return replace(spectrum, top=share * spectrum.top), start
 
     monkeypatch.setattr(survey, "estimate", underestimate)
     messages = []
@@ -166,11 +166,13 @@ def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
 def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     """The low end is far more crowded than the estimates say."""
     honest = survey.estimate
-    monkeypatch.setattr(survey, "estimate", lambda *arguments: replace(honest(*arguments), resolved=True))
+    monkeypatch.setattr(survey, "estimate", lambda *given: (replace(honest(*given)[0], resolved=True), None))
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
     monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
-    steps, inverting = costs.Rate.steps, (costs.INVERT_BELOW, costs.INVERT_LOWEST, costs.INVERT_INSIDE)
-    monkeypatch.setattr(costs.Rate, "steps", lambda rate, count: steps(rate, count) if rate in inverting else 2.0)
+    steps, inverting = costs.ConvergenceRate.steps, (costs.INVERT_BELOW, costs.INVERT_LOWEST, costs.INVERT_INSIDE)
+    monkeypatch.setattr(
+        costs.ConvergenceRate, "steps", lambda rate, count: steps(rate, count) if rate in inverting else 2.0
+    )
     matrix = with_spectrum(values)  # as a diagonal it would be graded, and inverted from the start
     result = eed_mpi.solve(matrix, upper=2e-7, ncv=24, tol=1e-12)
     assert_right(result, matrix, values[values <= 2e-7])
@@ -178,7 +180,7 @@ def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
 
 
 def test_a_request_beyond_memory_is_refused_before_any_factorization(monkeypatch):
-    monkeypatch.setattr(driver, "make_plan", lambda _: pytest.fail("a transform was chosen first"))
+    monkeypatch.setattr(state, "make_plan", lambda _: pytest.fail("a transform was chosen first"))
     with pytest.raises(eed_mpi.OptionError, match="memory"):
         eed_mpi.solve("laplace:1000x1000", upper=4)
 

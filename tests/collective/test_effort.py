@@ -8,9 +8,9 @@ from spectra import grid, laplace_eigenvalues, path_laplacian
 from support import needs_mumps
 
 import eed_mpi
-from eed_mpi.operators.factorization import Factorization
-from eed_mpi.operators.products import operator_for
-from eed_mpi.operators.separator import separator_size
+from eed_mpi.factorizations.factorization import Factorization
+from eed_mpi.factorizations.separator import separator_size
+from eed_mpi.kernels.products import operator_for
 
 
 def lowest(matrix, count):

@@ -7,15 +7,15 @@ from mpi4py import MPI
 from spectra import random_symmetric, second_difference
 
 import eed_mpi
-from eed_mpi.operators.kernel import sliced
-from eed_mpi.operators.kernel.sliced import SlicedOperator, instruction_sets
-from eed_mpi.operators.kernel.supernodes import Supernodes
-from eed_mpi.operators.problem import Problem
-from eed_mpi.operators.survey import estimate, prices_of
+from eed_mpi.kernels import sliced
+from eed_mpi.kernels.sliced import SlicedOperator, instruction_sets
+from eed_mpi.kernels.supernodes import Supernodes
 from eed_mpi.planning import filters
 from eed_mpi.planning.request import Request
+from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.surveys.plain import estimate, prices_of
 from eed_mpi.transforms.chebyshev import BandChebyshev, EdgeChebyshev
 
 
@@ -92,9 +92,9 @@ def test_filter_applies_the_polynomial_that_it_reports(lower, upper, mirrored):
         matrix = eed_mpi.read_matrix(sp.diags(-values if mirrored else values), comm=job.comm)
         problem = Problem(job, matrix, Monitor(job.comm, None, None))
         problem = problem.mirrored() if mirrored else problem
-        spectrum = estimate(problem, Request(lower, upper), 0)
-        estimates = spectrum, prices_of(problem, spectrum, Request(lower, upper))
-        shared = problem, problem.variable(estimates[0], upper), 10.0
+        spectrum = estimate(problem, Request(lower, upper), 0)[0]
+        estimates = spectrum, prices_of(problem)
+        shared = problem, problem.variable(), 10.0
         if lower == -np.inf:
             filtered = EdgeChebyshev(*shared, filters.edge_filter(*estimates, upper, 20, 1e4))
         else:

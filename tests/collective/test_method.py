@@ -11,12 +11,12 @@ from spectra import assert_right, grid, laplace_eigenvalues
 from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
-from eed_mpi.deflation import factor
-from eed_mpi.operators import problem
-from eed_mpi.operators.factorization import Factorization
+from eed_mpi.deflation import basis, memory
+from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
-from eed_mpi.search import driver
+from eed_mpi.problems import inner_product
+from eed_mpi.search import findings
 
 GRID = grid(16, 16)
 GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
@@ -25,7 +25,7 @@ GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
 @pytest.mark.parametrize("layout", ["replicated", "distributed"])
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_every_transform_and_layout(transform, layout, monkeypatch):
-    monkeypatch.setattr(problem, "_PANEL_BYTES", 1)
+    monkeypatch.setattr(inner_product, "_PANEL_BYTES", 1)
     result = eed_mpi.solve(GRID, upper=1.2, transform=transform, factor=layout, ncv=24, batch=5)
     assert_right(result, GRID, GRID_VALUES)
     assert (result.summary["transform"], result.summary["factor"]) == (transform, layout)
@@ -45,8 +45,8 @@ def test_si2_by_the_letter(layout, expected_spectra):
 
 
 def test_auto_layout_turns_distributed_as_the_factor_grows(monkeypatch):
-    monkeypatch.setattr(factor, "REPLICATED_BYTES", 8 * 256 * 15)
-    monkeypatch.setattr(driver, "check_solve_fits", lambda *_: 2)
+    monkeypatch.setattr(basis, "REPLICATED_BYTES", 8 * 256 * 15)
+    monkeypatch.setattr(memory, "check_solve_fits", lambda *_: 2)
     monkeypatch.setattr(Spectrum, "count_between", lambda *_: 3.0)
     result = eed_mpi.solve(GRID, upper=1.2, completeness="probe", batch=4)
     assert_right(result, GRID, GRID_VALUES)
@@ -154,14 +154,14 @@ def test_a_shift_among_the_lowest_pairs_takes_fewer_steps(request_, monkeypatch)
 
 
 def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeypatch):
-    matrix, survey = sp.block_diag([GRID, [[-30.0]]]), driver.survey
+    matrix, survey = sp.block_diag([GRID, [[-30.0]]]), findings.survey
 
     def blind(*arguments):
-        problem, request, seen = survey(*arguments)
-        rest = {name: getattr(seen, name)[1:] for name in ("nodes", "counts", "errors")}
-        return problem, request, replace(seen, start=None, **rest)
+        problem, seen, _ = survey(*arguments)
+        rest = {name: getattr(seen.spectrum, name)[1:] for name in ("nodes", "counts", "errors")}
+        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), None
 
-    monkeypatch.setattr(driver, "survey", blind)
+    monkeypatch.setattr(findings, "survey", blind)
     monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: True)
     assert_right(eed_mpi.solve(matrix, upper=1.2, transform="invert"), matrix, np.r_[-30, GRID_VALUES])
 

@@ -12,11 +12,11 @@ from slepc4py import SLEPc
 from spectra import assert_right, grid, laplace_eigenvalues
 
 import eed_mpi
-from eed_mpi.deflation import gram_schmidt
-from eed_mpi.deflation.reorthogonalization import Reorthogonalization
-from eed_mpi.operators.kernel import lanczos
-from eed_mpi.operators.problem import Problem
+from eed_mpi.eigensolvers import gram_schmidt
+from eed_mpi.eigensolvers.reorthogonalization import Reorthogonalization
+from eed_mpi.kernels import lanczos
 from eed_mpi.planning import costs
+from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 

@@ -14,9 +14,9 @@ from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.coordinator import Coordinator
+from eed_mpi.factorizations import cholmod, factorization, mumps, serial_ldl
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
-from eed_mpi.operators import cholmod, factorization, ldl, serial_ldl
 from eed_mpi.planning import costs
 from eed_mpi.runtime.monitor import Monitor
 
@@ -36,7 +36,7 @@ def without_cholmod(monkeypatch):
 def factorized(monkeypatch):
     """The solvers that have made a numeric factorization, in order."""
     calls = []
-    for solver in (ldl.MumpsLdl, serial_ldl.SerialLdl):
+    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl):
         monkeypatch.setattr(solver, "factor", lambda *given, f=solver.factor: calls.append(given[0]) or f(*given))
     return calls
 
@@ -75,7 +75,7 @@ def test_a_pair_taken_twice_is_never_proven(monkeypatch):
 
 @needs_mumps
 def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
-    for solver in (ldl.MumpsLdl, serial_ldl.SerialLdl):
+    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl):
         monkeypatch.setattr(solver, "factor", lambda self, shift, sign, f=solver.factor: f(self, shift - 0.05, sign))
     result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
@@ -95,7 +95,7 @@ def test_a_failed_analysis_is_not_priced_as_free(factorized, without_cholmod):
 @needs_mumps
 def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, factorized):
     matrix = eed_mpi.read_matrix("laplace:200x200")
-    solver = ldl.MumpsLdl(matrix, None, np.ones(matrix.rows.size))
+    solver = mumps.MumpsLdl(matrix, None, np.ones(matrix.rows.size))
     solver.factor(-1.0)
     assert solver.bytes_per_rank >= 0.95e6 * solver._shifted.factor.getMumpsInfog(18)
     solver.close()

@@ -13,12 +13,12 @@ from slepc4py import SLEPc
 from spectra import assert_right, laplace_eigenvalues, random_symmetric, second_difference
 
 import eed_mpi
-from eed_mpi.deflation import krylov_schur
+from eed_mpi.deflation import memory
+from eed_mpi.eigensolvers import krylov_schur
 from eed_mpi.matrices import limits, rows
 from eed_mpi.matrices.formats import petsc_binary
 from eed_mpi.matrices.numbering import PackedLabels
 from eed_mpi.runtime.nodes import split_into
-from eed_mpi.search import memory
 
 WORLD = MPI.COMM_WORLD
 

@@ -14,7 +14,7 @@ from support import COMPLETENESS, needs_mumps
 
 import eed_mpi
 from eed_mpi.linalg import eigsh
-from eed_mpi.operators.horizon import find_horizon
+from eed_mpi.problems.horizon import find_horizon
 
 CANTILEVER = np.array([1.87510406871, 4.69409113297, 7.85475743824]) ** 4
 
@@ -34,13 +34,15 @@ def test_a_light_freedom_beside_a_massless_one(mass, sign):
     assert result.proven and result.eigenvalues == pytest.approx([2 * sign / mass], rel=1e-8)
 
 
-@pytest.mark.parametrize("compliance", [1e-9, -1e-9])
+@pytest.mark.parametrize("compliance", [1e-9, -1e-9, 1e-13])
 def test_the_mode_of_a_stiff_spring_in_mixed_form(compliance):
     stiffness, mass, _ = models.tied_chain(60, [(10, 40)], compliance)
     ends = dict(zip(("lower", "upper"), sorted([1 / compliance, 10 / compliance]), strict=True))
     for request in (ends, {"count": 1, "largest": compliance > 0}):
         result = eed_mpi.solve(stiffness, mass=mass, **request)
-        assert result.proven and abs(result.eigenvalues - 2 / compliance - 2) <= result.error_radii < 100
+        assert result.proven and abs(result.eigenvalues - 2 / compliance - 2) <= result.error_radii < 1e-7 / abs(
+            compliance
+        )
     counted = eed_mpi.count(stiffness, mass=mass, upper=np.inf)
     assert (counted.count, counted.exact) == (60, True)
 

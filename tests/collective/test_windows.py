@@ -13,7 +13,7 @@ from support import COMPLETENESS, HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
 from eed_mpi.certificate import stitching
-from eed_mpi.deflation.krylov_schur import KrylovSchur
+from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
 from eed_mpi.planning import choice
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.runtime.agreement import on_root

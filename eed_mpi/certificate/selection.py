@@ -1,0 +1,52 @@
+"""Chooses the pairs to return from all that a search found, after a closer look at those in doubt."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.certificate import ends, rigid_modes
+from eed_mpi.certificate.sharpening import sharpened
+from eed_mpi.deflation.basis import DeflationBasis
+from eed_mpi.planning.outcomes import History
+from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.request import Request
+from eed_mpi.problems.problem import Problem
+
+
+@dataclass(frozen=True)
+class Chosen:
+    records: Any  # of all pairs in the order of deflation, with their sharpest radii
+    selection: ends.Selection
+    request: Request  # with 0 as its lower end, if unstable modes are left out
+    unstable: int
+    warnings: list[str]
+
+
+def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: DeflationBasis) -> Chosen:
+    """`settled` is the history of a search that is complete. Collective."""
+    request, records, (lower, upper) = (
+        plan.request,
+        factor.all_records,
+        settled.ends if settled else (-math.inf, math.inf),
+    )
+    if settled:
+        given = [end for end in (request.lower, request.upper) if math.isfinite(end)] + [0.0] * request.from_zero_hertz
+        searched = (-math.inf if settled.settled[0].window.below == 0 < upper - lower else lower, upper)
+        records = sharpened(problem, factor.all_vectors, records, given, searched)
+    unstable, records = np.zeros(len(records), bool), records.copy()
+    if request.from_zero_hertz:
+        unstable = rigid_modes.unstable(problem, factor.all_vectors, records, upper if settled else 0.0)
+    warnings = [rigid_modes.instability_warning(records["value"][unstable])] if unstable.any() else []
+    if warnings:
+        request, lift = replace(request, lower=0.0), -records["value"] * ~unstable  # rigid-body modes must reach 0
+        records["radius"] = np.maximum(records["radius"], lift)
+    records = records[np.argsort(records["serial"], kind="stable")]
+    # A count beyond one of the user's ends has proved that the pairs further out are not on it, whatever their radii.
+    values, is_counted = records["value"], settled is not None and plan.counting
+    beyond = (values <= min(lower, request.lower)) | (values > max(upper, request.upper))
+    places = np.flatnonzero(~(beyond & is_counted))
+    rounding = math.inf if request.from_zero_hertz else records["rounding"][places]
+    selection = ends.select(values[places], records["radius"][places], request, rounding)
+    return Chosen(records, replace(selection, order=places[selection.order]), request, int(unstable.sum()), warnings)

@@ -1,0 +1,50 @@
+"""The one door for vectors that Krylov-Schur did not find: those of a checkpoint, of a result, or of the user.
+
+They are only candidates. The coordinator puts them to the same test as any others, and the loop finishes the rest.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from eed_mpi.deflation.coordinator import Coordinator, Step
+from eed_mpi.deflation.refinement import measure_staged, realign
+from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.matrices.rows import Floats
+
+T = TypeVar("T")
+
+_LEAST_LEFT = 0.25  # of a start's squared length, once the deflated vectors are taken out of it
+
+
+def admit(
+    operator: DeflatedOperator,
+    coordinator: Coordinator,
+    blocks: Iterable[tuple[Floats, T]],
+    on_accepted: Callable[[int, T], None],
+) -> list[Floats]:
+    """Deflate the vectors that pass, and return starts made of those that fail. Collective.
+
+    Each block comes with a label, which `on_accepted` gets back beside the number that passed.
+    """
+    factor, space, starts = operator.factor, operator.problem.space, []
+
+    def keep(step: Step, label: T) -> None:
+        coordinator.take_in(step, searched=False)
+        factor.keep(step.pairs, step.accepted)
+        if len(step.accepted):
+            on_accepted(len(step.accepted), label)
+
+    for block, label in blocks:
+        factor.stage(len(block))[:] = block
+        step = coordinator.test(measure_staged(operator, coordinator, len(block)))
+        starts += [block[step.rejected].sum(axis=0)] if len(step.rejected) else []
+        keep(step, label)
+        # Vectors from two groups of ranks were never made orthogonal to each other.
+        overlapping = step.rejected[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
+        if len(overlapping):
+            factor.stage(len(overlapping))[:] = block[overlapping]
+            pairs = realign(operator, coordinator, measure_staged(operator, coordinator, len(overlapping)))
+            keep(coordinator.test(pairs), label)
+    for start in starts:
+        start -= space.combine(space.inner(factor.vectors, start), factor.vectors)
+    return [start for start in starts if operator.rows.agreed(space.dot(start, start)) > _LEAST_LEFT]

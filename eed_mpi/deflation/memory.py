@@ -1,0 +1,51 @@
+"""The memory that a solve needs, and the refusal of one that cannot fit."""
+
+from eed_mpi.deflation.basis import DeflationBasis, layout_for
+from eed_mpi.errors import OptionError
+from eed_mpi.matrices.limits import describe_bytes, rank_memory
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.planning.costs import LARGEST_BASIS
+from eed_mpi.planning.plan import Plan
+from eed_mpi.problems.problem import Problem
+
+_WORK_VECTORS = 48
+_SMALL_MATRICES = 4  # of count × count, at the peak of the certificate
+_BYTES_PER_ENTRY = 36
+
+
+def _vector_bytes(matrix: Matrix | MatrixFree, count: float, factor: str) -> int:
+    rows = matrix.rows
+    return 8 * (rows.n if layout_for(factor, rows.n, count) == "replicated" else int(rows.counts.max()))
+
+
+def solve_bytes(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str = "auto") -> int:
+    """On the busiest rank, factorizations aside."""
+    rows = matrix.rows
+    working = 8 * int(rows.counts.max()) * (min(basis, rows.n) + _WORK_VECTORS)
+    shared = _BYTES_PER_ENTRY * (matrix.nnz or 0) / rows.comm.size
+    return int(count * _vector_bytes(matrix, count, factor) + working + 8 * _SMALL_MATRICES * count**2 + shared)
+
+
+def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
+    """Collective."""
+    return rank_memory(matrix.rows.comm) / _vector_bytes(matrix, 0, "distributed") - _WORK_VECTORS
+
+
+def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str) -> int:
+    """Returns how many vectors to reserve address space for. Collective."""
+    needed, memory = solve_bytes(matrix, count, basis, factor), rank_memory(matrix.rows.comm)
+    if needed > memory:
+        raise OptionError(
+            f"{count:,.0f} or more eigenpairs of length {matrix.rows.n:,} need {describe_bytes(needed)} "
+            f"a rank, and the memory is {describe_bytes(memory)}. Ask for fewer, or use more nodes with "
+            "--factor distributed."
+        )
+    basis = min(basis, matrix.rows.n)
+    return int(min(2 * count + 2 * basis, count + (memory - needed) / 2 / _vector_bytes(matrix, count, factor)))
+
+
+def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str) -> DeflationBasis:
+    """Refuses what cannot fit. Collective."""
+    basis = plan.survey.basis_within_memory(min(LARGEST_BASIS, round(3 * pairs + 60)), pairs)
+    room = check_solve_fits(problem.matrix, pairs, basis, layout)
+    return DeflationBasis(problem.rows, layout, pairs, room, problem.users.rows)

@@ -1,0 +1,1 @@
+"""SLEPc's Krylov-Schur on a MatShell, and what steers one run of it."""

@@ -1,0 +1,158 @@
+"""LDLᵀ in the order and the supernodes that CHOLMOD finds. PETSc links it, and the kernel does the arithmetic.
+
+It is called directly, since PETSc's wrapper gives neither the pattern of the factor nor its size, which prices it.
+The structures below are the leading fields of those in cholmod.h.
+"""
+
+import ctypes
+from ctypes import POINTER, byref, c_double, c_int, c_size_t, c_void_p
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from eed_mpi.factorizations.band import band_order
+from eed_mpi.factorizations.shifted import Solve
+from eed_mpi.kernels.supernodes import Supernodes, runs
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Indices
+from eed_mpi.runtime.petsc_library import petsc_library
+from eed_mpi.runtime.turns import cached_property
+
+_SUPERNODAL = 2
+# Neighbouring supernodes merge if zeros stay below these shares of the result, which is up to so wide, or wider.
+_MERGED_WIDTHS, _MERGED_ZEROS = (0, 8, 32), (0.2, 0.1, 0.02)
+
+
+def _fields(*groups: tuple[Any, str]) -> list[tuple[str, Any]]:
+    return [(name, kind) for kind, names in groups for name in names.split()]
+
+
+class _Common(ctypes.Structure):
+    _fields_ = _fields(
+        (c_double, "dbound grow0 grow1"),
+        (c_size_t, "grow2 maxrank"),
+        (c_double, "supernodal_switch"),
+        (c_int, "supernodal final_asis final_super final_ll final_pack final_monotonic final_resymbol"),
+        (c_double * 3, "zrelax"),
+        (c_size_t * 3, "nrelax"),
+        (c_int, "prefer_zomplex prefer_upper quick_return_if_not_posdef prefer_binary print precise try_catch"),
+        (c_void_p, "error_handler"),
+        (c_int, "nmethods"),
+        (c_double * 2048, "rest"),
+    )
+
+
+class _Sparse(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "nrow ncol nzmax"), (c_void_p, "p i nz x z"), (c_int, "stype itype xtype dtype sorted packed")
+    )
+
+
+class _Factor(ctypes.Structure):
+    _fields_ = _fields(
+        (c_size_t, "n minor"),
+        (POINTER(c_int), "Perm ColCount IPerm"),
+        (c_size_t, "nzmax"),
+        (c_void_p, "p i x z nz next prev"),
+        (c_size_t, "nsuper ssize xsize maxcsize maxesize"),
+        (POINTER(c_int), "super pi px s"),
+    )
+
+
+@cache
+def has_cholmod() -> bool:
+    """Its documented defaults must turn up where the structure above has them."""
+    library, common = petsc_library(), _Common()
+    if not hasattr(library, "cholmod_start"):
+        return False
+    library.cholmod_analyze_p.restype = POINTER(_Factor)
+    library.cholmod_start(byref(common))
+    defaults = (common.grow2, common.supernodal_switch, list(common.nrelax), common.print, common.nmethods)
+    library.cholmod_finish(byref(common))
+    return defaults == (5, 40, [4, 16, 48], 3, 0)
+
+
+def _view(pointer: Any, count: int) -> Any:
+    return np.frombuffer((pointer._type_ * count).from_address(ctypes.addressof(pointer.contents)), pointer._type_)
+
+
+class Cholmod:
+    """Of K − sM on one rank, without pivoting. The rows need no scaling, since that would change no digit."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None) -> None:
+        """Finds an order, and with it the `entries` and `flops` of a factor."""
+        # One complex matrix holds K and M on the pattern that they share.
+        self._block = block = matrix.block if mass is None else scipy.sparse.csr_matrix(matrix.block + 1j * mass.block)
+        block.sort_indices()
+        self._pattern = [
+            np.append(part.astype(np.int32, copy=False), np.int32(0)) for part in (block.indptr, block.indices)
+        ]
+        self._library, self._common, self._n = petsc_library(), _Common(), matrix.n
+        self._library.cholmod_start(byref(common := self._common))
+        common.print, common.supernodal = 0, _SUPERNODAL
+        common.nmethods = 1  # the one method takes the order that it is given
+        common.nrelax[:], common.zrelax[:] = _MERGED_WIDTHS, _MERGED_ZEROS
+        self._factor: Any = None
+        order = np.arange(self._n, dtype=np.int32)
+        self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
+        self._analyse(order)
+        if (band := band_order(block, self.entries)) is not None:
+            self._analyse(band.astype(np.int32))
+
+    def dissect(self) -> None:
+        """Change to nested dissection if that fills less, as it does in a solid.
+
+        METIS's own ordering is no better than this one, and would take over the handler of SIGTERM.
+        """
+        if not self._factor or not hasattr(self._library, "cholmod_nested_dissection"):
+            return
+        before, flops = _view(self._factor.contents.Perm, self._n).copy(), self.flops
+        arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
+        addresses = (c_void_p(array.ctypes.data) for array in arrays)
+        dissection = self._library.cholmod_nested_dissection
+        if dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common)) > 0:
+            self._analyse(arrays[0])
+            if self.flops > flops:
+                self._analyse(before)
+
+    def _sparse(self) -> Any:
+        pointers, columns = (part.ctypes.data for part in self._pattern)
+        return byref(_Sparse(self._n, self._n, self._block.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 1, 1))
+
+    def _analyse(self, order: Indices) -> None:
+        self._free_analysis()
+        vars(self).pop("_supernodes", None)
+        given = c_void_p(order.ctypes.data)
+        self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
+        counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)
+        self.entries, self.flops = float(counts.sum()), float(counts @ counts)
+
+    @cached_property
+    def _supernodes(self) -> Supernodes:
+        factor = self._factor.contents
+        widths, pointers = np.diff(_view(factor.super, factor.nsuper + 1)), _view(factor.pi, factor.nsuper + 1)
+        lengths = np.diff(pointers) - widths
+        tails = _view(factor.s, factor.ssize)[runs(pointers[:-1] + widths, lengths)]
+        return Supernodes(widths, lengths, tails, _view(factor.Perm, self._n))
+
+    def factor(self, shift: float) -> tuple[int, Solve] | None:
+        """The negative pivots, and a solver."""
+        if not self._factor:
+            return None
+        entries, (pointers, columns) = self._block.data, self._pattern
+        if entries.dtype.kind == "c":
+            entries, shift = entries.real - shift * entries.imag, 0.0
+        if (made := self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift)) is None:
+            return None
+        negative, values = made
+        return negative, self._supernodes.solver(values)
+
+    def _free_analysis(self) -> None:
+        if self._factor:
+            self._library.cholmod_free_factor(byref(self._factor), byref(self._common))
+
+    def close(self) -> None:
+        self._free_analysis()
+        self._library.cholmod_finish(byref(self._common))

@@ -1,0 +1,87 @@
+"""K − sM as a PETSc matrix."""
+
+import ctypes
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from eed_mpi.matrices.checks import diagonal_block
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.runtime.job import PREFIX
+from eed_mpi.runtime.petsc_library import petsc_library
+
+Solve = Callable[[Floats, Floats], None]
+
+_PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
+_EXPECTED_FILL = 5  # its place in a MatFactorInfo
+
+
+class Shifted:
+    """D(K − sM)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
+        self._diagonal, self._both = matrix.diagonal(), None
+        if mass is not None:  # one complex matrix holds the two on the pattern that they share
+            self._both = (
+                matrix.block
+                + 1j * mass.block
+                + diagonal_block(np.full(matrix.rows.size, _PLACEHOLDER * 1j), matrix.rows)
+            )
+            self._both.sort_indices()
+            matrix = replace(matrix, block=abs(self._both))
+            self._both.data.imag[self._both.data.imag == _PLACEHOLDER] = 0
+        self.matrix = matrix.to_petsc()
+        self._right, self._solution = self.matrix.createVecs()
+        self._right.array[:] = self.scaling = np.ldexp(1.0, -(np.frexp(weights)[1] // 2))
+        self.matrix.diagonalScale(self._right, self._right)
+        self._factors = ExitStack()
+        self.factor: Any = None
+
+    def shift_to(self, shift: float) -> None:
+        if (both := self._both) is None:
+            self._right.array[:] = (self._diagonal - shift) * self.scaling**2
+            self.matrix.setDiagonal(self._right)
+            return
+        pattern = (part.astype(PETSc.IntType, copy=False) for part in (both.indptr, both.indices))
+        self.matrix.setValuesCSR(*pattern, both.data.real - shift * both.data.imag)
+        self.matrix.assemble()
+        self._right.array[:] = self.scaling
+        self.matrix.diagonalScale(self._right, self._right)
+
+    def drop_factor(self) -> None:
+        self._factors.close()
+
+    def new_factor(self, package: str) -> None:
+        self.drop_factor()
+        solver = PETSc.PC().create(self.matrix.comm)
+        self._factors.callback(solver.destroy)
+        solver.setOptionsPrefix(PREFIX)
+        solver.setOperators(self.matrix)
+        solver.setType("cholesky")
+        solver.setFactorSolverType(package)
+        solver.setFactorSetUpSolverType()
+        self.factor = solver.getFactorMatrix()
+        self._factors.callback(self.factor.destroy)
+
+    def run_phase(self, function: str, *ordering: Any) -> None:
+        settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
+        petsc_library().MatFactorInfoInitialize(settings)
+        settings[_EXPECTED_FILL] = 5.0
+        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self.matrix.handle)
+        if code := getattr(petsc_library(), function)(*handles, *ordering, settings):
+            raise PETSc.Error(code)
+
+    def solve(self, x: Floats, out: Floats) -> None:
+        np.multiply(x, self.scaling, out=self._right.array)
+        self.factor.solve(self._right, self._solution)
+        np.multiply(self._solution.array_r, self.scaling, out=out)
+
+    def close(self) -> None:
+        self._factors.close()
+        for item in (self._right, self._solution, self.matrix):
+            item.destroy()

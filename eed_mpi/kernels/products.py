@@ -1,0 +1,79 @@
+"""The products with A that everything else is built on."""
+
+from typing import Protocol
+
+import numpy as np
+
+from eed_mpi.kernels.sliced import SlicedOperator
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.planning import costs
+
+
+class Operator(Protocol):
+    rows: Rows
+    name: str
+    cost: float  # modelled seconds for one product
+    products: int
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        """out = A x. Collective."""
+
+    def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
+        """From y₀ = x, take yₖ₊₁ = a A yₖ + b yₖ + c yₖ₋₁ + d x for each row (a, b, c, d) of `steps`.
+
+        In the first row, c and d are 0. Collective.
+        """
+
+    def forget(self) -> None:
+        """Drop whatever an overflow has left behind."""
+
+    def close(self) -> None: ...
+
+
+class CallersOperator:
+    name = "the operator's own product"
+
+    def __init__(self, matrix: MatrixFree) -> None:
+        self.rows, self._multiply = matrix.rows, matrix.multiply
+        self.cost = costs.callers_product(int(self.rows.counts.max()))
+        self.products = 0
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        self._multiply(x, out)
+        self.products += 1
+
+    def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
+        """Collective."""
+        previous, current = np.zeros_like(x), x.copy()
+        for product, diagonal, carried, source in steps:
+            self.multiply(current, out)
+            previous *= carried
+            previous += product * out + diagonal * current
+            if source:
+                previous += source * x
+            previous, current = current, previous
+        out[:] = current
+
+    def forget(self) -> None:
+        """Nothing outlives a call."""
+
+    def close(self) -> None:
+        """The product is the caller's."""
+
+
+def operator_for(matrix: Matrix | MatrixFree) -> Operator:
+    """Collective."""
+    return SlicedOperator(matrix) if isinstance(matrix, Matrix) else CallersOperator(matrix)
+
+
+def clenshaw_steps(series: Floats, bottom: float, top: float) -> Floats:
+    """Steps for `recur` that sum Σ cₖ cos(kθ), where θ runs from 0 at `bottom` to π at `top`."""
+    centre, radius = (top + bottom) / 2, (top - bottom) / 2
+    steps = np.tile([-2 / radius, 2 * centre / radius, -1.0, 0.0], (len(series) - 1, 1))
+    steps[:, 3] = series[-2::-1]
+    steps[-1, :2] /= 2
+    steps[0] = [series[-1] * steps[0, 0], series[-1] * steps[0, 1] + series[-2], 0.0, 0.0]
+    steps[1, 2] *= series[-1]
+    return steps

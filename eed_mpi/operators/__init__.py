@@ -1,1 +1,0 @@
-"""The problem: its product, inner product and factorizations, and the C kernel."""

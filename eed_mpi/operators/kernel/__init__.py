@@ -1,1 +1,0 @@
-"""The fused sparse kernel: the C extension, its buffers and its halo exchange."""

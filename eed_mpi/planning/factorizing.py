@@ -1,0 +1,35 @@
+"""Whether to analyse a matrix, whether to look for a better order, and which way to factorize first."""
+
+from collections.abc import Callable, Sequence
+
+from eed_mpi.planning import costs
+from eed_mpi.planning.costs import FactorPrice
+
+_TRIFLING_ANALYSIS = 0.1  # modelled seconds
+_SHARE_FOR_CERTAINTY = 0.03  # of the affordable time; with much fill, an analysis takes 10 times its model
+# A better order may take these shares of what the caller can afford, and of a short solve in the present order.
+_SHARE_OF_AFFORDABLE, _SHARE_OF_SOLVE = 0.15, 0.3
+_SHORT_SOLVE = (3, 100)  # factorizations and solves
+_CLEAR_LEAD = 2.0
+
+
+def analysis_pays(seconds: float, affordable: float, ranks: int, separator: Callable[[], int]) -> bool:
+    """Before a costly one, the size of a separator shows whether even its dense block could be factorized."""
+    if seconds <= max(_TRIFLING_ANALYSIS, _SHARE_FOR_CERTAINTY * affordable):
+        return seconds <= affordable
+    return seconds <= affordable and costs.mumps_price(0, 0, separator() ** 3, ranks).factor <= affordable
+
+
+def dissection_pays(seconds: float, affordable: float, ways: Sequence[FactorPrice]) -> bool:
+    short_solve = min((way.total(*_SHORT_SOLVE) for way in ways), default=float("inf"))
+    return seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * short_solve)
+
+
+def attempts(ways: Sequence[FactorPrice], serial: bool, only_counts: bool) -> list[FactorPrice]:
+    """MUMPS, which pivots, stands behind the factorization on rank 0.
+
+    A count needs few solves, so there its faster factorization can pay where its slower solves would not.
+    """
+    order = [way for way in reversed(ways) if way.serial <= serial or len(ways) == 1]
+    overtakes = only_counts and len(order) > 1 and _CLEAR_LEAD * order[1].total(1, 0) < order[0].total(1, 0)
+    return order[::-1] if overtakes else order

@@ -1,0 +1,161 @@
+"""The inner product in which a problem is symmetric, and the dense work that is done in it.
+
+Vectors are always arrays of doubles, where a complex entry takes two. Only their inner products and coefficients
+are complex.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.kernels.lanczos import pair_products, pair_subtract
+from eed_mpi.kernels.products import Operator
+from eed_mpi.kernels.sliced import SlicedOperator
+from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.options import EPSILON
+
+_CHUNK = 96  # vectors
+_PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
+_MOST_PASSES = 3
+_CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
+
+
+class InnerProduct:
+    metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
+    # That needs an inner product that sees every direction, and that runs none of the user's code.
+    allows_partial_reorthogonalization = True
+
+    def __init__(self, rows: Rows, is_complex: bool) -> None:
+        self.rows, self.is_complex, self.scalar = rows, is_complex, complex if is_complex else float
+        self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
+
+    def weigh(self, vector: Floats) -> Floats:
+        """Its product with the mass matrix. Collective."""
+        return vector
+
+    def inner(self, block: Floats, other: Floats) -> Any:
+        """Of each vector in `block` with the vector, or each vector in, `other`. Collective."""
+        if self.is_complex and other.ndim > 1:
+            return self._inner_by_chunks(block, other, lambda part: part)
+        return self.project(block, other)
+
+    def _inner_by_chunks(self, block: Floats, other: Floats, weigh: Callable[[Floats], Floats]) -> Any:
+        """For a metric whose products with all of `other` would double the memory. Collective."""
+        same = block.shape == other.shape and block.ctypes.data == other.ctypes.data
+        products = np.empty((len(block), len(other)), self.scalar)
+        for first in range(0, len(other), _CHUNK):
+            part, above = slice(first, first + _CHUNK), slice(first + _CHUNK if same else None)
+            products[above, part] = self.project(block[above], weigh(other[part]))
+            if same:
+                products[part, :first] = products[:first, part].conj().T
+        return products
+
+    def project(self, block: Floats, residuals: Floats) -> Any:
+        """The same with residuals, or with products by the metric. Collective."""
+        if self.is_complex:  # conjugating the small side spares a copy of the block
+            return self.rows.inner(block.view(complex), residuals.view(complex).conj()).conj()
+        return self.rows.inner(block, residuals)
+
+    def combine(self, coefficients: Any, vectors: Floats) -> Floats:
+        """A combination of the vectors for the coefficients, or for each row of them."""
+        return (coefficients @ vectors.view(complex)).view(float) if self.is_complex else coefficients @ vectors
+
+    def add_outer_products(self, vectors: Floats, weights: Floats, x: Floats, out: Floats) -> float:
+        """out += Σ weight · v⟨v, x⟩, and returns Σ |⟨v, x⟩|². Collective.
+
+        Each panel of the vectors takes two BLAS-2 calls and one all-reduce; the second call finds it in the cache.
+        """
+        if not len(vectors):
+            return 0.0
+        conjugate, squares = (x if self.metric is None else self.metric(x)).view(self.scalar).conj(), 0.0
+        total = out.view(self.scalar)
+        for first in range(0, len(vectors), self._panel):
+            panel = slice(first, first + self._panel)
+            overlaps = self.rows.inner(block := vectors[panel].view(self.scalar), conjugate).conj()
+            scaled = weights[panel] * overlaps
+            total += scaled @ block if len(block) > 1 else scaled * block[0]  # for one row, NumPy's @ is far slower
+            squares += float(np.vdot(overlaps, overlaps).real)
+        return squares
+
+    def remove_from_pair(self, block: Floats, pair: Floats) -> None:
+        """Take small parts along an orthonormal block out of two vectors, in one reading of the block. Collective."""
+        weighed = pair if self.metric is None else np.array([self.metric(vector) for vector in pair])
+        parts = [(weighed, pair)]
+        if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
+            parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(pair)))
+        for first in range(0, len(block), self._panel):
+            panel = block[first : first + self._panel]
+            products = self.rows.sum(np.array([pair_products(panel, measured) for measured, _ in parts]))
+            for (_, corrected), overlaps in zip(parts, products, strict=True):
+                pair_subtract(panel, corrected, overlaps)
+        if self.is_complex:
+            pair += (1j * parts[1][1].view(complex)).view(float)
+
+    def remove_rotations(self, basis: Floats, vector: Floats) -> None:
+        """Take i·q out of a new Lanczos vector for each q of the basis. Collective.
+
+        SLEPc's real arithmetic leaves it in, and it would grow into a second copy of each eigenvector. Only
+        rounding or a breakdown puts it there, so the Lanczos relation holds without it.
+        """
+        for _ in range(_MOST_PASSES):
+            removed = self.add_outer_products(basis, np.full(len(basis), -1.0), vector, vector)
+            vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0  # SLEPc's norms compound any error in earlier ones
+            if self.rows.agreed(removed <= _CANCELLATION**2):
+                return
+
+    def dot(self, left: Floats, right: Floats) -> float:
+        """Collective."""
+        return self.rows.dot(left, right if self.metric is None else self.metric(right))
+
+    def least_square(self, x: Floats) -> float:
+        """This rank's part of a lower bound on ‖x‖², for no message."""
+        return float(x @ x)
+
+    def overlap_noise(self, block: Floats) -> Floats:
+        """What rounding adds to each unit vector's inner products, where that is more than a few ε. Collective."""
+        return np.zeros(len(block))
+
+    def norms(self, block: Floats) -> Floats:
+        """Collective."""
+        return np.sqrt(self.rows.paired_inner(block, block))
+
+    def normalize(self, block: Floats) -> None:
+        """Scale each nonzero vector to unit length, in place. Collective."""
+        lengths = self.norms(block)
+        block *= 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
+
+
+class MassInnerProduct(InnerProduct):
+    def __init__(self, mass: Operator, is_complex: bool, diagonal: Floats, lowest: float, added: Floats | None) -> None:
+        """`lowest` is M's least eigenvalue beside a unit diagonal. Lanczos alone sees the `added` masses."""
+        super().__init__(mass.rows, is_complex)
+        self._mass, self._diagonal, self._lowest, self.added = mass, diagonal, lowest, added
+        self.allows_partial_reorthogonalization = added is None and isinstance(mass, SlicedOperator)
+
+    def weigh(self, vector: Floats) -> Floats:
+        """Collective."""
+        self._mass.multiply(vector, product := np.empty(len(vector)))
+        return product
+
+    def metric(self, vector: Floats) -> Floats:  # type: ignore[override]
+        """Collective."""
+        return self.weigh(vector) if self.added is None else self.weigh(vector) + self.added * vector
+
+    def inner(self, block: Floats, other: Floats) -> Any:
+        """Collective."""
+        if other.ndim == 1:
+            return self.project(block, self.weigh(other))
+        return self._inner_by_chunks(block, other, lambda part: np.array([self.weigh(vector) for vector in part]))
+
+    def least_square(self, x: Floats) -> float:
+        return self._lowest * float(x @ (self._diagonal * x))
+
+    def overlap_noise(self, block: Floats) -> Floats:
+        """A vector that M nearly cancels has huge entries. Collective."""
+        diagonal = self._diagonal
+        return 8 * EPSILON * self.rows.sum(np.array([vector @ (diagonal * vector) for vector in block], float))
+
+    def norms(self, block: Floats) -> Floats:
+        """Collective."""
+        return np.sqrt(np.maximum(self.rows.sum(np.array([vector @ self.weigh(vector) for vector in block], float)), 0))

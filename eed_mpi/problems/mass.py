@@ -1,0 +1,158 @@
+"""Finds out what kind of matrix M is, and how to apply its inverse if it has one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.checks import diagonal_block
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.scaling import product_of, scaled
+from eed_mpi.planning import costs
+from eed_mpi.planning.costs import FactorPrice
+from eed_mpi.problems.definite import DefiniteMatrix, as_definite
+from eed_mpi.problems.lanczos import Lanczos
+from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.job import Job
+from eed_mpi.runtime.monitor import Monitor
+
+_WELL_CONDITIONED = 400  # beyond this, a factorization is the cheaper inverse
+_INVERTIBLE_BY_PRODUCTS = 1e5
+# Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
+_NULL_LEVELS = (1.3e-11, 3.1e-6)
+_NORM_STEPS = 10
+_EXACT = 1e-12
+
+
+@dataclass(frozen=True)
+class Mass:
+    diagonal: Floats  # ones times ‖M‖₂, for an operator
+    nullity: int = 0
+    null_level: float = _NULL_LEVELS[0]
+    lowest: float = 0.0  # about the least eigenvalue of M once it is scaled to a unit diagonal, and the greatest
+    highest: float = 1.0
+    polynomial: DefiniteMatrix | None = None
+    inverse: Callable[[Floats, Floats], None] | None = None  # of M itself, by a factor or from the caller
+    inverse_cost: float = math.inf
+    is_regular_elsewhere: bool = False  # whether it is well conditioned, but for its empty rows
+
+    @property
+    def scaling(self) -> Floats:
+        """0 on the rows without mass."""
+        return np.where(self.diagonal > 0, self.diagonal, np.inf) ** -0.5
+
+    def solve(self, x: Floats, error: float) -> Floats:
+        """M⁻¹x, to at least this relative error. Collective."""
+        if self.polynomial is not None:
+            return self.polynomial.solve(x, error)
+        assert self.inverse is not None
+        self.inverse(x, out := np.empty(len(x)))
+        return out
+
+    def solve_cost(self, error: float) -> float:
+        if self.polynomial is not None:
+            return self.polynomial.degree(error) * self.polynomial.problem.operator.cost
+        return self.inverse_cost
+
+
+def _indefinite(evidence: str) -> MatrixError:
+    return MatrixError(
+        f"The mass matrix is indefinite: {evidence}. It must be positive semidefinite. Check its sign, and that "
+        "the stiffness and the mass matrix are not swapped."
+    )
+
+
+def _checked_diagonal(mass: Matrix, copies: int) -> Floats:
+    rows, diagonal = mass.rows, mass.diagonal()
+    for faulty, fault in (
+        (diagonal < 0, "is negative on the diagonal"),
+        (
+            (diagonal == 0) & (np.asarray(abs(mass.block).sum(axis=1)).ravel() > 0),
+            "has 0 on the diagonal, but not beside it",
+        ),
+    ):
+        if (row := rows.first(faulty)) is not None:
+            raise _indefinite(f"{mass.numbering.name_of_row(row // copies)} {fault}")
+    if not rows.maximum(diagonal):
+        raise MatrixError("The mass matrix is zero, so every eigenvalue is infinite. Check its file.")
+    return diagonal
+
+
+def _cheapest(problem: Problem) -> list[FactorPrice]:
+    ways = problem.factorization.prices(math.inf) if problem.stored else ()
+    return sorted(ways, key=lambda way: way.total(2, 100))[:1]
+
+
+def _largest_eigenvalue(matrix: MatrixFree) -> float:
+    """Roughly. Collective."""
+    lanczos = Lanczos(matrix.rows, matrix.multiply, matrix.rows.random(0, 0, 0, 7), 1, matrix.precision.epsilon)
+    return float(lanczos.run_to(_NORM_STEPS)[0][-1])
+
+
+def inverts(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> bool:
+    """To full precision, which an iterative solver seldom does. Collective."""
+    rows, (solution, product) = matrix.rows, np.empty((2, matrix.rows.size))
+    product_of(inverse).multiply(start := rows.random(0, 0, 0, 9), solution)
+    product_of(matrix).multiply(solution, product)
+    return rows.agreed(rows.dot(product - start, product - start) <= _EXACT**2 * rows.dot(start, start))
+
+
+def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> Mass:
+    """Collective."""
+    norm, inverse = _largest_eigenvalue(product_of(matrix)), product_of(inverse)
+    mass = Mass(np.full(matrix.rows.size, norm), lowest=0.5 / (norm * _largest_eigenvalue(inverse)))
+    return replace(
+        mass, inverse=inverse.multiply, inverse_cost=10 * costs.callers_product(int(matrix.rows.counts.max()))
+    )
+
+
+def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice) -> Mass:
+    """Count the eigenvalues of the scaled M that are 0, and refuse negative ones. Collective."""
+    factorization, serial = problem.factorization, way.serial
+
+    def below(level: float) -> int | None:
+        counts = (factorization.count_below(level * factor, serial) for factor in (1, 1.7, 2.9))
+        return next((count for count in counts if count is not None), None)
+
+    nullity = below(_NULL_LEVELS[0])
+    if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, serial, 1e-14, checked=False):
+        inverse = MatrixFree(problem.rows, factorization.solve, "")
+        solve = product_of(scaled(inverse, mass.scaling)).multiply
+        return replace(mass, lowest=0.5 / _largest_eigenvalue(inverse), inverse=solve, inverse_cost=way.solve)
+    for level in _NULL_LEVELS:
+        if nullity == 0 or below(-level) == 0:
+            nullity = nullity if level == _NULL_LEVELS[0] else below(level)
+            if nullity is not None:
+                factorization.close()
+                return replace(mass, nullity=mass.nullity + nullity, null_level=level)
+    raise _indefinite(f"scaled to a unit diagonal, it has eigenvalues below {-_NULL_LEVELS[-1]:.0e}")
+
+
+def examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int = 1) -> Mass | None:
+    """None if it takes a factorization to know, and there can be none. Each row is there in `copies`. Collective."""
+    rows = matrix.rows
+    if isinstance(matrix, Matrix):
+        mass = Mass(diagonal := _checked_diagonal(matrix, copies), int(rows.comm.allreduce(int((diagonal == 0).sum()))))
+        unit = scaled(matrix, mass.scaling)
+        assert isinstance(unit, Matrix)
+        matrix = replace(unit, block=unit.block + diagonal_block(1.0 * (diagonal == 0), rows)) if mass.nullity else unit
+    else:
+        product = np.empty(rows.size)
+        matrix.multiply(rows.random(0, 0, 0, 8), product)
+        mass = Mass(np.full(rows.size, rows.agreed(math.sqrt(rows.dot(product, product))) or 1.0))
+        matrix = scaled(matrix, mass.scaling)
+    problem = Problem(job, matrix, monitor)
+    for condition in (_WELL_CONDITIONED, _INVERTIBLE_BY_PRODUCTS):
+        polynomial, least = as_definite(problem, mass.scaling, condition)
+        if least < -max(_NULL_LEVELS[-1], 100 * problem.epsilon):
+            raise _indefinite("xᵀMx is negative for some x")
+        if polynomial is not None and mass.nullity:
+            return replace(mass, is_regular_elsewhere=True)
+        if polynomial is not None:
+            return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
+        for way in _cheapest(problem):
+            return _by_factorization(problem, replace(mass, highest=problem.bounds()[1]), way)
+    return None

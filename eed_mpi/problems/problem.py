@@ -1,0 +1,146 @@
+"""The eigenproblem as the rest of the package sees it: a product, an inner product and a shifted matrix.
+
+Once there is a mass matrix, residuals are of another kind than vectors, so they have functions of their own.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.factorizations.factorization import Factorization, Shiftable
+from eed_mpi.kernels.products import operator_for
+from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.precision import DOUBLE
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.problems.given import Given, UsersLayout
+from eed_mpi.problems.horizon import Horizon
+from eed_mpi.problems.inner_product import InnerProduct
+from eed_mpi.problems.lanczos import Lanczos
+from eed_mpi.problems.sizes import RowSizes
+from eed_mpi.runtime.job import Job
+from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.turns import cached_property
+
+
+@dataclass(frozen=True)
+class Variable:
+    """The operator of which filters are polynomials: A itself, or −(A − pole)⁻¹."""
+
+    recur: Callable[[Floats, Floats, Floats], None]  # as `Operator.recur`
+    cost: float
+    pole: float = -math.inf
+
+    def of(self, eigenvalues: Any) -> Any:
+        return eigenvalues if math.isinf(self.pole) else -1 / (eigenvalues - self.pole)
+
+
+class Problem:
+    """A x = λ x, or its mirror image −A x = λ x, whose low end is A's high end."""
+
+    mass_matrix: Matrix | MatrixFree | None = None
+    horizon: Horizon | None = None  # only a singular M has infinite eigenvalues
+    has_norm = True  # whether ‖A‖₂ and the norms of residuals exist
+    condition = 1.0  # of the mass matrix, which magnifies rounding errors
+    survey_error = 0.0  # relative, of the eigenvalues that `lanczos` sees
+    purifications = 1  # products with the inverse that clear a vector of M's null space
+    has_poles = False  # whether `variable` can use any
+    needs_grading = False  # whether ‖A‖₂ says little of the eigenvalues, whatever the rows' sizes
+
+    def __init__(self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given | None = None) -> None:
+        """Collective."""
+        self.job, self.matrix, self.monitor, self.rows = job, matrix, monitor, matrix.rows
+        self.given = given or Given(matrix)
+        self.operator = job.own(operator_for(matrix))
+        self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
+        self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
+        self.is_complex = self.rows.n > self.dimension
+        self.space = InnerProduct(self.rows, self.is_complex)
+        self.users = UsersLayout(self.given, self.rows, self.is_complex)
+        self.sizes = RowSizes(job, matrix, self.operator)
+        self.sign = 1
+
+    def mirrored(self) -> "Problem":
+        """Collective."""
+        twin = copy(self)
+        twin.sign = -self.sign
+        if "factorization" in vars(self):
+            vars(twin).pop("factorization").close()
+        return twin
+
+    @property
+    def stored(self) -> bool:
+        return isinstance(self.matrix, Matrix)
+
+    @cached_property
+    def factorization(self) -> Factorization:
+        """Of a stored matrix. Nothing is analysed until it is used."""
+        return self.job.own(Factorization(self._shiftable(), self.sign, self.monitor))
+
+    def _shiftable(self) -> Shiftable:
+        assert isinstance(self.matrix, Matrix)
+        return Shiftable(self.matrix, self.operator, self.sizes.at, (0, self.dimension), 1 + self.is_complex)
+
+    @property
+    def work_done(self) -> int:
+        """Products with A, and with its inverse."""
+        return self.operator.products + (self.factorization.solves if "factorization" in vars(self) else 0)
+
+    @property
+    def product_cost(self) -> float:
+        """Modelled seconds for `multiply`."""
+        return self.operator.cost
+
+    def multiply(self, x: Floats, out: Floats) -> None:
+        """Collective."""
+        self._multiply_stiffness(x, out)
+
+    def _multiply_stiffness(self, x: Floats, out: Floats) -> None:
+        self.operator.multiply(x, out)
+        if self.sign < 0:
+            np.negative(out, out=out)
+
+    def invert(self, x: Floats, out: Floats) -> None:
+        """out = (A − sI)⁻¹ x, at the factorization's shift. Collective."""
+        self.factorization.solve(x if self.space.metric is None else self.space.metric(x), out)
+
+    def variable(self, poles: Sequence[float] = ()) -> Variable:
+        """With the first of the poles that serves, or with none. Collective."""
+        signs = np.array([self.sign, 1, 1, 1])
+        return Variable(lambda steps, x, out: self.operator.recur(steps * signs, x, out), self.operator.cost)
+
+    def forget(self) -> None:
+        """Drop whatever an overflow has left behind."""
+        self.operator.forget()
+
+    def lanczos(self, start: Floats, *, accurate: bool = False) -> Lanczos:
+        """A plain run that sees the spectrum evenly if `start` is random. Collective."""
+        return Lanczos(self.rows, self.multiply, start, self.dimension, self.epsilon)
+
+    def random(self, *seed: int) -> Floats:
+        return self.rows.random(*seed)
+
+    def fill_residuals(self, vectors: Floats, residuals: Floats, values: Floats | None = None) -> Floats:
+        """Write AV − VΛ for unit vectors, and return the values: Rayleigh quotients unless given. Collective."""
+        for vector, residual in zip(vectors, residuals, strict=True):
+            self._multiply_stiffness(vector, residual)
+        values = self.rows.paired_inner(vectors, residuals) if values is None else values
+        for vector, residual, value in zip(vectors, residuals, values, strict=True):
+            residual -= value * self.space.weigh(vector)
+        return values
+
+    def as_vectors(self, residuals: Floats) -> Floats:
+        """Residuals, as vectors of the equivalent standard problem. Collective."""
+        return residuals
+
+    def residual_norms(self, residuals: Floats) -> Floats:
+        """Collective."""
+        return self.space.norms(residuals)
+
+    def bounds(self) -> tuple[float, float]:
+        """Proven ones, on the whole spectrum. Collective."""
+        lowest, highest = self.matrix.gershgorin() if isinstance(self.matrix, Matrix) else (-math.inf, math.inf)
+        return (lowest, highest) if self.sign > 0 else (-highest, -lowest)

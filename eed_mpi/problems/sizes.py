@@ -1,0 +1,115 @@
+"""The size of each row's entries, which tells a graded matrix from one that is merely stiff."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from eed_mpi.kernels.products import Operator, operator_for
+from eed_mpi.matrices.ghosts import Ghosts
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.pencils import Either
+from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.runtime.job import Job
+from eed_mpi.runtime.turns import cached_property
+
+_EXPONENTS = 2200  # more than a double has
+_EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
+
+
+def row_maxima(block: Any, values: Floats) -> Floats:
+    """Of nonnegative `values`, one for each entry of `block`."""
+    maxima, filled = np.zeros(block.shape[0]), np.diff(block.indptr) > 0
+    maxima[filled] = np.maximum.reduceat(values, block.indptr[:-1][filled]) if len(values) else 0
+    return maxima
+
+
+def row_sizes(matrix: Matrix) -> Floats:
+    """Sizes w with |aᵢⱼ| ≤ √(wᵢwⱼ): the diagonal of a definite matrix, and the largest entry beside a zero one.
+
+    A row's largest entry would not do, since in D·B·D it grows with the row's neighbours. Collective.
+    """
+    ghosts, diagonal = Ghosts(matrix.rows, matrix.block), np.abs(matrix.diagonal())
+    entries, opposite = np.abs(ghosts.block.data), ghosts.fetch(diagonal)[ghosts.block.indices]
+    ratios = entries / np.maximum(np.maximum(opposite, entries), np.finfo(float).tiny)
+    return np.maximum(diagonal, row_maxima(ghosts.block, entries * ratios))
+
+
+def quantiles(rows: Rows, sizes: Floats) -> tuple[float, float, float]:
+    """Of the nonzero sizes: the least, and to a factor of two the first percentile and quartile. Collective."""
+    sizes = sizes[sizes > 0]
+    counts = np.cumsum(rows.sum(np.bincount(np.frexp(sizes)[1] + _EXPONENTS // 2, minlength=_EXPONENTS)))
+    if not counts[-1]:
+        return 0.0, 0.0, 0.0
+    finest = rows.comm.allreduce(float(sizes.min(initial=np.inf)), MPI.MIN)
+    small, typical = np.ldexp(1.0, np.searchsorted(counts, counts[-1] * np.array([0.01, 0.25])) - _EXPONENTS // 2)
+    return finest, float(small), float(typical)
+
+
+class RowSizes:
+    """Of K, and of M if there is one. Nothing is measured until it is asked for, and then that is collective."""
+
+    def __init__(
+        self, job: Job, matrix: Either, operator: Operator, mass: tuple[Either, Floats, float] | None = None
+    ) -> None:
+        """`mass` is M, its diagonal, and its least eigenvalue beside a unit diagonal."""
+        self._job, self._matrix, self._operator, self._rows = job, matrix, operator, matrix.rows
+        self._mass = mass[0] if mass else None
+        self._masses = mass[1] if mass else None
+        self._lowest_mass = mass[2] if mass else 1.0
+
+    @cached_property
+    def of_stiffness(self) -> Floats:
+        matrix, rows = self._matrix, self._rows
+        if not isinstance(matrix, Matrix):
+            self._operator.multiply(rows.random(0, 0, 0, 1), product := np.empty(rows.size))
+            return np.abs(product) * math.sqrt(rows.n)
+        if self._masses is None:
+            largest = row_maxima(matrix.block, np.abs(matrix.block.data))
+            if rows.maximum(largest) <= _EVEN_ROWS * quantiles(rows, largest)[0]:
+                return largest
+        return row_sizes(matrix)
+
+    @property
+    def of_eigenvalues(self) -> Floats:
+        """Kᵢᵢ/Mᵢᵢ, and 0 on the rows without mass."""
+        masses = self._masses
+        return self.of_stiffness if masses is None else self.of_stiffness / np.where(masses > 0, masses, np.inf)
+
+    @cached_property
+    def quantiles(self) -> dict[str, float]:
+        """Of the eigenvalues' sizes, as `Spectrum` holds them."""
+        finest, small, typical = quantiles(self._rows, self.of_eigenvalues)
+        return {"finest_row": finest * isinstance(self._matrix, Matrix), "small_row": small, "typical_row": typical}
+
+    @cached_property
+    def _positive(self) -> Floats:
+        finest = self.quantiles["finest_row"]
+        if self._masses is not None:
+            sizes = self.of_stiffness + (finest or 1.0) * self._masses
+            return np.where(sizes > 0, sizes, 1.0)
+        largest = self._rows.maximum(self.of_stiffness) or 1.0
+        even = largest <= _EVEN_ROWS * finest
+        return np.full(self._rows.size, largest) if even else np.maximum(self.of_stiffness, finest or 1)
+
+    def at(self, shift: float) -> Floats:
+        """Positive sizes of the rows of K − shift·M, by which a factorization scales them."""
+        return self._positive + abs(shift) * (1.0 if self._masses is None else self._masses)
+
+    @cached_property
+    def _absolute(self) -> list[Operator]:
+        stored = (part for part in (self._matrix, self._mass) if isinstance(part, Matrix))
+        return [self._job.own(operator_for(replace(part, block=abs(part.block)))) for part in stored]
+
+    def magnitudes(self, vector: Floats, value: float) -> tuple[float, float]:
+        """‖(|K| + |λ||M|)|v|‖ and |v|ᵀ(|K| + |λ||M|)|v|: the scales of rounding in a residual and in a value."""
+        size = np.abs(vector)
+        products = np.array([size, size])
+        for operator, product in zip(self._absolute, products, strict=False):
+            operator.multiply(size, product)
+        total, masses = products[0] + abs(value) * products[1], 1.0 if self._masses is None else self._masses
+        sums = np.array([np.sum(total**2 / np.where(masses > 0, masses, np.inf)), size @ total])
+        square, energy = self._rows.sum(sums).tolist()
+        return math.sqrt(square / self._lowest_mass) if self._lowest_mass else math.inf, energy

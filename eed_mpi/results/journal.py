@@ -1,0 +1,100 @@
+"""What a group of ranks notes down as it works: its steps, its checkpoint, and reports of progress."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from eed_mpi.errors import StorageError
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.choice import Method
+from eed_mpi.planning.outcomes import Outcome, Window
+from eed_mpi.planning.windows import Counts
+from eed_mpi.problems.problem import Problem
+from eed_mpi.results.checkpoint import Checkpoint
+from eed_mpi.results.saved import Record, Saved
+from eed_mpi.runtime.monitor import Progress
+
+
+def finished_earlier(saved: Saved, counts: Counts, sign: int) -> list[Window]:
+    """The windows of an earlier job. Their inertia counts go into the table."""
+    windows = []
+    for record in (record for record in saved.windows if record["sign"] == sign and not record["inward"]):
+        lower = -math.inf if record["lower"] is None else record["lower"]
+        upper, count = record["upper"], record["count"]
+        windows.append(Window(lower, upper, max(1, count), count))
+        if (below := record["below"]) is not None and lower < upper:
+            counts |= {lower: (lower, below), upper: (upper, below + count)}
+    return windows
+
+
+class Journal:
+    def __init__(self, problem: Problem, open_checkpoint: Callable[[], Checkpoint] | None) -> None:
+        """Collective, like all that follows."""
+        self._problem, self._monitor, self._standing = problem, problem.monitor, Progress()
+        self.steps: list[Record] = []  # the work done by each step that brought pairs
+        self.warnings: list[str] = []
+        self.resumed = self._found = 0
+        self._news: str | None = None
+        self._checkpoint: Checkpoint | None = None
+        if open_checkpoint is not None:
+            self._saving(lambda: setattr(self, "_checkpoint", open_checkpoint()))
+
+    def _saving(self, action: Callable[[], object]) -> None:
+        try:
+            with self._monitor.timing("checkpoint"):
+                action()
+        except StorageError as error:
+            self._monitor.reason, self._checkpoint = "a checkpoint that failed", None
+            self.warnings.append(f"The checkpoint ends at its last whole step. {error}")
+
+    def _work(self) -> Record:
+        return {"matvecs": self._problem.work_done, "seconds": self._monitor.seconds}
+
+    def add_step(self, vectors: Floats) -> None:
+        self.steps.append(work := self._work())
+        if (checkpoint := self._checkpoint) is not None:
+            for_the_user = self._problem.users.for_the_user
+            self._saving(lambda: checkpoint.add_step(for_the_user(vectors), {"pairs": len(vectors), **work}))
+
+    def add_saved(self, tick: Callable[[], None], pairs: int, earlier: Record) -> None:
+        """A step that an earlier job made, with that job's record of it."""
+        self.steps.append({name: earlier.get(name, value) for name, value in self._work().items()})
+        self.resumed += pairs
+        tick()
+
+    def add_window(self, outcome: Outcome, stops_short: bool) -> None:
+        """What a later job needs in order to skip a settled window."""
+        window, checkpoint = outcome.window, self._checkpoint
+        ends = {"lower": window.lower if math.isfinite(window.lower) else None, "upper": window.upper}
+        record = {
+            "sign": self._problem.sign,
+            **ends,
+            "below": window.below,
+            "count": outcome.found,
+            "inward": stops_short,
+        }
+        if checkpoint is not None:
+            self._saving(lambda: checkpoint.add_window(record))
+
+    def begin_window(self, settled: Sequence[Outcome], pending: Sequence[Window], total: int | None) -> None:
+        """The first of the `pending`. `total` is the number of pairs in the answer, if that is known."""
+        found, self._found = sum(outcome.found for outcome in settled), 0
+        expected = found + round(sum(window.estimate for window in pending)) if total is None else total
+        place = {"window": len(settled) + 1, "windows": len(settled) + len(pending)}
+        self._standing = Progress(found, expected, total is not None, **place)  # type: ignore[arg-type]
+
+    def announce(self, method: Method, saved: int) -> None:
+        """Say how the first window is solved, and what changes later."""
+        message = f"Changing course: {method.news}." * bool(method.news and method.news != self._news)
+        if self._news is None:
+            resuming = f" Resuming from {saved} saved vectors." * bool(saved)
+            message = f"Transform: {method.transform} ({method.reason}).{resuming}"
+        self._news = method.news
+        self.report(self._found, message)
+
+    def report(self, found: int = 0, message: str = "") -> None:
+        """With so many pairs `found` in the present window."""
+        standing, self._found, found = self._standing, found, self._standing.found + found
+        expected = standing.expected if standing.exact else max(found, standing.expected)
+        now = replace(standing, found=min(found, expected), expected=expected, message=message)
+        self._monitor.report(replace(now, steps=len(self.steps), matvecs=self._problem.work_done))

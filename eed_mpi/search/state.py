@@ -1,0 +1,135 @@
+"""What a search holds between the planner's questions, and the steps that the driver takes. Collective throughout."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from eed_mpi.deflation.memory import new_basis
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.choice import Survey
+from eed_mpi.planning.interval import Interval, next_interval, plan_for
+from eed_mpi.planning.methods import for_the_next_window, with_view
+from eed_mpi.planning.outcomes import Failure, History, Outcome, Window
+from eed_mpi.planning.plan import Plan, check_resolvable, fallback, make_plan
+from eed_mpi.planning.surveying import needs_inverse_view
+from eed_mpi.planning.windows import Counts, share_out, uncounted_ends, windows_for
+from eed_mpi.problems.problem import Problem
+from eed_mpi.results.journal import Journal, finished_earlier
+from eed_mpi.results.output import OutputWriter
+from eed_mpi.results.saved import Saved
+from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.turns import cached_property
+from eed_mpi.search.groups import RankGroup
+from eed_mpi.search.window_solver import WindowSolver
+from eed_mpi.surveys.inverse import inverse_view
+
+
+class Search:
+    def __init__(
+        self, problem: Problem, survey: Survey, start: Floats | None, saved: Saved, writer: OutputWriter | None
+    ) -> None:
+        self.plan, self.history, self.group = make_plan(survey), History(), RankGroup(problem, 1, Counts())
+        self.writer, self._saved, self._start = writer, saved, start
+        self._earlier = finished_earlier(saved, self.group.counts, problem.sign)
+
+    @property
+    def _has_begun(self) -> bool:
+        return "solver" in vars(self)
+
+    @cached_property
+    def solver(self) -> WindowSolver:
+        """This group's. From here on the groups are fixed, and the folder's last checkpoint is given up."""
+        group, plan, options, writer = self.group, self.plan, self.plan.survey.options, self.writer
+        problem, groups = group.problem, len(group.sizes)
+        pairs = plan.request.count or plan.pairs_in_a_window * (len(plan.cuts) - 1)
+        # A group holds its share of the pairs, and as much again for their copy.
+        room = (pairs, options.factor) if groups == 1 else (2 * pairs / groups, "distributed")
+        with together(group.whole.rows.comm), problem.job.team.guard():
+            factor = new_basis(problem, plan, *room)
+        with group.whole.monitor.timing("checkpoint"):
+            self._saved.locate(group.whole)
+            if writer is not None:
+                writer.clear()
+        opener = partial(writer.checkpoint_for, group.number, problem.given.matrix.rows) if writer else None
+        seed = (options.seed, group.number)[: 1 + (groups > 1)]
+        with together(group.whole.rows.comm), problem.job.team.guard():
+            solver = WindowSolver(problem, factor, self._saved, Journal(problem, opener), seed)
+        is_wanted = options.transform == "auto" and options.warm_start and groups == 1
+        solver.starts = [self._start] if self._start is not None and is_wanted else []
+        return solver
+
+    def fall_back(self, failure: Failure) -> bool:
+        """To another plan, if there is one."""
+        if (plan := fallback(self.plan, failure)) is not None:
+            self.history, self.plan = self.history if plan.method is self.plan.method else History(), plan
+        return plan is not None
+
+    def next_interval(self) -> Interval | None:
+        """With a plan for it. A count needs the view through the inverse first, to guess at its interval."""
+        with self.group.whole.monitor.timing("prepare"):
+            check_resolvable(self.plan)
+            if self.plan.request.count:
+                self._look_closer(None)
+            if interval := next_interval(self.plan, self.history, partial(self.group.count_below, self.plan)):
+                self.plan = plan_for(self.plan, interval, self.history)
+                if interval.count != 0 and not self.plan.request.count:
+                    self._look_closer(interval)
+        return interval
+
+    def _look_closer(self, interval: Interval | None) -> None:
+        """If the method needs that, and if it is still early enough to plan anew by what it shows."""
+        plan = self.plan
+        if not self._has_begun and needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
+            view, self._start = inverse_view(self.group.whole, plan)
+            seen = replace(plan, method=replace(plan.method, spectrum=view))
+            ends, total = ((interval.lower, interval.upper), interval.count) if interval else (None, None)
+            self.plan = make_plan(replace(plan.survey, spectrum=view), ends, total, seen)
+
+    def surveyed_for(self, plan: Plan, window: Window) -> Plan:
+        """The same for a method that was chosen late. Collective over this group only."""
+        if not needs_inverse_view(plan.method, plan.request, window.lower):
+            return plan
+        return with_view(plan, inverse_view(self.solver.problem, plan)[0], bool(self.solver.factor.total))
+
+    def _at_once(self, windows: list[Window]) -> list[Window]:
+        """Groups must know all that they will share."""
+        return windows if len(self.group.sizes) > 1 else windows[:1]
+
+    def next_windows(self, interval: Interval) -> list[Window]:
+        """All that are left. Those that will be solved next have their counts, and groups to solve them."""
+        while True:
+            windows = windows_for(self.plan, interval, self.group.counts, self.history, self._earlier)
+            if len(windows) > 1 and not self._has_begun and len(self.group.sizes) < self.plan.groups:
+                self.group = RankGroup(self.group.whole, self.plan.groups, self.group.counts)
+            if not (ends := uncounted_ends(self.plan, self._at_once(windows), self.group.counts)):
+                return windows
+            self.group.count_below(self.plan, ends)
+
+    def share(
+        self, interval: Interval, windows: list[Window], solve: Callable[[Plan, Window], tuple[Plan, Outcome]]
+    ) -> list[Outcome]:
+        """Each group solves its share of the next windows, and then all learn what came of it."""
+        group, journal, batch, outcomes = self.group, self.solver.journal, self._at_once(windows), list[Outcome]()
+        share, later = share_out(batch, self._earlier, group.sizes)[group.number], windows[len(batch) :]
+        plan, is_alone = group.own(self.plan), len(group.sizes) == 1
+        total = (plan.request.count or interval.count) if is_alone else None
+
+        def work() -> None:
+            nonlocal plan
+            for place, window in enumerate(share):
+                settled = History((*self.history.outcomes * is_alone, *outcomes)).settled
+                journal.begin_window(settled, share[place:] + later, total)
+                started, first = group.problem.monitor.seconds, plan.method
+                plan, outcome = solve(plan, window)
+                outcomes.append(replace(outcome, seconds=group.problem.monitor.seconds - started))
+                plan = plan if plan.method is first else replace(plan, method=for_the_next_window(first, plan.method))
+                if outcome.covers and (later or not is_alone) and outcome.window not in self._earlier:
+                    journal.add_window(outcome, interval.stops_short)
+
+        failures, reports, methods = zip(*group.from_each((group.apart(work), outcomes, plan.method)), strict=True)
+        outcomes = [outcome for report in reports for outcome in report]
+        self.history = History((*self.history.outcomes, *outcomes))
+        self.plan = replace(self.plan, method=max(methods, key=lambda method: method.accuracy.tol))
+        if failure := next(filter(None, failures), None):
+            raise failure
+        return outcomes

@@ -1,0 +1,156 @@
+"""Runs the paper's loop in one window after another, on one group of ranks."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from eed_mpi.certificate.probe import Probe
+from eed_mpi.deflation.admission import admit
+from eed_mpi.deflation.basis import DeflationBasis
+from eed_mpi.deflation.coordinator import Coordinator, Target
+from eed_mpi.deflation.eigensolver import Eigensolver
+from eed_mpi.deflation.loop import deflate
+from eed_mpi.deflation.measurement import accepted_pairs_of
+from eed_mpi.deflation.pairs import AcceptedPairs
+from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.choice import Method
+from eed_mpi.planning.methods import budget_for, transform_scope
+from eed_mpi.planning.outcomes import Ending, Outcome, Window
+from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.windows import neighbourhood
+from eed_mpi.problems.problem import Problem
+from eed_mpi.results.journal import Journal
+from eed_mpi.results.saved import Saved
+from eed_mpi.runtime.agreement import on_root
+from eed_mpi.transforms.building import build_transform
+
+_SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
+
+
+class WindowSolver:
+    """Holds what outlives a window: the pairs found, the deflated operator and SLEPc's solver."""
+
+    def __init__(
+        self, problem: Problem, factor: DeflationBasis, saved: Saved, journal: Journal, seed: tuple[int, ...]
+    ) -> None:
+        """Collective."""
+        self.problem, self.factor, self.journal, self._saved = problem, factor, journal, saved
+        self.operator = DeflatedOperator(problem, factor)
+        self.krylov = problem.job.own(KrylovSchur(problem, self.operator.apply))
+        self.krylov.read_options()
+        # Saved vectors depend on the starts of earlier jobs, so a probe must never draw those again.
+        self._draws = (problem.random(seed[0], draw, saved.digest, *seed[1:]) for draw in itertools.count(1))
+        self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
+        self.spans: list[Window] = []  # that the transforms were built for, as the factor's records number them
+        self.deflated = AcceptedPairs()  # the factor's active ones
+        self.has_set_aside = False  # then some pairs were found without deflating others, and may overlap them
+        self._built_for: Method | None = None  # None if the operator's transform must be built again
+
+    def _open(self, plan: Plan, window: Window) -> Window:
+        """Deflate the pairs found so far in and beside the window, and return its span. Collective.
+
+        When a window at the low end narrows, its span stays, since the pairs found under a transform suit it best.
+        """
+        factor, last = self.factor, self.spans[-1] if self.spans else None
+        is_within = last and last.lower == window.lower and window.upper <= last.upper
+        if (
+            last
+            and is_within
+            and self._built_for is plan.method
+            and (math.isinf(last.lower) or window.upper == last.upper)
+        ):
+            return last
+        (lower, upper), records = neighbourhood(plan, window), factor.all_records
+        near = (records["value"] + records["radius"] >= lower) & (records["value"] - records["radius"] <= upper)
+        while near.sum() != factor.count or not near[factor.total - factor.count :].all():
+            factor.activate(near)
+            self.deflated, self.has_set_aside = accepted_pairs_of(self.problem, factor), True
+            # Two windows can both find a pair beyond their ends. It must be deflated, and counted, once.
+            repeated = self.problem.rows.agreed(self.deflated.overlaps() > _SAME_PAIR)
+            near = np.append(np.zeros(factor.total - factor.count, bool), ~repeated)
+        factor.window, self._built_for = len(self.spans), None
+        self.spans.append(window)
+        return window
+
+    def _use_transform(self, plan: Plan, window: Window, coordinator: Coordinator) -> bool:
+        """False if its factorization fails. Collective."""
+        transform, records = self.operator.transform, self.factor.records
+        if self._built_for is not plan.method or not transform.still_serves(window.upper):
+            scope = transform_scope(plan, window, self.spans[-1])
+            built = build_transform(
+                self.problem, plan, scope, records["value"], records["radius"] - records["rounding"]
+            )
+            if built is None:
+                return False
+            transform, self._built_for = built, plan.method
+        self.operator.use(transform, coordinator.mu)
+        return True
+
+    def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
+        """Candidates first, and then Krylov-Schur. Gives the ending, unless the coordinator has it. Collective."""
+        problem, operator, factor = self.problem, self.operator, self.factor
+        saved = iter(self._saved.take(problem, *neighbourhood(plan, self.spans[-1], for_candidates=True)))
+        if (first := next(saved, None)) is not None:
+            needs_inverse = plan.spectrum.graded  # to measure their errors
+            if needs_inverse and not self._use_transform(plan, window, coordinator):
+                return Ending.UNINVERTIBLE
+            blocks = itertools.chain([first], saved)
+            self.starts = admit(operator, coordinator, blocks, partial(self.journal.add_saved, tick))
+        if coordinator.done:
+            return None
+        if window.below is None and window.count is not None:  # an earlier job's pairs have not all passed
+            return Ending.MISMATCH
+        if operator.applications and problem.monitor.must_stop():
+            return Ending.INTERRUPTED
+        if not self._use_transform(plan, window, coordinator):
+            return Ending.UNINVERTIBLE
+        budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, factor.total))
+        starts, self.starts = self.starts, []
+        for step in deflate(
+            operator, Eigensolver(self.krylov, coordinator, budget, starts, self._draws, Probe, tick), coordinator
+        ):
+            if len(step.accepted):
+                self.journal.add_step(factor.vectors[-len(step.accepted) :])
+                tick()
+        return None
+
+    def solve(self, plan: Plan, window: Window) -> Outcome:
+        """By the plan's method. Collective."""
+        self.journal.announce(plan.method, self._saved.count)
+        span = self._open(plan, window)
+        accuracy = plan.accuracy_in(span.lower, span.upper)
+        known = np.sum((self.deflated.values > window.lower) & (self.deflated.values <= window.upper))
+        enough = max(window.enough, int(known) + 1)  # so that no search ends without news
+        target = Target(window.lower, window.upper, accuracy, window.count, enough, plan.request.mu)
+        radii, decide = self.factor.records["radius"].copy(), partial(on_root, self.problem.rows.comm)
+        coordinator = Coordinator(target, self.deflated, radii, decide)
+        try:
+            ending = self._deflate(plan, window, coordinator, lambda: self.journal.report(coordinator.found))
+        finally:
+            self.deflated = coordinator.deflated
+        if ending is Ending.MISMATCH:
+            return self.solve(plan, replace(window, count=None))
+        ending = ending or coordinator.ending or Ending.STALLED
+        if ending not in (Ending.COUNTED, Ending.CLEAR, Ending.ENOUGH):
+            self._built_for = None
+        pairs = (self.deflated.values, coordinator.radii, coordinator.rejected)
+        how = (plan.method.transform, self.operator.transform.degree, self.krylov.basis)
+        return Outcome(window, ending, *pairs, *how, coordinator.mu if math.isfinite(coordinator.mu) else -math.inf)
+
+    @property
+    def work(self) -> dict[str, int]:
+        return {
+            "matvecs": self.problem.work_done,
+            "resumed": self.journal.resumed,
+            "applications": self.operator.applications,
+            "probe_matvecs": self.krylov.probe_products,
+            "restarts": self.krylov.restarts,
+            "factor_vectors_read": self.operator.vectors_read,
+            "basis_vectors_read": self.krylov.gram_schmidt.vectors_read,
+        }

@@ -1,0 +1,1 @@
+"""Looks at the spectrum, which give the planner its estimates."""
