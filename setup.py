@@ -64,6 +64,10 @@ class PortableBuild(build_ext):
         super().build_extensions()
 
 
+def kernel_files(pattern: str) -> list[str]:
+    return sorted(f"{KERNEL}/{path.name}" for path in (Path(__file__).parent / KERNEL).glob(pattern))
+
+
 def compiles_with(command: list[str]) -> bool:
     return subprocess.run([*command, "-E", "-x", "c", os.devnull], capture_output=True).returncode == 0
 
@@ -74,10 +78,8 @@ setup(
     ext_modules=[
         Extension(
             "eed_mpi.kernels._native",
-            sources=[
-                f"{KERNEL}/{name}.c" for name in ("eliminate", "lanczos", "module", "pack", "substitute", "sweep")
-            ],
-            depends=[f"{KERNEL}/{name}.h" for name in ("lanczos", "layout", "quad", "supernodes", "sweep_body")],
+            sources=kernel_files("*.c"),
+            depends=kernel_files("*.h"),
             extra_compile_args=["-O3"],
         )
     ],

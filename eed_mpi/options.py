@@ -16,7 +16,9 @@ EPSILON = 2.0**-52
 TransformName = Literal["auto", "none", "chebyshev", "invert"]
 FactorLayout = Literal["auto", "replicated", "distributed"]
 Completeness = Literal["auto", "inertia", "probe"]
+PreconditionerName = Literal["auto", "multigrid", "none"]
 CHOICES = {
+    "preconditioner": get_args(PreconditionerName),
     "transform": get_args(TransformName),
     "factor": get_args(FactorLayout),
     "completeness": get_args(Completeness),
@@ -82,6 +84,8 @@ class Options:
     resume: bool = False
     overwrite: bool = False
     max_seconds: float | None = None
+    preconditioner: Any = "auto"
+    coordinates: Any = None
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -123,6 +127,12 @@ class Options:
         if self.resume and self.out is None:
             raise OptionError("--resume needs --out DIR, the folder to resume from.")
 
+    @property
+    def users_preconditioner(self) -> Any:
+        """None if the option is a name."""
+        given = self.preconditioner
+        return given if callable(given) or hasattr(given, "apply") or len(getattr(given, "shape", ())) == 2 else None
+
     def eigenvalue(self, given: float) -> float:
         """For an end or a target as the user gave it."""
         angular = 2 * math.pi * given
@@ -147,8 +157,10 @@ class Options:
                 self._refuse(name, "true or false")
             object.__setattr__(self, name, bool(getattr(self, name)))
         for name, choices in CHOICES.items():
-            if getattr(self, name) not in choices:
-                self._refuse(name, "one of " + ", ".join(choices))
+            is_the_users = name == "preconditioner" and self.users_preconditioner is not None
+            if not is_the_users and not (isinstance(getattr(self, name), str) and getattr(self, name) in choices):
+                others = "; or a PETSc.PC, a LinearOperator or a function" * (name == "preconditioner")
+                self._refuse(name, "one of " + ", ".join(choices) + others)
         if self.out is not None and not ((isinstance(self.out, str) and self.out) or hasattr(self.out, "__fspath__")):
             self._refuse("out", "the path of a folder")
         if not isinstance(self.petsc_options, Mapping):

@@ -27,7 +27,7 @@ from eed_mpi.runtime.job import petsc_options as passing_on
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import Findings, search
-from eed_mpi.surveys.plain import survey
+from eed_mpi.surveys.survey import survey
 
 _SAMPLES = 20
 _STEPS = (60, 1000)
@@ -176,7 +176,9 @@ def count(
         affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
         affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
         problem, seen, _ = survey(
-            problem, Request.of(chosen), replace(chosen, transform="auto" if affordable > 0 else "chebyshev")
+            problem,
+            Request.of(chosen),
+            replace(chosen, transform="auto" if affordable > 0 else "chebyshev", preconditioner="none"),
         )
         request, spectrum = seen.request, seen.spectrum
         lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)

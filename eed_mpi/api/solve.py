@@ -111,6 +111,8 @@ def solve(
     laplacian: bool = False,
     normalized: bool = False,
     symmetrize: bool = False,
+    preconditioner: Any = "auto",
+    coordinates: Any = None,
     seed: int = 0,
     transform: TransformName = "auto",
     factor: FactorLayout = "auto",
@@ -146,7 +148,9 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     """Collective."""
     with together(job.comm):
         chosen = Options.from_keywords(keywords)
-    comparable = replace(chosen, out=chosen.out and "folder", mass=chosen.mass is not None or None)
+    arrays: dict[str, Any] = {name: getattr(chosen, name) is not None or None for name in ("mass", "coordinates")}
+    preconditioner = chosen.preconditioner if chosen.users_preconditioner is None else callable
+    comparable = replace(chosen, out=chosen.out and "folder", preconditioner=preconditioner, **arrays)
     if len(set(job.comm.allgather(repr(comparable)))) > 1:
         raise OptionError("The ranks were given different options. Pass the same on each, or comm=MPI.COMM_SELF.")
     return chosen

@@ -15,6 +15,7 @@ from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.options import frequencies
 from eed_mpi.planning.outcomes import Outcome
+from eed_mpi.planning.preconditioning import name_asked_for
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.result import Result
@@ -141,6 +142,8 @@ def conclude(findings: Findings) -> Result:
     certificate = _certify(problem, deflated, vectors, found_order, promise)
     certificate = replace(certificate, mu=_finite(certificate.mu, sign))
     notes = [*matrix.notices, *plan.warnings, *findings.warnings, *choice.warnings, *verdict.cautions]
+    if plan.survey.declined and name_asked_for(options):
+        notes.append(f"The preconditioner was not used: {plan.survey.declined}.")
     notes += cautions(plan, chosen, selection, certificate, promise.anorm)
     degree = max((outcome.degree for outcome in outcomes if outcome.degree), default=None)
     from_the_bottom = verdict.complete and sign > 0 and findings.history.ends[0] == -math.inf and len(records)
@@ -187,6 +190,7 @@ def conclude(findings: Findings) -> Result:
         },
         "transform": plan.method.transform,
         "transform_reason": f"degree {degree}; {plan.method.reason}" if degree else plan.method.reason,
+        "preconditioner": plan.method.preconditioner,
         "windows": _windows(findings, chosen["value"]),
         "kernel": problem.operator.name,
         "factor": factor.layout,

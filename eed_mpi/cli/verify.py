@@ -19,6 +19,8 @@ _FLAGS = (
     "symmetrize",
     "completeness",
     "transform",
+    "preconditioner",
+    "coordinates",
 )
 
 

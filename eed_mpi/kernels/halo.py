@@ -1,13 +1,16 @@
-"""Persistent messages that bring other ranks' entries of x into the kernel's two work vectors."""
+"""The messages that bring other ranks' entries of x to a product."""
 
 import ctypes
 from functools import cache
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.matrices.entries import exchange
 from eed_mpi.matrices.rows import Floats, Indices, Rows
+
+_BLOCK_TAG = 2  # a single vector's halo has 0, and `exchange` 1
 
 
 @cache
@@ -24,6 +27,8 @@ def _runs(ranks: Indices) -> list[tuple[int, slice]]:
 
 
 class Halo:
+    """Persistent messages into the kernel's two work vectors."""
+
     def __init__(self, rows: Rows, ghosts: Indices, places: Indices, inboxes: Floats) -> None:
         """`ghosts` are the foreign columns, ascending; each inbox has room for them.
 
@@ -48,3 +53,21 @@ class Halo:
     def close(self) -> None:
         for request in self._requests:
             request.Free()
+
+
+class BlockHalo:
+    """The same for whole rows of a block, of any width and precision."""
+
+    def __init__(self, rows: Rows, ghosts: Indices) -> None:
+        """`ghosts` are the foreign rows that this rank needs, ascending. Collective."""
+        self._comm, self._count, owners = rows.comm, len(ghosts), rows.owners(ghosts)
+        wanted, askers = exchange(rows.comm, owners, ghosts, np.full(len(ghosts), rows.comm.rank))
+        self._sent, self._sources, self._targets = wanted - rows.start, _runs(owners), _runs(askers)
+
+    def fetch(self, block: Any) -> Any:
+        """Collective."""
+        inbox, outbox = np.empty((self._count, block.shape[1]), block.dtype), block[self._sent]
+        requests = [self._comm.Irecv(inbox[part], peer, _BLOCK_TAG) for peer, part in self._sources]
+        requests += [self._comm.Isend(outbox[part], peer, _BLOCK_TAG) for peer, part in self._targets]
+        MPI.Request.Waitall(requests)
+        return inbox

@@ -1,11 +1,13 @@
 /* The Python face of the kernel: pack a matrix, then run whole recurrences with their halo exchanges,
- * make a factor and solve with it, or reorthogonalize. The Python files beside it own every buffer. */
+ * multiply a block, make a factor and solve with it, or reorthogonalize. The Python files beside it own every buffer. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "block_product.h"
 #include "lanczos.h"
 #include "layout.h"
 #include "supernodes.h"
+#include "tall.h"
 
 /* MPI_Start and MPI_Wait take only pointers, so calling them by address works with any MPI
  * library and the extension links to none. */
@@ -163,6 +165,80 @@ static PyObject *declare(PyObject *self, PyObject *args) {
     return PyLong_FromVoidPtr(dot_unless_orthogonal);
 }
 
+/* The same for an array with a vector in each column, or None. */
+static int block_in(PyObject *array, void *block) {
+    Py_buffer b;
+    *(Block *)block = (Block){0};
+    if (array == Py_None) return 1;
+    if (PyObject_GetBuffer(array, &b, PyBUF_STRIDES)) return 0;
+    const int fits = b.ndim == 2 && (!b.len || (b.strides[0] >= 0 && b.strides[1] == b.itemsize));
+    if (fits) *(Block *)block = (Block){b.buf, b.shape[0], b.shape[1], b.strides[0] / b.itemsize, b.itemsize};
+    else PyErr_SetString(PyExc_ValueError, "each row of a block must be contiguous");
+    PyBuffer_Release(&b);
+    return fits;
+}
+
+static int is_like(Block block, Block out, size_t rows) {
+    return block.rows == rows && block.width == out.width && block.item == out.item;
+}
+
+static PyObject *multiply_block(PyObject *self, PyObject *args) {
+    Py_buffer b[3];
+    Py_ssize_t side, own;
+    Terms t;
+    if (!PyArg_ParseTuple(args, "y*y*y*nnO&O&O&O&O&O&d", b, b + 1, b + 2, &side, &own, block_in, &t.x, block_in,
+                          &t.ghosts, block_in, &t.out, block_in, &t.addend, block_in, &t.weights, block_in, &t.carried,
+                          &t.product))
+        return NULL;
+    const Tiles matrix = {b[0].len / sizeof(int64_t) - 1, side, own, b[0].buf, b[1].buf, b[2].buf};
+    const int fits = t.out.rows == matrix.rows * side && t.out.width * t.out.item % 32 == 0 &&
+                     (size_t)b[2].len == b[1].len / sizeof(int32_t) * side * side * t.out.item &&
+                     is_like(t.x, t.out, own * side) && is_like(t.weights, t.out, 1) &&
+                     (!t.addend.first || is_like(t.addend, t.out, t.out.rows)) &&
+                     (!t.carried.first || is_like(t.carried, t.out, t.out.rows));
+    if (fits) block_product(&matrix, &t);
+    for (int i = 0; i < 3; i++) PyBuffer_Release(b + i);
+    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "the matrix and the blocks do not fit together");
+}
+
+/* The same for a tuple of such arrays. */
+static int tall_in(PyObject *tuple, void *address) {
+    Tall *tall = address;
+    *tall = (Tall){.count = PyTuple_Size(tuple)};
+    int fits = tall->count > 0 && tall->count <= MOST_BLOCKS;
+    for (size_t i = 0; fits && i < tall->count; i++) {
+        Block *block = tall->blocks + i;
+        if (!block_in(PyTuple_GetItem(tuple, i), block)) return 0;
+        tall->rows = block->rows, tall->width += block->width;
+        fits = block->item == sizeof(double) && block->width % 8 == 0 && block->rows == tall->blocks[0].rows;
+    }
+    if (!fits) PyErr_SetString(PyExc_ValueError, "the blocks must be doubles of one height, in multiples of 8 columns");
+    return fits;
+}
+
+static int joins(const Tall *one, const Tall *other, Py_buffer *small) {
+    const int fits = one->rows == other->rows && (size_t)small->len == one->width * other->width * sizeof(double);
+    PyBuffer_Release(small);
+    if (!fits) PyErr_SetString(PyExc_ValueError, "the blocks and the small matrix do not fit together");
+    return fits;
+}
+
+static PyObject *inner_of_tall(PyObject *self, PyObject *args) {
+    Tall left, right;
+    Py_buffer b;
+    if (!PyArg_ParseTuple(args, "O&O&w*", tall_in, &left, tall_in, &right, &b) || !joins(&left, &right, &b)) return NULL;
+    tall_inner(&left, &right, b.buf);
+    Py_RETURN_NONE;
+}
+
+static PyObject *combine_tall(PyObject *self, PyObject *args) {
+    Tall source, target;
+    Py_buffer b;
+    if (!PyArg_ParseTuple(args, "O&y*O&", tall_in, &source, &b, tall_in, &target) || !joins(&source, &target, &b))
+        return NULL;
+    return tall_combine(&source, b.buf, &target) ? PyErr_NoMemory() : Py_NewRef(Py_None);
+}
+
 static PyObject *supports(PyObject *self, PyObject *args) {
     const char *name;
     return PyArg_ParseTuple(args, "s", &name) ? PyBool_FromLong(sweep_named(name) != NULL) : NULL;
@@ -176,6 +252,9 @@ static PyMethodDef methods[] = {
     {"substitute", solve, METH_VARARGS, "Solve, given the arrays of supernodes.h in its order."},
     {"with_pair", with_pair, METH_VARARGS, "Form a block's products with two vectors, or subtract it from them."},
     {"declare_orthogonal", declare, METH_VARARGS, "As in lanczos.h; returns the address of the dot product that obeys."},
+    {"block_product", multiply_block, METH_VARARGS, "Multiply a block, given the fields of block_product.h in its order."},
+    {"tall_inner", inner_of_tall, METH_VARARGS, "As in tall.h."},
+    {"tall_combine", combine_tall, METH_VARARGS, "As in tall.h."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

@@ -14,11 +14,14 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.limits import check_fits, rank_memory
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.matrices.solid import solid
 
 USAGE = (
     "laplace:200x200, stiffness:60x60 or mass:60x60 (each with one to three sizes), clustered:500, "
-    "clustered-negated:200 or hamiltonian:20"
+    "clustered-negated:200, hamiltonian:20, solid:30x10x10 or solid-mass:30x10x10"
 )
 
 # Central weights of the 12th-order second difference, from the centre outwards.
@@ -117,13 +120,15 @@ def _hamiltonian(comm: MPI.Comm, radius: int) -> tuple[Rows, Any]:
     return layout, _from_bands(layout, len(moves), (band(*move) for move in moves))
 
 
-_GENERATORS: dict[str, tuple[Callable[..., tuple[Rows, Any]], int]] = {
+_GENERATORS: dict[str, tuple[Callable[..., tuple[Any, ...]], int]] = {
     "laplace": (_laplace, 3),
     "stiffness": (partial(_multilinear, stiffness=True), 3),
     "mass": (partial(_multilinear, stiffness=False), 3),
     "clustered": (_clustered, 1),
     "clustered-negated": (lambda comm, n: _clustered(comm, n, -1.0), 1),
     "hamiltonian": (_hamiltonian, 1),
+    "solid": (partial(solid, stiffness=True), 3),
+    "solid-mass": (partial(solid, stiffness=False), 3),
 }
 
 
@@ -131,11 +136,12 @@ def is_generator(text: str) -> bool:
     return ":" in text and text.partition(":")[0].lower() in _GENERATORS
 
 
-def generate(text: str, comm: MPI.Comm) -> tuple[Rows, Any]:
-    """The layout, and this rank's rows. Collective."""
+def generate(text: str, comm: MPI.Comm) -> Matrix:
+    """Collective."""
     name, _, arguments = text.lower().partition(":")
     build, most_sizes = _GENERATORS[name]
     sizes = re.split("[x×]", arguments)
     if len(sizes) > most_sizes or not all(re.fullmatch(r"0*[1-9][0-9]{0,17}", size) for size in sizes):
         raise MatrixError(f"Cannot read the sizes in {text!r}. Write positive whole numbers, as in {USAGE}.")
-    return build(comm, *map(int, sizes))
+    rows, block, *nodes = build(comm, *map(int, sizes))
+    return Matrix(rows, block, 0, text, nodes=nodes[0] if nodes else Nodes(1))

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.scaling import scaled
 
 
@@ -50,4 +51,4 @@ def laplacian(graph: Matrix, normalized: bool) -> Matrix:
         )
     unit = scaled(matrix, np.where(degrees > 0, degrees, np.inf) ** -0.5)
     assert isinstance(unit, Matrix)
-    return replace(unit, normalized=True)
+    return replace(unit, normalized=True, nodes=Nodes(1, near_null=(rows, np.sqrt(np.abs(degrees))[None])))

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision
 from eed_mpi.matrices.rows import Floats, Rows
@@ -28,6 +29,7 @@ class Matrix:
     symmetrized: bool = False
     numbering: Numbering = field(default_factory=Numbering)
     normalized: bool = False
+    nodes: Nodes = field(default_factory=Nodes)
 
     @property
     def is_complex(self) -> bool:
@@ -111,6 +113,7 @@ class MatrixFree:
     normalized: bool = False
     is_complex: bool = False  # whether the vectors of its product are
     on_rows: Callable[[Rows], "MatrixFree"] | None = None  # the same product on another layout, if it can move
+    nodes: Nodes = field(default_factory=Nodes)
 
     def copy_to_groups(self, group: MPI.Comm) -> "MatrixFree":
         assert self.on_rows is not None

@@ -8,6 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.matrices.coordinates import with_coordinates
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
@@ -83,6 +84,8 @@ def on_one_layout(stiffness: Either, mass: Either) -> tuple[Either, Either]:
 def obtain_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, Either | None]:
     """The matrix, and the mass matrix if the options name one. The first carries the notices of both. Collective."""
     stiffness = obtain(source, comm, options.laplacian, options.symmetrize, options.normalized)
+    if options.coordinates is not None:
+        stiffness = replace(stiffness, nodes=with_coordinates(stiffness, options.coordinates))
     if options.mass is None:
         return stiffness, None
     if stiffness.laplacian:

@@ -15,6 +15,8 @@ Mask = NDArray[np.bool_]
 
 LARGEST_COUNT = 2**31 - 1  # before MPI 4, counts and offsets have 32 bits
 
+_WHOLE_NODES, _MANY_ROWS = 6, 100  # a cut at a multiple of 6 parts no node of 2, 3 or 6 rows
+
 
 def pieces(array: Any) -> list[Any]:
     """Views of a flat array, each short enough for one message."""
@@ -39,7 +41,8 @@ class Rows:
         """Equal shares of the work, given the entries in each bin of rows. A row itself counts as one."""
         work = np.concatenate([[0], np.cumsum(entries + rows_per_bin)])
         cuts = np.searchsorted(work, work[-1] * np.arange(comm.size + 1) // comm.size)
-        return cls(comm, np.minimum(cuts * rows_per_bin, n))
+        step = _WHOLE_NODES if n >= _MANY_ROWS * comm.size else 1
+        return cls(comm, np.minimum(-(-cuts * rows_per_bin // step) * step, n))
 
     def on(self, comm: MPI.Comm) -> "Rows":
         """The same layout on a duplicate of the communicator."""
@@ -92,6 +95,13 @@ class Rows:
         elif self.comm.size > 1:
             self.comm.Allgatherv(MPI.IN_PLACE, [whole, (self.counts, self.offsets[:-1])])
         return whole
+
+    def normal(self, *seed: int) -> Floats:
+        """This rank's part of a vector of standard normal numbers that does not depend on the rank count."""
+        from scipy.special import ndtri
+
+        uniform = self.random(*seed) / np.sqrt(12 / self.n) + 0.5
+        return ndtri(np.clip(uniform, 1e-17, 1 - 1e-16))
 
     def random(self, *seed: int) -> Floats:
         """This rank's part of a vector of about unit length that does not depend on the rank count."""

@@ -18,6 +18,7 @@ from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.precision import Precision, of_dtype
 from eed_mpi.matrices.rows import Rows
@@ -99,16 +100,29 @@ def _petsc_layout(source: PETSc.Mat, comm: MPI.Comm) -> Rows:
     return Rows(comm, np.r_[0, np.cumsum(comm.allgather(source.getLocalSize()[0]))])
 
 
+def _petsc_nodes(source: PETSc.Mat, layout: Rows) -> Nodes:
+    """Its block size and its near-null space, where the caller has set them."""
+    space, size = source.getNearNullSpace(), source.getBlockSize()
+    if not space:
+        return Nodes(size if size > 1 else None)
+    handles = space.getVecs()
+    vectors = [np.ones(layout.size)] * space.hasConstant() + [handle.array_r.copy() for handle in handles]
+    for item in (*handles, space):
+        item.destroy()
+    return Nodes(size if size > 1 else None, near_null=(layout, np.array(vectors)) if vectors else None)
+
+
 def _has_entries(source: PETSc.Mat) -> bool:
     return any(kind in source.getType() for kind in ("aij", "dense", "sell"))
 
 
 def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Matrix:
     if isinstance(source, str) and generators.is_generator(source) and not os.path.lexists(source):
-        return Matrix(*generators.generate(source, comm), 0, source, symmetrized=symmetrize)
+        return replace(generators.generate(source, comm), symmetrized=symmetrize)
     if isinstance(source, PETSc.Mat):
         layout = _petsc_layout(source, comm)
-        return _of_entries(_petsc_entries(source, layout), layout, "PETSc matrix", symmetrize)
+        matrix = _of_entries(_petsc_entries(source, layout), layout, "PETSc matrix", symmetrize)
+        return replace(matrix, nodes=_petsc_nodes(source, layout))
     if isinstance(source, str | os.PathLike):
         entries = read_entries(name := os.fsdecode(source), comm, is_graph)
         return _of_entries(entries, balance(comm, entries), name, symmetrize)

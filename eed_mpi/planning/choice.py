@@ -14,6 +14,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 
 INVERT_RUNS = 6.0  # modelled runs, after which a shift nearer to the slow pairs is the better buy
+BLOCK_RUNS = 4.0  # times the block solver's modelled steps, after which the other methods are priced again
 
 _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers where clusters tend to lie
 _SMALLEST_WINDOW = 16  # pairs
@@ -35,6 +36,8 @@ class Survey:
     spectrum: Spectrum
     prices: costs.Prices
     room: float = math.inf  # vectors that fit in memory
+    preconditioner: str | None = None  # of the block solver that made the estimate
+    declined: str = ""  # why there is none, if one was asked for or tried
 
     @property
     def groups(self) -> int:
@@ -58,7 +61,13 @@ class Method:
     most_runs: float = math.inf  # modelled ones, after which something else would have been faster
     ratio: float = math.inf  # a limit on the transform's steepness
     least_basis: int = 0
+    preconditioner: str | None = None  # of a block solver that goes ahead of Krylov-Schur
     news: str = ""  # how it differs from the one before, in words
+
+    @property
+    def inverts_first(self) -> bool:
+        """Otherwise it works up from the low end, and a window there serves any number of pairs."""
+        return self.transform == "invert" and not self.preconditioner
 
     @property
     def is_committed(self) -> bool:
@@ -76,6 +85,7 @@ class Layout:
     reason: str = ""
     most_runs: float = math.inf
     groups: int = 1  # that the ranks should form, where the user has not said
+    preconditioner: str | None = None
 
     @property
     def windows(self) -> int:
@@ -140,7 +150,8 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
 def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
     """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
     options, counts = survey.options, sum(map(math.isfinite, layout.cuts))
-    affordable = max(costs.TRIFLING_SECONDS, min(_SHARE_FOR_COUNTING * layout.cost, options.max_seconds or math.inf))
+    share = 1.0 if layout.preconditioner else _SHARE_FOR_COUNTING
+    affordable = max(costs.TRIFLING_SECONDS, min(share * layout.cost, options.max_seconds or math.inf))
     affordable = math.inf if options.completeness == "inertia" else affordable
     priced = [(way.total(counts, 0), way) for way in survey.prices.factorizations(affordable / counts)]
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))
@@ -207,6 +218,13 @@ class Choice:
                 "Use more nodes, or --transform chebyshev."
             )
         return replace(layout, reason=reason)
+
+    def preconditioned(self, transform: str, name: str, cost: float) -> Layout:
+        """In one window from the low end. The transform serves only for what the block solver leaves."""
+        layout = self.of("chebyshev" if transform == "auto" else transform, "", False)
+        reason = f"a block solver goes first, with {'your own preconditioner' if name == 'user' else name}"
+        ends = (-math.inf, self._upper)
+        return replace(layout, cuts=ends, cost=cost, reason=reason, most_runs=BLOCK_RUNS, groups=1, preconditioner=name)
 
     def freely(self, may_start_lower: bool) -> Layout:
         spectrum, prices = self._survey.spectrum, self._survey.prices

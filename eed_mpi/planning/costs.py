@@ -13,6 +13,7 @@ PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense wo
 WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
+BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
 
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
@@ -22,6 +23,7 @@ _CACHE_BYTES = 40e9
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
+_PROBE_COLUMNS = 220
 _FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
 # In runs for 6 to 45 pairs of grids, graphs and structures, a shift among them saved a solve a pair and ten more.
 _LEAST_FOR_A_SHIFT, _SOLVES_SAVED = 5, 10
@@ -120,6 +122,9 @@ class Prices:
     spare_ranks: int = 1  # that could each factorize for windows of their own, if the user has not fixed the groups
     obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
     reads_partly: bool = True  # whether partial reorthogonalization is possible
+    multigrid_setup: float = 0.0
+    cycle: Callable[[], float] = float  # for each column of a block step: the preconditioner and the products
+    is_mesh: Callable[[], bool] = bool
 
     def dense_step(self, count: float, rate: ConvergenceRate) -> float:
         first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf
@@ -133,8 +138,26 @@ class Prices:
         blocks = 2 * self.rows * count * (1.5 * count + rate.basis(count)) / _DENSE_FLOPS
         return rate.steps(count) * (application + self.dense_step(count, rate)) + blocks + 100 * _CALL
 
+    def block_solve(self, count: float, width: int) -> float:
+        """With its probe. A column works longer for each later pair, whose neighbours lie nearer."""
+        column = (self.cycle() or 6 * self.product) + self.rows * (6 + 0.6 * width + 0.05 * count) * 1e-9 + _CALL
+        return (block_columns(count) + _PROBE_COLUMNS) * column
+
     def gram(self, count: float) -> float:
         return self.rows * count**2 / _DENSE_FLOPS
+
+
+def block_columns(count: float) -> float:
+    """The widths of all the block solver's steps, added up."""
+    return BLOCK_STEPS * (count + 4) * (1 + count / 100) ** 0.4
+
+
+def multigrid_setup(entries: float) -> float:
+    return 2e-7 * entries
+
+
+def multigrid_cycle(entries: float, node_size: int) -> float:
+    return entries * (1.6e-9 if node_size == 1 else 0.5e-9)
 
 
 def first_partial_step(rows: int) -> int:

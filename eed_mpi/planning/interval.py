@@ -54,7 +54,7 @@ def _ends(plan: Plan, lower: float, upper: float) -> tuple[float, float]:
     request, spectrum, accuracy = plan.request, plan.spectrum, plan.method.accuracy
     lower, upper = float(lower), float(min(upper, spectrum.above_all))
     upper += accuracy.margin_past(upper, 1, plan.counting) if upper == request.upper else 0
-    if spectrum.nothing_below(lower) or (plan.cuts[0] == -math.inf and plan.method.transform != "invert"):
+    if spectrum.nothing_below(lower) or (plan.cuts[0] == -math.inf and not plan.method.inverts_first):
         return -math.inf, min(upper, plan.highest_end)
     lower -= accuracy.margin_past(lower, -1, plan.counting) if lower == request.lower else 0
     return min(lower, upper), min(upper, plan.highest_end)
@@ -72,7 +72,7 @@ def _counted(plan: Plan, count_below: CountBelow, lower: float, upper: float, st
     nudge, way = plan.nudge_in(lower, upper), -1 if stops_short else 1
     points = [(lower, -nudge * (way if plan.request.is_centred else 1)), (upper, nudge * way)]
     (lower, below), (upper, up_to) = count_below(points)
-    if not below and plan.method.transform != "invert":  # a filter for the low end is the cheaper
+    if not below and not plan.method.inverts_first:  # a filter for the low end is the cheaper
         lower = -math.inf
     return Interval(lower, max(lower, upper), up_to - below, stops_short=stops_short)
 
@@ -81,7 +81,9 @@ def _trial(plan: Plan, count: int) -> Interval:
     """The first search for a count that one window serves."""
     request, spectrum = plan.request, plan.spectrum
     (lower, upper), cluster = _guessed_ends(plan, *spectrum.interval_for(request)), spectrum.cluster_at_end(request)
-    if plan.method.transform != "invert":
+    if plan.method.preconditioner:  # it finds the pairs under a lower end too
+        count += math.ceil(spectrum.count_below(request.lower))
+    elif plan.method.transform != "invert":
         count += _SPARE_COPIES * bool(cluster and spectrum.splits_a_cluster(request) and cluster.count <= WHOLE_CLUSTER)
     elif plan.counting and request.from_the_bottom and not (cluster and cluster.count > count + _SPARE_COPIES):
         # The inverse serves any upper end, and a search that ran dry would need a probe and then a second search.
@@ -194,7 +196,9 @@ def next_interval(plan: Plan, history: History, count_below: CountBelow) -> Inte
         return None if is_settled else _counted(plan, count_below, *ends)
     if request.surely_admits(*history.pairs()).sum() >= count:
         return _up_to_the_last_pair(plan, history, count_below, count)
-    is_whole = len(plan.cuts) == 2 and (plan.spectrum.nothing_below(request.lower) or not plan.counting)
+    is_whole = len(plan.cuts) == 2 and (
+        plan.spectrum.nothing_below(request.lower) or plan.method.preconditioner or not plan.counting
+    )
     if is_whole and not history.outcomes and not (plan.spectrum.graded and plan.counting):
         return _trial(plan, count)
     interval = _holding_the_count(plan, history, count_below, count)

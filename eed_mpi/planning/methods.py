@@ -4,18 +4,39 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from eed_mpi.planning import costs
+from eed_mpi.planning import costs, filters
 from eed_mpi.planning.accuracy import USUAL_TOL, accuracy_for
 from eed_mpi.planning.choice import INVERT_RUNS, Choice, Method
 from eed_mpi.planning.costs import ConvergenceRate
 from eed_mpi.planning.outcomes import Ending, Failure, Outcome, Window
 from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.preconditioning import should_go_on
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 
 _WIDEST_TOP_MARGIN = 10.0  # of the spectrum's width
 _WIDEST_BASIS = 512
 _GENTLEST_RATIO = 3.0
+_BLOCK_MARGIN = 0.9  # of the residual that the coordinator accepts
 _ROOM_FOR_OTHERS, _LEAST_USE = 1.35, 0.55  # of a basis. The counts of like windows differ by about a fifth
+
+
+def _without_block_solver(plan: Plan, failed: Outcome) -> Method | None:
+    method, window = plan.method, failed.window
+    if not method.preconditioner:
+        return None
+    survey = replace(plan.survey, prices=filters.filter_prices(plan.spectrum, plan.survey.prices, window.upper))
+    choice = Choice(survey, method.accuracy, window.lower, window.upper, window.estimate, True)
+    layout = choice.of(plan.survey.options.transform, "as asked", False)
+    changed = replace(method, transform=layout.transform, most_runs=layout.most_runs, preconditioner=None)
+    changed = replace(changed, serial=layout.serial if layout.transform == "invert" else method.serial)
+    news = "Krylov-Schur finishes what the block solver has left"
+    return replace(changed, reason=f"{layout.reason}; {news}", news=news)
+
+
+def _more_block_steps(plan: Plan, _: Outcome) -> Method | None:
+    runs = plan.method.most_runs
+    goes_on = plan.method.preconditioner and should_go_on(plan.survey, runs * costs.BLOCK_STEPS)
+    return replace(plan.method, most_runs=2 * runs) if goes_on else None
 
 
 def _wider_spectrum(plan: Plan, failed: Outcome) -> Method | None:
@@ -79,16 +100,24 @@ def _wider_basis(plan: Plan, failed: Outcome) -> Method | None:
 
 # For each way to fail, in the order to try. Each changes the method for good, so none can be taken for ever.
 REMEDIES: dict[Ending, tuple[Callable[[Plan, Outcome], Method | None], ...]] = {
-    Ending.MISFIT: (_wider_spectrum,),
+    Ending.MISFIT: (_without_block_solver, _wider_spectrum),
     Ending.UNINVERTIBLE: (_polynomial,),
-    Ending.STALLED: (_inverse, _more_steps, _gentler_transform, _looser_tolerance, _wider_basis),
+    Ending.STALLED: (
+        _more_block_steps,
+        _without_block_solver,
+        _inverse,
+        _more_steps,
+        _gentler_transform,
+        _looser_tolerance,
+        _wider_basis,
+    ),
 }
 
 
 def is_for_splitting(plan: Plan, failed: Outcome) -> bool:
     """Whether nearer shifts would help a window that stalled. Failed candidates point to rounding instead."""
     within_reach = plan.method.accuracy.tol >= USUAL_TOL and not plan.spectrum.may_coarsen
-    inverts = failed.ending is Ending.STALLED and plan.method.transform == "invert"
+    inverts = failed.ending is Ending.STALLED and plan.method.inverts_first
     return inverts and failed.window.can_split and (within_reach or not len(failed.rejected))
 
 
@@ -121,7 +150,8 @@ def with_view(plan: Plan, view: Spectrum, has_pairs: bool) -> Plan:
 
 def for_the_next_window(first: Method, last: Method) -> Method:
     """What one window has shown of the problem holds for the others. How hard it had to try does not."""
-    most_runs = first.most_runs if last.transform == first.transform else INVERT_RUNS if last.is_free else math.inf
+    is_alike = (last.transform, last.preconditioner) == (first.transform, first.preconditioner)
+    most_runs = first.most_runs if is_alike else INVERT_RUNS if last.is_free else math.inf
     return replace(last, most_runs=most_runs, ratio=math.inf, least_basis=0, news="")
 
 
@@ -162,3 +192,21 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
     basis = max(plan.method.least_basis, plan.survey.basis_within_memory(basis, found[1] + pairs))
     most_steps = plan.method.most_runs * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
     return Budget(basis, window.estimate, most_steps, options.batch, options.warm_start, options.transform == "auto")
+
+
+@dataclass(frozen=True)
+class BlockBudget:
+    """What the block solver aims at in one window, and may spend."""
+
+    residual: float
+    estimate: float  # of the pairs in the window
+    most_columns: float  # the widths of all its steps so far, added up
+    batch: int | None = None
+
+
+def block_budget_for(plan: Plan, window: Window, found: int) -> BlockBudget:
+    """However loose the tolerance, pairs must not blur together."""
+    accuracy, pairs = plan.method.accuracy, max(found, min(window.enough, window.count or window.estimate))
+    residual = min(accuracy.residual, max(0.01 * accuracy.detail / max(1, pairs), USUAL_TOL * accuracy.scale))
+    most_columns = plan.method.most_runs * costs.block_columns(pairs)
+    return BlockBudget(_BLOCK_MARGIN * residual, window.estimate, most_columns, plan.survey.options.batch)

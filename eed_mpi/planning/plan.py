@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 from eed_mpi.errors import OptionError
+from eed_mpi.planning import preconditioning
 from eed_mpi.planning.accuracy import BADLY_GRADED, Accuracy, accuracy_for, is_hopeless
 from eed_mpi.planning.choice import Choice, Method, Survey, why_not_count
 from eed_mpi.planning.outcomes import Ending, Failure
@@ -43,7 +44,7 @@ class Plan:
     @property
     def capacity(self) -> float:
         """The pairs above which a window is split. A filter at the low end serves any number."""
-        splits = self.method.transform == "invert" or math.isfinite(self.cuts[-2])
+        splits = self.method.inverts_first or math.isfinite(self.cuts[-2])
         return max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf
 
     def start_of(self, lower: float, upper: float) -> float:
@@ -106,18 +107,25 @@ def make_plan(
     kept = earlier.method if earlier and earlier.method.is_committed else None
     wish = (kept.transform, kept.reason.partition(";")[0]) if kept else (options.transform, "as asked")
     accuracy = accuracy_for(spectrum, request, ends, options.tol, wish[0] == "invert")
-    layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
+    if name := earlier.method.preconditioner if earlier else survey.preconditioner:
+        choice = Choice(survey, accuracy, -math.inf, ends[1], pairs, True)
+        layout = choice.preconditioned(wish[0], name, preconditioning.price(replace(survey, preconditioner=None)))
+    else:
+        layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
     why_probed, serial = why_not_count(survey, layout)
     if why_probed and earlier and total is not None:  # the count is there, and one window needs no other
-        layout = Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
+        layout = layout if name else Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
         why_probed, serial = "", layout.serial if layout.transform == "invert" else earlier.method.serial
     if why_probed and options.completeness == "inertia":
         raise OptionError(f"--completeness inertia needs a factorization, but {why_probed}. Use more nodes, or probe.")
     accuracy = accuracy_for(spectrum, request, ends, options.tol, layout.transform == "invert")
     why = "one for each group" if layout.windows == survey.groups else "the number with the least modelled cost"
     reason = layout.reason + f"; {layout.windows} windows, {why}" * (layout.windows > 1)
+    reason += f"; the block solver was set aside: {survey.declined}" * bool(survey.declined)
     is_free = kept.is_free if kept else options.transform == "auto"
-    method = Method(layout.transform, reason, spectrum, accuracy, serial, is_free, layout.most_runs)
+    method = Method(
+        layout.transform, reason, spectrum, accuracy, serial, is_free, layout.most_runs, preconditioner=name
+    )
     plan = Plan(survey, method, layout.cuts, layout.count / layout.windows, why_probed, options.groups or layout.groups)
     return (
         replace(plan, why_probed=earlier.why_probed, warnings=earlier.warnings)

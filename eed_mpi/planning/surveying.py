@@ -12,8 +12,8 @@ from eed_mpi.planning.spectrum import Spectrum
 
 MOST_STEPS = 400
 USUAL_STEPS = 40
+LEAST_STEPS = 10  # for ‖A‖₂ alone, or for an operator's few pairs, which may take hardly more than that
 
-_LEAST_STEPS = 10  # for ‖A‖₂ alone, or for an operator's few pairs, which may take hardly more than that
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
 _FILTER_PER_SURVEY = 4
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
@@ -36,8 +36,8 @@ def first_steps(request: Request, prices: Prices, transform: str, is_costly: boo
     """Where steps are costly and the low end will be seen through the inverse, they need only give ‖A‖₂."""
     may_be_short = is_costly and request.from_the_bottom and prices.entries is not None
     if may_be_short and (transform == "invert" or (transform == "auto" and _inverse_sees_sooner(prices, USUAL_STEPS))):
-        return _LEAST_STEPS
-    return _LEAST_STEPS + 2 * few_pairs(request) // 3 if few_pairs(request) and prices.entries is None else USUAL_STEPS
+        return LEAST_STEPS
+    return LEAST_STEPS + 2 * few_pairs(request) // 3 if few_pairs(request) and prices.entries is None else USUAL_STEPS
 
 
 def progress_of(spectrum: Spectrum, request: Request, last_bottom: float) -> tuple[float, bool]:
@@ -80,7 +80,7 @@ def is_nearer_the_top(spectrum: Spectrum, request: Request) -> bool:
 def needs_inverse_view(method: Method, request: Request, lower: float) -> bool:
     """Whether it inverts where only the inverse can show how the eigenvalues lie."""
     spectrum = method.spectrum
-    if method.transform != "invert" or spectrum.through_inverse:
+    if not method.inverts_first or spectrum.through_inverse:
         return False
     if lower == -math.inf:
         return spectrum.crowded or not spectrum.resolved

@@ -74,8 +74,10 @@ def _cut_in(plan: Plan, window: Window, capacity: float, counts: Counts, history
     # Counts that have been made cost nothing. They may also show that most pairs crowd at the upper end.
     known = {point: counts.window(lower, point, 0).estimate for point in counts.points_in(lower, upper) * plan.counting}
     near_the_top = upper - _CROWDED * _width(plan, window)
-    is_crowded = plan.method.transform != "none" and any(
-        point > near_the_top and under < count / 2 for point, under in known.items()
+    is_crowded = (
+        plan.method.transform != "none"
+        and not plan.method.preconditioner
+        and any(point > near_the_top and under < count / 2 for point, under in known.items())
     )
     if known and count and (count > capacity or is_too_wide or has_stalled or is_crowded):
         most = min(known.values()) if stalls or is_crowded else capacity
@@ -123,7 +125,7 @@ def windows_for(
             windows.append(counts.window(done.lower, done.upper, done.estimate) if plan.counting else done)
             ahead = History((*ahead.outcomes, Outcome(done, Ending.CLEAR, covers=(done.lower, done.upper))))
     gaps = ahead.gaps(lower, upper)
-    if gaps and lower == -math.inf and len(plan.cuts) == 2 and plan.method.transform != "invert" and not windows:
+    if gaps and lower == -math.inf and len(plan.cuts) == 2 and not plan.method.inverts_first and not windows:
         gaps = [(lower, upper)]  # going on from the low end costs less than a filter for the rest
     # Where a count's pairs have been found, splitting would only close in on the cluster that they end in.
     capacity = (

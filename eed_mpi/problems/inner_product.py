@@ -22,6 +22,7 @@ _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left
 
 
 class InnerProduct:
+    mass: Operator | None = None
     metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
     # That needs an inner product that sees every direction, and that runs none of the user's code.
     allows_partial_reorthogonalization = True
@@ -112,6 +113,10 @@ class InnerProduct:
         """This rank's part of a lower bound on ‖x‖², for no message."""
         return float(x @ x)
 
+    def residual_weights(self) -> Floats:
+        """With which the squares of a residual's entries add up to at least its squared norm."""
+        return np.ones(self.rows.size)
+
     def overlap_noise(self, block: Floats) -> Floats:
         """What rounding adds to each unit vector's inner products, where that is more than a few ε. Collective."""
         return np.zeros(len(block))
@@ -127,15 +132,17 @@ class InnerProduct:
 
 
 class MassInnerProduct(InnerProduct):
+    mass: Operator
+
     def __init__(self, mass: Operator, is_complex: bool, diagonal: Floats, lowest: float, added: Floats | None) -> None:
         """`lowest` is M's least eigenvalue beside a unit diagonal. Lanczos alone sees the `added` masses."""
         super().__init__(mass.rows, is_complex)
-        self._mass, self._diagonal, self._lowest, self.added = mass, diagonal, lowest, added
+        self.mass, self._diagonal, self._lowest, self.added = mass, diagonal, lowest, added
         self.allows_partial_reorthogonalization = added is None and isinstance(mass, SlicedOperator)
 
     def weigh(self, vector: Floats) -> Floats:
         """Collective."""
-        self._mass.multiply(vector, product := np.empty(len(vector)))
+        self.mass.multiply(vector, product := np.empty(len(vector)))
         return product
 
     def metric(self, vector: Floats) -> Floats:  # type: ignore[override]
@@ -150,6 +157,9 @@ class MassInnerProduct(InnerProduct):
 
     def least_square(self, x: Floats) -> float:
         return self._lowest * float(x @ (self._diagonal * x))
+
+    def residual_weights(self) -> Floats:
+        return 1 / (self._lowest * self._diagonal)
 
     def overlap_noise(self, block: Floats) -> Floats:
         """A vector that M nearly cancels has huge entries. Collective."""

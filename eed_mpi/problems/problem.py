@@ -20,6 +20,7 @@ from eed_mpi.problems.given import Given, UsersLayout
 from eed_mpi.problems.horizon import Horizon
 from eed_mpi.problems.inner_product import InnerProduct
 from eed_mpi.problems.lanczos import Lanczos
+from eed_mpi.problems.mesh import Mesh
 from eed_mpi.problems.sizes import RowSizes
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
@@ -61,7 +62,8 @@ class Problem:
         self.space = InnerProduct(self.rows, self.is_complex)
         self.users = UsersLayout(self.given, self.rows, self.is_complex)
         self.sizes = RowSizes(job, matrix, self.operator)
-        self.sign = 1
+        self.mesh = Mesh(matrix, self.given)
+        self.sign, self.block_products = 1, 0
 
     def mirrored(self) -> "Problem":
         """Collective."""
@@ -87,7 +89,8 @@ class Problem:
     @property
     def work_done(self) -> int:
         """Products with A, and with its inverse."""
-        return self.operator.products + (self.factorization.solves if "factorization" in vars(self) else 0)
+        solves = self.factorization.solves if "factorization" in vars(self) else 0
+        return self.operator.products + self.block_products + solves
 
     @property
     def product_cost(self) -> float:

@@ -15,6 +15,7 @@ from eed_mpi.options import Options, check_groups
 from eed_mpi.planning.outcomes import Failure, History, Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.request import Request
+from eed_mpi.preconditioners.users import check_preconditioner
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.saved import Record, Saved
@@ -22,7 +23,7 @@ from eed_mpi.runtime.monitor import Progress
 from eed_mpi.runtime.stopping import STOP_FILE
 from eed_mpi.search.driver import run
 from eed_mpi.search.state import Search
-from eed_mpi.surveys.plain import survey
+from eed_mpi.surveys.survey import survey
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
         raise OptionError(
             "--transform invert needs the entries, and this matrix is an operator, which has only a product. Use auto."
         )
+    if options.users_preconditioner is not None:
+        check_preconditioner(options.users_preconditioner, given.matrix.rows)
     if options.completeness == "inertia":
         inertia.require_counter(problem)
 
@@ -67,6 +70,7 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
 def _findings(done: Search, failure: Failure | None) -> Findings:
     """Brings the groups' pairs together, and makes those of different windows orthogonal. Collective."""
     group, solver, problem, plan = done.group, done.solver, done.group.whole, done.plan
+    solver.block_solver = None
     own, journal, monitor = solver.factor, solver.journal, problem.monitor
     records, spans, steps, warnings, work = list[Any](), list[Window](), list[Record](), list[str](), Tally[str]()
     report = (own.all_records, solver.spans, journal.steps, journal.warnings, solver.work, group.problem.monitor.reason)

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 
 from eed_mpi.deflation.memory import new_basis
-from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.interval import Interval, next_interval, plan_for
 from eed_mpi.planning.methods import for_the_next_window, with_view
@@ -22,11 +21,12 @@ from eed_mpi.runtime.turns import cached_property
 from eed_mpi.search.groups import RankGroup
 from eed_mpi.search.window_solver import WindowSolver
 from eed_mpi.surveys.inverse import inverse_view
+from eed_mpi.surveys.survey import HeadStart
 
 
 class Search:
     def __init__(
-        self, problem: Problem, survey: Survey, start: Floats | None, saved: Saved, writer: OutputWriter | None
+        self, problem: Problem, survey: Survey, start: HeadStart, saved: Saved, writer: OutputWriter | None
     ) -> None:
         self.plan, self.history, self.group = make_plan(survey), History(), RankGroup(problem, 1, Counts())
         self.writer, self._saved, self._start = writer, saved, start
@@ -55,7 +55,8 @@ class Search:
         with together(group.whole.rows.comm), problem.job.team.guard():
             solver = WindowSolver(problem, factor, self._saved, Journal(problem, opener), seed)
         is_wanted = options.transform == "auto" and options.warm_start and groups == 1
-        solver.starts = [self._start] if self._start is not None and is_wanted else []
+        solver.starts = [self._start.vector] if self._start.vector is not None and is_wanted else []
+        solver.block_solver, self._start.block_solver = self._start.block_solver, None
         return solver
 
     def fall_back(self, failure: Failure) -> bool:
@@ -80,7 +81,7 @@ class Search:
         """If the method needs that, and if it is still early enough to plan anew by what it shows."""
         plan = self.plan
         if not self._has_begun and needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
-            view, self._start = inverse_view(self.group.whole, plan)
+            view, self._start.vector = inverse_view(self.group.whole, plan)
             seen = replace(plan, method=replace(plan.method, spectrum=view))
             ends, total = ((interval.lower, interval.upper), interval.count) if interval else (None, None)
             self.plan = make_plan(replace(plan.survey, spectrum=view), ends, total, seen)

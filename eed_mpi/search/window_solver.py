@@ -18,9 +18,10 @@ from eed_mpi.deflation.measurement import accepted_pairs_of
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
+from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.choice import Method
-from eed_mpi.planning.methods import budget_for, transform_scope
+from eed_mpi.planning.methods import block_budget_for, budget_for, transform_scope
 from eed_mpi.planning.outcomes import Ending, Outcome, Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.windows import neighbourhood
@@ -28,6 +29,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
+from eed_mpi.search.block_search import BlockSearch
 from eed_mpi.transforms.building import build_transform
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
@@ -46,6 +48,9 @@ class WindowSolver:
         self.krylov.read_options()
         # Saved vectors depend on the starts of earlier jobs, so a probe must never draw those again.
         self._draws = (problem.random(seed[0], draw, saved.digest, *seed[1:]) for draw in itertools.count(1))
+        self._normals = (problem.rows.normal(seed[0], draw, saved.digest, 0, 1) for draw in itertools.count(1))
+        self.block_solver: Lobpcg | None = None
+        self._known_to_the_block = 0  # the deflated pairs that its vectors are orthogonal to
         self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
         self.spans: list[Window] = []  # that the transforms were built for, as the factor's records number them
         self.deflated = AcceptedPairs()  # the factor's active ones
@@ -62,7 +67,7 @@ class WindowSolver:
         if (
             last
             and is_within
-            and self._built_for is plan.method
+            and (self._built_for is plan.method or plan.method.preconditioner)
             and (math.isinf(last.lower) or window.upper == last.upper)
         ):
             return last
@@ -92,6 +97,24 @@ class WindowSolver:
         self.operator.use(transform, coordinator.mu)
         return True
 
+    def _search_in_blocks(
+        self, solver: Lobpcg, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]
+    ) -> Ending | None:
+        """Collective."""
+
+        def on_accepted(count: int) -> None:
+            self.journal.add_step(self.factor.vectors[-count:])
+            tick()
+
+        if self._known_to_the_block != self.factor.count:
+            solver.restart()
+        budget = block_budget_for(plan, window, coordinator.found)
+        search = BlockSearch(solver, self.operator, coordinator, budget, self._normals)
+        ending = search.run(on_accepted, tick)
+        self.krylov.probe_products += search.probe_products
+        self._known_to_the_block = self.factor.count
+        return ending
+
     def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
         """Candidates first, and then Krylov-Schur. Gives the ending, unless the coordinator has it. Collective."""
         problem, operator, factor = self.problem, self.operator, self.factor
@@ -106,6 +129,9 @@ class WindowSolver:
             return None
         if window.below is None and window.count is not None:  # an earlier job's pairs have not all passed
             return Ending.MISMATCH
+        if plan.method.preconditioner and self.block_solver and window.lower == -math.inf:
+            return self._search_in_blocks(self.block_solver, plan, window, coordinator, tick)
+        self.block_solver = None  # whose memory Krylov-Schur may need
         if operator.applications and problem.monitor.must_stop():
             return Ending.INTERRUPTED
         if not self._use_transform(plan, window, coordinator):

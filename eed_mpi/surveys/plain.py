@@ -6,12 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.deflation.memory import vectors_that_fit
 from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.options import Options
-from eed_mpi.planning import costs, filters, surveying
-from eed_mpi.planning.choice import Survey
+from eed_mpi.planning import costs, surveying
 from eed_mpi.planning.costs import Prices
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
@@ -30,6 +27,9 @@ def prices_of(problem: Problem, groups: int = 1) -> Prices:
     prices = replace(prices, reads_partly=problem.space.allows_partial_reorthogonalization)
     if not problem.stored:
         return prices
+    entries = problem.matrix.nnz / problem.rows.comm.size  # type: ignore[operator]
+    prices = replace(prices, multigrid_setup=costs.multigrid_setup(entries), is_mesh=lambda: problem.mesh.is_local)
+    prices = replace(prices, cycle=lambda: costs.multigrid_cycle(entries, problem.mesh.node_size))
     ways, obstacle = problem.factorization.prices, problem.factorization.obstacle
     return replace(prices, entries=problem.matrix.nnz, factorizations=ways, obstacle=obstacle, has_mumps=has_mumps())
 
@@ -40,36 +40,59 @@ def start_from(lanczos: Lanczos, nodes: Floats, spectrum: Spectrum, request: Req
     return lanczos.ritz_sum(nodes <= max(upper, spectrum.bottom)) if few else None
 
 
-def estimate(problem: Problem, request: Request, seed: int, transform: str = "chebyshev") -> Look:
-    """As far as this transform needs, or as "auto" needs in order to choose one. Collective."""
-    floor, ceiling = problem.bounds()
-    facts: dict[str, Any] = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon, **problem.sizes.quantiles}
-    facts |= {"condition": problem.condition, "always_graded": problem.needs_grading}
-    if not problem.has_norm:  # only the inverse shows anything
-        nodes, counts = np.array([0, facts["typical_row"] or ceiling]), np.full(2, problem.dimension / 2)
-        return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **facts), None
-    lanczos, prices = problem.lanczos(problem.rows.random(seed, 0)), prices_of(problem)
-    is_costly = problem.survey_error >= 1e-6
-    steps, is_plain = surveying.first_steps(request, prices, transform, is_costly), problem.space.metric is None
-    if (
-        surveying.few_pairs(request)
-        and is_plain
-        and costs.outweighs_a_copy(prices.product, int(problem.rows.counts.max()))
-    ):
-        lanczos.keep_vectors()
-    last_bottom = float(lanczos.run_to(steps // 2)[0][0])
-    while True:
-        nodes, counts, residuals = lanczos.run_to(steps)
+class PlainSurvey:
+    """Goes as far as the transform needs, or as "auto" needs in order to choose one. Collective throughout."""
+
+    def __init__(self, problem: Problem, request: Request, seed: int, transform: str) -> None:
+        self._problem, self._request, self._transform = problem, request, transform
+        floor, ceiling = problem.bounds()
+        self._facts: dict[str, Any] = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon}
+        self._facts |= {
+            "condition": problem.condition,
+            "always_graded": problem.needs_grading,
+            **problem.sizes.quantiles,
+        }
+        if problem.has_norm:
+            self._lanczos, self._prices = problem.lanczos(problem.rows.random(seed, 0)), prices_of(problem)
+            is_worth_keeping = costs.outweighs_a_copy(self._prices.product, int(problem.rows.counts.max()))
+            if surveying.few_pairs(request) and problem.space.metric is None and is_worth_keeping:
+                self._lanczos.keep_vectors()
+
+    def _after(self, steps: int) -> Spectrum:
+        nodes, counts, residuals = self._lanczos.run_to(steps)
         bottom, top = float(nodes[0]), float(nodes[-1])
-        bottom_error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + problem.survey_error * abs(bottom)
-        spectrum = Spectrum(nodes, counts, residuals, bottom_error, top, max(abs(bottom), abs(top)), **facts)
-        needed, settled = surveying.progress_of(spectrum, request, last_bottom)
-        if lanczos.exhausted or (settled and steps >= needed):
-            return spectrum, start_from(lanczos, nodes, spectrum, request)
-        more = surveying.next_steps(spectrum, request, prices, transform, is_costly, steps, needed)
-        if more == steps or not problem.monitor.has_time_for((more - steps) * prices.product):
-            return replace(spectrum, resolved=settled and steps >= needed / 2), None
-        steps, last_bottom = more, bottom
+        error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + self._problem.survey_error * abs(bottom)
+        return Spectrum(nodes, counts, residuals, error, top, max(abs(bottom), abs(top)), **self._facts)
+
+    def glance(self) -> Spectrum:
+        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all."""
+        if self._problem.has_norm:
+            return replace(self._after(surveying.LEAST_STEPS), resolved=False)
+        ceiling, typical = self._facts["ceiling"], self._facts["typical_row"]
+        nodes, counts = np.array([0, typical or ceiling]), np.full(2, self._problem.dimension / 2)
+        return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **self._facts)
+
+    def complete(self) -> Look:
+        problem, request, transform = self._problem, self._request, self._transform
+        if not problem.has_norm:
+            return self.glance(), None
+        lanczos, prices, is_costly = self._lanczos, self._prices, problem.survey_error >= 1e-6
+        steps = surveying.first_steps(request, prices, transform, is_costly)
+        last_bottom = float(lanczos.run_to(steps // 2)[0][0]) if lanczos.steps < steps else math.inf
+        while True:
+            spectrum = self._after(steps)
+            needed, settled = surveying.progress_of(spectrum, request, last_bottom)
+            if lanczos.exhausted or (settled and steps >= needed):
+                return spectrum, start_from(lanczos, spectrum.nodes, spectrum, request)
+            more = surveying.next_steps(spectrum, request, prices, transform, is_costly, steps, needed)
+            if more == steps or not problem.monitor.has_time_for((more - steps) * prices.product):
+                return replace(spectrum, resolved=settled and steps >= needed / 2), None
+            steps, last_bottom = more, spectrum.bottom
+
+
+def estimate(problem: Problem, request: Request, seed: int) -> Look:
+    """As far as a polynomial needs. Collective."""
+    return PlainSurvey(problem, request, seed, "chebyshev").complete()
 
 
 def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
@@ -86,21 +109,3 @@ def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
             return float(nodes[0])
         steps *= 2
     return None
-
-
-def survey(problem: Problem, request: Request, options: Options) -> tuple[Problem, Survey, Floats | None]:
-    """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
-    if request.from_the_top:
-        problem, request = problem.mirrored(), request.mirrored()
-    spectrum, start = estimate(problem, request, options.seed, options.transform)
-    if request.is_centred:  # far outside the spectrum, distances would all round alike
-        request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
-    may_invert = problem.stored and options.transform in ("auto", "invert")
-    if may_invert and (graded := surveying.graded(spectrum, request, prices_of(problem))):
-        spectrum = graded
-    elif surveying.is_nearer_the_top(spectrum, request):
-        problem, request = problem.mirrored(), request.mirrored()
-        spectrum, start = estimate(problem, request, options.seed)
-    prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
-    prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
-    return problem, Survey(request, options, spectrum, prices, vectors_that_fit(problem.matrix)), start

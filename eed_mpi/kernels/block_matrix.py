@@ -1,0 +1,72 @@
+"""A sparse matrix in the form that multiplies a whole block of vectors at once (see block_product.h).
+
+Here a block has a vector in each column, so that one entry of the matrix meets all of them in adjacent memory.
+"""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from eed_mpi.kernels import _native
+from eed_mpi.kernels.halo import BlockHalo
+from eed_mpi.matrices.rows import Floats, Rows
+
+WIDTH_STEP = 8  # a block's width is a multiple of this
+
+_TILES_AT_ONCE = 1 << 14
+
+
+def new_block(rows: int, width: int, dtype: Any = np.float64) -> Any:
+    """Zeros, starting on a cache line."""
+    spare = np.zeros(rows * width + 16, dtype)
+    skip = -spare.ctypes.data % 64 // spare.itemsize
+    return spare[skip : skip + rows * width].reshape(rows, width)
+
+
+def tile_side(*node_sizes: int) -> int:
+    """The largest that the kernel has, and that divides these."""
+    return next(side for side in (3, 2, 1) if not any(size % side for size in node_sizes))
+
+
+class BlockMatrix:
+    def __init__(self, block: Any, columns: Rows, side: int) -> None:
+        """From this rank's compressed rows. `columns` is the layout of the vectors that it multiplies. Collective."""
+        tiled = block.tobsr((side, side)) if side > 1 and block.shape[0] else block
+        self._side, self._own, nodes = side, columns.size // side, Rows(columns.comm, columns.offsets // side)
+        self._pointers, self._values = tiled.indptr.astype(np.int64), tiled.data.reshape(-1, side, side)
+        foreign = (tiled.indices < nodes.start) | (tiled.indices >= nodes.stop)
+        ghosts, places = np.unique(tiled.indices[foreign], return_inverse=True)
+        self._columns = (tiled.indices - nodes.start if nodes.comm.size > 1 else tiled.indices).astype(
+            np.int32, copy=False
+        )
+        if len(ghosts):
+            self._columns[foreign] = self._own + places
+        self._halo = BlockHalo(columns, (side * ghosts.astype(np.int64)[:, None] + np.arange(side)).ravel())
+        self.bytes = columns.comm.allreduce(self._values.nbytes, MPI.MAX)
+
+    def in_single_precision(self, left: Floats, right: Floats) -> "BlockMatrix":
+        """A copy whose rows and columns are scaled by these, of which this rank gives its part. Collective."""
+        twin, side = copy(self), self._side
+        right = np.r_[right, self._halo.fetch(right[:, None])[:, 0]].reshape(-1, 1, side)
+        rows = np.repeat(np.arange(len(self._pointers) - 1, dtype=np.int32), np.diff(self._pointers))
+        twin._values, left = np.empty(self._values.shape, np.float32), left.reshape(-1, side, 1)
+        for first in range(0, len(rows), _TILES_AT_ONCE):
+            part = slice(first, first + _TILES_AT_ONCE)
+            scales = np.repeat(left.take(rows[part], 0), side, 2) * np.repeat(
+                right.take(self._columns[part], 0), side, 1
+            )
+            np.multiply(self._values[part], scales, out=twin._values[part], casting="same_kind")
+        return twin
+
+    def multiply(
+        self, x: Any, out: Any, times: float = 1.0, addend: Any = None, weights: Any = 1.0, carried: Any = None
+    ) -> None:
+        """out = times·Ax + weights·addend + carried, with one weight or one for each column. Collective.
+
+        `out` may be the `addend` or `carried`, but not `x`.
+        """
+        ghosts, weights = self._halo.fetch(x), np.full((1, x.shape[1]), weights, x.dtype)
+        matrix = (self._pointers, self._columns, self._values, self._side, self._own)
+        _native.block_product(*matrix, x, ghosts, out, addend, weights, carried, times)

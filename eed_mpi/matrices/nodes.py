@@ -1,0 +1,49 @@
+"""What is known of the mesh behind a matrix: how many rows a node has, and where the nodes lie."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from eed_mpi.matrices.rows import Floats, Indices, Rows
+
+MOST_ROWS_IN_A_NODE = 6
+
+_SAMPLED_NODES = 60
+_LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
+
+
+@dataclass(frozen=True)
+class Nodes:
+    size: int | None = None  # the rows of each, which are adjacent
+    places: Callable[[Indices], Floats] | None = None  # the coordinates of the nodes with these numbers
+    near_null: tuple[Rows, Floats] | None = None  # vectors that the matrix maps nearly to 0, and their layout
+
+
+def tile_fill(block: Any, rows: Rows, size: int) -> float:
+    """The share of entries that are there, in those tiles of this side that have any. Collective."""
+    first, last = -(-rows.start // size), rows.stop // size
+    counts = np.zeros(2, np.int64)
+    for node in np.random.default_rng(0).integers(first, last, _SAMPLED_NODES) if first < last else ():
+        columns = block.indices[slice(*block.indptr[size * node - rows.start + np.array([0, size])])]
+        counts += len(columns), len(set((columns // size).tolist()))
+    entries, tiles = rows.sum(counts)
+    return float(entries / max(1, tiles) / size**2)
+
+
+def size_from_pattern(block: Any, rows: Rows) -> int:
+    """The rows of a node are coupled to the same nodes, so they make nearly full tiles. Collective."""
+    sizes = [size for size in range(2, MOST_ROWS_IN_A_NODE + 1) if rows.n % size == 0]
+    fill, size = max(((round(tile_fill(block, rows, size), 2), size) for size in sizes), default=(0, 1))
+    return size if fill >= _LEAST_FILL else 1
+
+
+def node_graph(block: Any, size: int) -> Any:
+    """The pattern of whole nodes. The rows must begin and end with a node."""
+    pointers, columns = block.indptr[::size].copy(), block.indices // size
+    shape = (block.shape[0] // size, block.shape[1] // size)
+    graph = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, pointers), shape)
+    # A product with the identity merges repeated columns without sorting them.
+    return graph if size == 1 else scipy.sparse.identity(shape[0], bool, "csr") @ graph

@@ -1,0 +1,1 @@
+"""Approximate inverses of K, applied to a whole block of vectors."""

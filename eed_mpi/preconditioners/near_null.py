@@ -1,0 +1,43 @@
+"""The vectors that a matrix maps nearly to 0. Multigrid's coarse levels must be able to represent them."""
+
+import numpy as np
+
+from eed_mpi.matrices.nodes import Nodes
+from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.problems.problem import Problem
+
+_INDEPENDENT = 1e-10
+
+
+def _rotations(places: Floats, size: int) -> list[Floats]:
+    """Of a plane or a solid body, whose nodes may have rotations of their own after their displacements."""
+    places, rotations = np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), []
+    for axis in {2: [2], 3: [0, 1, 2], 6: [0, 1, 2]}.get(size, []):
+        about = np.eye(3)[axis]
+        rotations.append(np.c_[np.cross(about, places), np.tile(about, (len(places), 1))][:, :size])
+    return rotations
+
+
+def _rigid_body_modes(nodes: Nodes, size: int, rows: Rows) -> Floats:
+    """Without coordinates, a constant in each of a node's rows."""
+    numbers, components = np.divmod(np.arange(rows.start, rows.stop), size)
+    if nodes.places is None or size not in (2, 3, 6):
+        return 1.0 * (components == np.arange(size)[:, None])
+    places = nodes.places(numbers) - nodes.places(np.array([0]))
+    turned = [rotation[np.arange(rows.size), components] for rotation in _rotations(places, size)]
+    return np.array([*(components == np.arange(min(size, 3))[:, None]), *turned], float)
+
+
+def near_null_vectors(problem: Problem, node_size: int) -> Floats:
+    """Orthonormal, and in the problem's own scale and order. `node_size` counts the user's rows. Collective."""
+    rows, nodes = problem.given.matrix.rows, problem.given.matrix.nodes
+    if nodes.near_null is not None and np.array_equal(nodes.near_null[0].offsets, rows.offsets):
+        vectors = nodes.near_null[1]
+    else:
+        vectors = _rigid_body_modes(nodes if nodes.size == node_size else Nodes(), node_size, rows)
+    vectors = problem.users.from_the_user(np.r_[vectors, 1j * vectors] if problem.is_complex else vectors)
+    gram = problem.rows.inner(vectors, vectors)
+    scaling = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
+    weights, directions = problem.rows.agreed(np.linalg.eigh(scaling[:, None] * gram * scaling))
+    kept = weights > _INDEPENDENT
+    return (scaling[:, None] * directions[:, kept] / np.sqrt(weights[kept])).T @ vectors

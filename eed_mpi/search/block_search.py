@@ -1,0 +1,118 @@
+"""Lets the block solver fill a window at the low end. Its pairs are candidates, like any others."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from eed_mpi.certificate.block_probe import BlockProbe
+from eed_mpi.deflation.admission import admit
+from eed_mpi.deflation.coordinator import Coordinator, Step
+from eed_mpi.deflation.pairs import Candidates
+from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.eigensolvers.lobpcg import Lobpcg
+from eed_mpi.kernels.block_matrix import WIDTH_STEP
+from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.planning.methods import BlockBudget
+from eed_mpi.planning.outcomes import Ending
+from eed_mpi.planning.preconditioning import block_width
+
+_SETTLED = 0.05  # of a Ritz value's distance above the window, that it may still fall in a step
+_IDLE_STEPS = 30  # in which the leading residual must halve
+_MOST_REFUSALS = 3  # of candidates or of probes, in a row
+
+
+class BlockSearch:
+    """For one window. Collective throughout."""
+
+    def __init__(
+        self,
+        solver: Lobpcg,
+        operator: DeflatedOperator,
+        coordinator: Coordinator,
+        budget: BlockBudget,
+        normals: Iterator[Floats],
+    ) -> None:
+        self._solver, self._operator, self._coordinator = solver, operator, coordinator
+        self._budget, self._normals, self._monitor = budget, normals, operator.problem.monitor
+        self._residual, self._refusals = budget.residual, 0
+        self.probe_products = 0
+
+    def _inside(self) -> Indices:
+        """The columns whose pairs belong to the window, or may."""
+        solver = self._solver
+        slack = np.where(solver.residuals <= self._residual, solver.residuals, 0)
+        return np.flatnonzero(solver.values - slack <= self._coordinator.target.upper)
+
+    def _wanted(self) -> float:
+        coordinator, solver, inside = self._coordinator, self._solver, len(self._inside())
+        if coordinator.target.expected is not None:
+            return coordinator.missing
+        if np.isfinite(solver.values).sum() > inside + 1:
+            return min(coordinator.missing, inside + 1)
+        return min(coordinator.missing, max(self._budget.estimate - coordinator.found, 2 * inside + 1))
+
+    def _ready(self) -> Indices:
+        """The converged columns at the low end, once they are enough to narrow the block or to end the window."""
+        inside = self._inside()
+        ready = inside[np.logical_and.accumulate(self._solver.residuals[inside] <= self._residual)]
+        is_enough = len(ready) >= min(WIDTH_STEP, len(inside), self._coordinator.missing)
+        return ready[: self._budget.batch or None] if is_enough else ready[:0]
+
+    def _hand_in(self, columns: Indices, on_accepted: Callable[[int], None]) -> None:
+        solver, before = self._solver, self._operator.factor.count
+        vectors = solver.take(columns)
+        admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
+        self._refusals = (self._refusals + 1) * (self._operator.factor.count == before)
+        if self._operator.factor.count - before < len(columns):
+            self._residual /= 3
+            solver.restart()
+            solver.offer(solver.form.from_problem(vectors.T).T)
+
+    def _is_time_to_probe(self) -> bool:
+        """Whether the next Ritz value has settled above the window."""
+        solver, upper = self._solver, self._coordinator.target.upper
+        first = int(np.argmin(solver.values))
+        is_full = self._operator.factor.count >= self._operator.problem.dimension
+        has_settled = solver.descents[first] <= _SETTLED * (solver.values[first] - upper) < math.inf
+        return bool(is_full or (has_settled and not solver.has_offers))
+
+    def _probe(self, must_stop: Callable[[], bool]) -> Ending:
+        solver, factor, problem = self._solver, self._operator.factor, self._operator.problem
+        probe = BlockProbe(solver, factor.vectors, factor.records["value"], self._coordinator.target.upper)
+        normals, before = np.transpose([next(self._normals) for _ in range(WIDTH_STEP)]), problem.work_done
+        probed = probe.run(solver.form.from_problem(normals), must_stop)
+        self.probe_products += problem.work_done - before
+        if probed.directions is not None:
+            solver.offer(probed.directions)
+        if probed.ending is Ending.CLEAR:
+            self._coordinator.take_in(Step(Candidates(ending=Ending.CLEAR), np.empty(0, int), self._coordinator.mu))
+        return probed.ending
+
+    def run(self, on_accepted: Callable[[int], None], heartbeat: Callable[[], None]) -> Ending | None:
+        """None once the coordinator is done. STALLED if it takes too long, and MISFIT if it gets nowhere."""
+        solver, coordinator, best, idle = self._solver, self._coordinator, math.inf, 0
+
+        def must_stop() -> bool:
+            heartbeat()
+            return self._monitor.must_stop(solver.columns_done)
+
+        while not coordinator.done:
+            if self._refusals >= _MOST_REFUSALS or idle > _IDLE_STEPS:
+                return Ending.MISFIT
+            if len(ready := self._ready()):
+                self._hand_in(ready, on_accepted)
+                best, idle = math.inf, 0
+            elif not len(self._inside()) and self._is_time_to_probe():
+                ending, self._refusals, best = self._probe(must_stop), self._refusals + 1, math.inf
+                if ending is not Ending.CONVERGED and not coordinator.done:
+                    return ending if ending is Ending.INTERRUPTED else Ending.MISFIT
+            elif must_stop():
+                return Ending.INTERRUPTED
+            elif solver.columns_done > self._budget.most_columns:
+                return Ending.STALLED
+            else:
+                solver.step(self._operator.factor.vectors, block_width(self._wanted()))
+                leading = next(iter(solver.residuals[solver.residuals > self._residual]), 0.0)
+                best, idle = (leading, 0) if leading < best / 2 or leading > 4 * best else (best, idle + 1)
+        return None

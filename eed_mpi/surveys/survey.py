@@ -1,0 +1,49 @@
+"""The survey that a request needs, and no more."""
+
+from dataclasses import dataclass, replace
+
+from eed_mpi.deflation.memory import vectors_that_fit
+from eed_mpi.eigensolvers.lobpcg import Lobpcg
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.options import Options
+from eed_mpi.planning import filters, preconditioning, surveying
+from eed_mpi.planning.choice import Survey
+from eed_mpi.planning.request import Request
+from eed_mpi.problems.problem import Problem
+from eed_mpi.surveys.plain import PlainSurvey, estimate, prices_of
+from eed_mpi.surveys.preconditioned import preconditioned_view
+
+
+@dataclass
+class HeadStart:
+    """Work of a survey that the search can go on from."""
+
+    vector: Floats | None = None  # from which a few Lanczos steps bring back what it has learnt of the low end
+    block_solver: Lobpcg | None = None
+
+
+def survey(problem: Problem, request: Request, options: Options) -> tuple[Problem, Survey, HeadStart]:
+    """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
+    room, declined, is_mirrored = vectors_that_fit(problem.matrix), "", request.from_the_top
+    if is_mirrored:
+        problem, request = problem.mirrored(), request.mirrored()
+    plain = PlainSurvey(problem, request, options.seed, options.transform)
+    if preconditioning.is_considered(options, problem.dimension):
+        glance = Survey(
+            request.mirrored() if is_mirrored else request, options, plain.glance(), prices_of(problem), room
+        )
+        if not isinstance(view := preconditioned_view(problem, glance), str):
+            return problem, view[0], HeadStart(block_solver=view[1])
+        declined = view
+    spectrum, start = plain.complete()
+    if request.is_centred:  # far outside the spectrum, distances would all round alike
+        request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
+    may_invert = problem.stored and options.transform in ("auto", "invert")
+    if may_invert and (graded := surveying.graded(spectrum, request, prices_of(problem))):
+        spectrum = graded
+    elif surveying.is_nearer_the_top(spectrum, request):
+        problem, request = problem.mirrored(), request.mirrored()
+        spectrum, start = estimate(problem, request, options.seed)
+    prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
+    prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
+    return problem, Survey(request, options, spectrum, prices, room, declined=declined), HeadStart(start)
