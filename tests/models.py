@@ -119,3 +119,12 @@ def stokes(cells, pressure_term):
     stiffness = sp.bmat([[viscous, divergence.T], [divergence, -pressure_term * sp.eye(cells**2)]]).tocsr()
     mass, free = sp.diags(np.r_[np.ones(viscous.shape[0]), np.zeros(cells**2)]), null_space(divergence.toarray())
     return stiffness, mass.tocsr(), np.linalg.eigvalsh(free.T @ viscous @ free)
+
+
+def solid(cells, clamped=True, poisson=0.3):
+    """K, M and the coordinates of a block of unit cubes, node by node. It may be clamped at x = 0."""
+    lines = [linear_elements(count, count) for count in cells]
+    lines[0] = [part.tocsr()[clamped:, clamped:] for part in lines[0]]
+    places = np.indices(np.add(cells, 1))[:, clamped:].reshape(len(cells), -1).T * 1.0
+    order = np.arange(places.size).reshape(len(cells), -1).ravel("F")
+    return *(part[order][:, order] for part in elastic_body(lines, 1.0, poisson, 1.0)), places

@@ -65,15 +65,15 @@ class BlockProbe:
         """As far as one block shows. Also finds the scale on which the preconditioner is about K⁻¹."""
         form = self._form
         self._solver.precondition(residuals, products)
-        gram = form.inner([residuals], [products])
+        gram = form.inner([residuals], [products]).real
         energy = form.dots(
             products, form.multiply(products, self._spare, form.weigh(products, self._spare), -self._threshold)
         )
-        trace, asymmetry = gram.diagonal().real.sum(), np.abs(gram - gram.conj().T).max()
+        trace, asymmetry = gram.trace(), np.abs(gram - gram.T).max()
         self._scale = form.rows.agreed(trace / energy.sum() if energy.sum() > 0 else 1.0)
         # Two random vectors meet in about 1/√n of what each gives with itself.
         is_symmetric = asymmetry <= _ASYMMETRY * trace / math.sqrt(form.rows.n)
-        return form.rows.agreed(bool((gram.diagonal().real > 0).all() and is_symmetric))
+        return form.rows.agreed(bool((gram.diagonal() > 0).all() and is_symmetric))
 
     def run(self, normals: Floats, must_stop: Callable[[], bool]) -> Probed:
         """From a block of standard normal numbers."""

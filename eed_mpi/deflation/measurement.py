@@ -46,6 +46,11 @@ def _graded_errors(
     return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
+def _gram(problem: Problem, earlier: Floats, staged: Floats) -> Floats:
+    """BLAS does half the work for a block with itself."""
+    return np.vstack([problem.space.inner(earlier, staged), problem.space.inner(staged, staged)])
+
+
 def measure(
     problem: Problem, factor: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
 ) -> Candidates:
@@ -54,10 +59,8 @@ def measure(
     problem.space.normalize(staged)
     old = factor.count
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
-    projected, room = (
-        np.empty((len(known), count), problem.space.scalar),
-        np.empty((min(count, _CHUNK), problem.rows.size)),
-    )
+    projected = np.empty((len(known), count), problem.space.scalar)
+    room = np.empty((min(count, _CHUNK), problem.rows.size))
     for first in range(0, count, _CHUNK):
         part = slice(first, first + _CHUNK)
         residuals = room[: len(values[part])]
@@ -70,7 +73,7 @@ def measure(
                 transform, problem, factor.vectors, staged[part], values[part], residuals, norms[part]
             )
     norms = norms if problem.has_norm else errors
-    gram = np.vstack([problem.space.inner(factor.vectors, staged), problem.space.inner(staged, staged)])
+    gram = problem.space.inner(known, staged) if problem.mass_matrix else _gram(problem, factor.vectors, staged)
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
     for first in range(_CHUNK, count, _CHUNK):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
         part, rows = slice(first, first + _CHUNK), slice(old + first, old + first + _CHUNK)
@@ -84,10 +87,8 @@ def measure(
 
 def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Floats:
     """VᵀR. Collective."""
-    projected, room = (
-        np.empty((len(values),) * 2, problem.space.scalar),
-        np.empty((min(len(values), 4 * _CHUNK), problem.rows.size)),
-    )
+    projected = np.empty((len(values),) * 2, problem.space.scalar)
+    room = np.empty((min(len(values), 4 * _CHUNK), problem.rows.size))
     for first in range(0, len(values), 4 * _CHUNK):
         part = slice(first, first + 4 * _CHUNK)
         residuals = room[: len(values[part])]

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.kernels.block_matrix import copy_transposed
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.block_form import BlockForm
 from eed_mpi.runtime.agreement import on_root
 
 _INDEPENDENT = 1e-9  # the least eigenvalue of a Gram matrix whose direction is kept
-_LARGEST_COEFFICIENT = 300.0  # beyond this, a step has magnified the rounding in the small matrices
+_LARGEST_COEFFICIENT = 100.0  # beyond this, a step has magnified the rounding in the small matrices
 
 
 def _orthonormalizer(gram: Any) -> Any:
@@ -53,7 +54,8 @@ class Lobpcg:
         self._small = np.zeros((2, 2 * width, 2 * width), form.problem.space.scalar)  # K and M within X and P
         self.values, self.residuals, self.descents = np.full((3, width), np.inf)  # the last is each value's in a step
         self._offered: list[Floats] = []
-        self._is_stale = False
+        self._is_stale = False  # whether the small matrices must be formed anew
+        self._projects = False  # W off X and P, once it has come out nearly within them
         self.columns_done = 0  # a step counts its width
 
     @property
@@ -70,7 +72,8 @@ class Lobpcg:
 
     def take(self, columns: Indices) -> Floats:
         """Hand these Ritz vectors over, as the problem keeps vectors."""
-        taken = self.form.to_problem(self.vectors[:, columns]).T
+        taken = np.empty((len(columns), self.form.rows.size))
+        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), taken)
         self.values[columns] = self.residuals[columns] = self.descents[columns] = np.inf
         self._small[:, columns], self._small[:, :, columns] = 0, 0
         return taken
@@ -92,6 +95,10 @@ class Lobpcg:
             del self._offered[: self.width]
         for _ in range(bool(len(deflated)) * (2 if len(empty) or offered else 1)):
             search -= form.along(deflated, 1.0, form.weigh(search, self._spare))
+        if self._projects:
+            known = [self.vectors, self._directions]
+            overlaps = form.inner(known, [form.weigh(search, self._spare)]) * self._small[1].diagonal()[:, None]
+            form.combine([*known, search], np.r_[-overlaps, np.eye(self.width)], [search])
 
     def _inner_products(self, block: Floats, others: list[Floats]) -> Any:
         """With K and with M, as two matrices."""
@@ -108,7 +115,9 @@ class Lobpcg:
             part = slice(number * old, (number + 1) * old)
             small[:, : part.stop, part] = self._inner_products(blocks[number], blocks[: number + 1])
         small = (np.triu(small) + np.triu(small, 1).conj().transpose(0, 2, 1)) * np.outer(is_live, is_live)
-        values, coefficients, self._is_stale = on_root(form.rows.comm, lambda: _rayleigh_ritz(small[0], small[1], old, width))
+        values, coefficients, self._is_stale = on_root(
+            form.rows.comm, lambda: _rayleigh_ritz(small[0], small[1], old, width)
+        )
         if width != old:
             del self._residuals, self._spare
             self.vectors, self._directions = form.new(width), form.new(width)
@@ -116,6 +125,7 @@ class Lobpcg:
         if width != old:
             del blocks, self._search
             self._search, self._residuals, self._spare = (form.new(width) for _ in range(3))
+        self._projects |= self._is_stale
         self._small = coefficients.conj().T @ small @ coefficients
         before, is_there = np.r_[np.sort(self.values), np.full(width, np.inf)][:width], np.isfinite(values)
         self.values, self.descents = values, np.where(is_there, before, np.inf) - np.where(is_there, values, 0)

@@ -1,4 +1,4 @@
-"""LDLᵀ in the order and the supernodes that CHOLMOD finds. PETSc links it, and the kernel does the arithmetic.
+"""The order and the supernodes of a factor, by CHOLMOD, which PETSc links.
 
 It is called directly, since PETSc's wrapper gives neither the pattern of the factor nor its size, which prices it.
 The structures below are the leading fields of those in cholmod.h.
@@ -10,12 +10,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from eed_mpi.factorizations.band import band_order
-from eed_mpi.factorizations.shifted import Solve
 from eed_mpi.kernels.supernodes import Supernodes, runs
-from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Indices
 from eed_mpi.runtime.petsc_library import petsc_library
 from eed_mpi.runtime.turns import cached_property
@@ -78,27 +76,22 @@ def _view(pointer: Any, count: int) -> Any:
     return np.frombuffer((pointer._type_ * count).from_address(ctypes.addressof(pointer.contents)), pointer._type_)
 
 
-class Cholmod:
-    """Of K − sM on one rank, without pivoting. The rows need no scaling, since that would change no digit."""
+class Analysis:
+    """An order for the nodes of a graph, and with it the `entries` and `flops` of a factor. On one rank."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None) -> None:
-        """Finds an order, and with it the `entries` and `flops` of a factor."""
-        # One complex matrix holds K and M on the pattern that they share.
-        self._block = block = matrix.block if mass is None else scipy.sparse.csr_matrix(matrix.block + 1j * mass.block)
-        block.sort_indices()
-        self._pattern = [
-            np.append(part.astype(np.int32, copy=False), np.int32(0)) for part in (block.indptr, block.indices)
-        ]
-        self._library, self._common, self._n = petsc_library(), _Common(), matrix.n
+    def __init__(self, graph: Any, node_size: int) -> None:
+        self._graph, self._node_size, self._n = graph, node_size, graph.shape[0]
+        self._pattern = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
+        self._library, self._common = petsc_library(), _Common()
         self._library.cholmod_start(byref(common := self._common))
         common.print, common.supernodal = 0, _SUPERNODAL
         common.nmethods = 1  # the one method takes the order that it is given
-        common.nrelax[:], common.zrelax[:] = _MERGED_WIDTHS, _MERGED_ZEROS
+        common.nrelax[:], common.zrelax[:] = [width // node_size for width in _MERGED_WIDTHS], _MERGED_ZEROS
         self._factor: Any = None
         order = np.arange(self._n, dtype=np.int32)
         self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
         self._analyse(order)
-        if (band := band_order(block, self.entries)) is not None:
+        if (band := band_order(graph, self.entries / node_size**2)) is not None:
             self._analyse(band.astype(np.int32))
 
     def dissect(self) -> None:
@@ -119,40 +112,34 @@ class Cholmod:
 
     def _sparse(self) -> Any:
         pointers, columns = (part.ctypes.data for part in self._pattern)
-        return byref(_Sparse(self._n, self._n, self._block.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 1, 1))
+        return byref(_Sparse(self._n, self._n, self._graph.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 0, 1))
 
     def _analyse(self, order: Indices) -> None:
         self._free_analysis()
-        vars(self).pop("_supernodes", None)
+        vars(self).pop("supernodes", None)
         given = c_void_p(order.ctypes.data)
         self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)
-        self.entries, self.flops = float(counts.sum()), float(counts @ counts)
+        size = self._node_size
+        counts = size * counts - (size - 1) / 2  # the mean over a node's rows
+        self.entries, self.flops = size * float(counts.sum()), size * float(counts @ counts)
 
     @cached_property
-    def _supernodes(self) -> Supernodes:
-        factor = self._factor.contents
+    def supernodes(self) -> Supernodes | None:
+        """None if the analysis ran out of memory."""
+        if not self._factor:
+            return None
+        factor, size = self._factor.contents, self._node_size
         widths, pointers = np.diff(_view(factor.super, factor.nsuper + 1)), _view(factor.pi, factor.nsuper + 1)
         lengths = np.diff(pointers) - widths
         tails = _view(factor.s, factor.ssize)[runs(pointers[:-1] + widths, lengths)]
-        return Supernodes(widths, lengths, tails, _view(factor.Perm, self._n))
-
-    def factor(self, shift: float) -> tuple[int, Solve] | None:
-        """The negative pivots, and a solver."""
-        if not self._factor:
-            return None
-        entries, (pointers, columns) = self._block.data, self._pattern
-        if entries.dtype.kind == "c":
-            entries, shift = entries.real - shift * entries.imag, 0.0
-        if (made := self._supernodes.factor(pointers, columns, np.ascontiguousarray(entries), shift)) is None:
-            return None
-        negative, values = made
-        return negative, self._supernodes.solver(values)
+        tails, order = (rows_of_nodes(nodes, size) for nodes in (tails, _view(factor.Perm, self._n)))
+        return Supernodes(size * widths, size * lengths, tails, order)
 
     def _free_analysis(self) -> None:
         if self._factor:
             self._library.cholmod_free_factor(byref(self._factor), byref(self._common))
 
-    def close(self) -> None:
+    def __del__(self) -> None:
         self._free_analysis()
         self._library.cholmod_finish(byref(self._common))

@@ -8,11 +8,14 @@ import numpy as np
 
 from eed_mpi.factorizations.cholmod import has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl, has_mumps
+from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.separator import separator_size
 from eed_mpi.factorizations.serial_ldl import SerialLdl
 from eed_mpi.kernels.products import Operator
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.mesh import Mesh
+from eed_mpi.matrices.nodes import LEAST_FILL, tile_fill
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import costs, factorizing
 from eed_mpi.runtime.monitor import Monitor
@@ -38,6 +41,7 @@ class Shiftable:
     sizes_at: Callable[[float], Floats]  # of the rows, for a shift; collective
     origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
     copies: int  # of each eigenvalue in the matrices: 2 if they stand for complex ones
+    mesh: Mesh
     mass: Matrix | None = None
     mass_operator: Operator | None = None
 
@@ -55,6 +59,7 @@ class Factorization:
         self._refinements, self._obstacle = 0, ""
         self._entries = 0.0  # of a factor, once the ways are priced
         self._ways: Ways | None = None  # until they are priced
+        self._order: Order | None = None
         self._dissected = False
         self.shift = self.definite_shift = math.nan  # the latest, and the latest that lay below all eigenvalues
         self.solves = 0
@@ -70,12 +75,21 @@ class Factorization:
         """Collective."""
         return separator_size(self._matrix, self._operator)
 
+    @cached_property
+    def _node_size(self) -> int:
+        """Of the nodes whose rows are coupled fully enough to be eliminated as one. Collective."""
+        size = self._shiftable.mesh.node_size
+        return size if size > 1 and tile_fill(self._matrix.block, self._rows, size) >= LEAST_FILL else 1
+
+    @property
+    def _graph_size(self) -> tuple[int, int]:
+        """Its nodes and about its edges. Collective."""
+        return self._rows.n // self._node_size, self._matrix.nnz // self._node_size**2
+
     def _solver(self, serial: bool) -> MumpsLdl | SerialLdl:
         if serial not in self._solvers:
             parts = self._matrix, self._shiftable.mass, self._shiftable.sizes_at(0)
-            solver = self._solvers[serial] = SerialLdl(*parts, self._entries) if serial else MumpsLdl(*parts)
-            if isinstance(solver, SerialLdl) and self._dissected:
-                solver.dissect()
+            self._solvers[serial] = SerialLdl(*parts, self._order, self._entries) if serial else MumpsLdl(*parts)
         return self._solvers[serial]
 
     def _size(self, memory: float) -> tuple[float, float, bool] | None:
@@ -84,10 +98,12 @@ class Factorization:
         They come from the cheapest analysis that can tell: CHOLMOD's, MUMPS's, or a guess from a separator.
         """
         nnz = self._matrix.nnz
-        if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * nnz <= memory and nnz < 2**30:
-            serial = self._solver(serial=True)
-            if not has_mumps() or _MUMPS_BYTES_PER_ENTRY * serial.entries <= memory:
-                return serial.entries, serial.flops, has_mumps()
+        if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * self._graph_size[1] <= memory and nnz < 2**30:
+            order = self._order = Order(self._matrix, self._shiftable.mass, self._node_size)
+            if _MUMPS_BYTES_PER_ENTRY * order.entries > memory * self._rows.comm.size:
+                self._dissect()
+            if not has_mumps() or _MUMPS_BYTES_PER_ENTRY * order.entries <= memory:
+                return order.entries, order.flops, has_mumps()
         if not has_mumps():
             return 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3, False
         mumps = self._solver(serial=False)
@@ -108,7 +124,7 @@ class Factorization:
             return ()
         self._entries, flops, fits_mumps = size
         ways = [costs.mumps_price(n, self._entries, flops, comm.size)] if fits_mumps else []
-        return self._with_serial_way(ways, self._entries, flops)
+        return self._with_serial_way(ways, *((self._order.entries, self._order.flops) if self._order else size[:2]))
 
     def _with_serial_way(self, ways: list[costs.FactorPrice], entries: float, flops: float) -> Ways:
         """If it fits. Collective."""
@@ -118,25 +134,30 @@ class Factorization:
         self._obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
+    def _dissect(self) -> None:
+        """Collective."""
+        if self._order is not None and not self._dissected:
+            self._order.dissect()
+        self._dissected = True
+
     def _in_a_better_order(self, ways: Ways, affordable: float) -> Ways:
         """Nested dissection takes several times as long as the first analysis, and can save more. Collective."""
-        solver = self._solvers.get(True)
-        seconds = costs.dissection(self._rows.n, self._matrix.nnz)
-        pays = factorizing.dissection_pays(seconds, affordable, ways)
-        unused = not self._dissected and math.isnan(self.shift)
-        if pays and unused and isinstance(solver, SerialLdl) and has_cholmod() and self._monitor.has_time_for(seconds):
-            solver.dissect()
-            others, self._dissected = [way for way in ways if not way.serial], True
-            return self._with_serial_way(others, solver.entries, solver.flops)
-        return ways
+        if self._order is None or self._dissected or not math.isnan(self.shift):
+            return ways
+        seconds = costs.dissection(*self._graph_size)
+        if not (factorizing.dissection_pays(seconds, affordable, ways) and self._monitor.has_time_for(seconds)):
+            return ways
+        self._dissect()
+        self._entries = self._order.entries
+        return self._with_serial_way([way for way in ways if not way.serial], self._entries, self._order.flops)
 
     def obstacle(self) -> str:
         return self._obstacle
 
     def prices(self, affordable: float) -> Ways:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
-        analysis = costs.analysis(self._matrix.nnz)
         if self._ways is None and math.isfinite(affordable):
+            analysis = costs.analysis(self._graph_size[1] if has_cholmod() else self._matrix.nnz, self._matrix.nnz)
             pays = factorizing.analysis_pays(analysis, affordable, self._rows.comm.size, lambda: self._separator)
             if not (pays and self._monitor.has_time_for(analysis)):
                 return ()
@@ -160,6 +181,7 @@ class Factorization:
                     other.release()
             with self._monitor.timing("prepare"):
                 self._ready, self.shift = self._solver(way.serial), shift
+                self._monitor.factorizations += 1
                 self._negative, self._refinements = self._ready.factor(self._sign * shift, below_all), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None

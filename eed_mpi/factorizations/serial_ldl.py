@@ -6,7 +6,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from eed_mpi.factorizations.band import band_order
-from eed_mpi.factorizations.cholmod import Cholmod, has_cholmod
+from eed_mpi.factorizations.cholmod import Analysis
+from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.shifted import Shifted, Solve
 from eed_mpi.kernels.supernodes import Supernodes
 from eed_mpi.matrices.matrix import Matrix
@@ -90,34 +91,43 @@ class _PetscCholesky:
         self._shifted.close()
 
 
+class _KernelLdl:
+    """In CHOLMOD's supernodes. The rows need no scaling, since that would change no digit."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None, analysis: Analysis) -> None:
+        self._blocks, self._analysis = (matrix.block, mass and mass.block), analysis
+
+    def factor(self, shift: float) -> tuple[int, Solve] | None:
+        supernodes = self._analysis.supernodes
+        made = supernodes and supernodes.factor(*self._blocks, shift)
+        return (made[0], supernodes.solver(made[1])) if supernodes and made else None
+
+    def release(self) -> None:
+        """The factor goes with its solver."""
+
+    close = release
+
+
 class SerialLdl:
     """On small factors it solves several times faster than MUMPS."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
-        """`entries` is a guess at the size of the factor. CHOLMOD replaces it, and finds the `flops`. Collective."""
+    def __init__(
+        self, matrix: Matrix, mass: Matrix | None, weights: Floats, order: Order | None, entries: float
+    ) -> None:
+        """Without an `order`, PETSc finds one. `entries` is about the size of the factor. Collective."""
         self._rows = rows = matrix.rows
-        self._engine: Cholmod | _PetscCholesky | None = None
+        self._engine: _KernelLdl | _PetscCholesky | None = None
         self._solve: Solve | None = None
         if rows.comm.size > 1:
             matrix, mass, weights = matrix.on_rank_0(), mass and mass.on_rank_0(), self._collect(weights)
         with together(rows.comm):
             if rows.comm.rank == 0:
+                analysis = order and order.analysis
                 self._engine = (
-                    Cholmod(matrix, mass) if has_cholmod() else _PetscCholesky(matrix, mass, weights, entries)
+                    _KernelLdl(matrix, mass, analysis) if analysis else _PetscCholesky(matrix, mass, weights, entries)
                 )
-        size = (self._engine.entries, self._engine.flops) if isinstance(self._engine, Cholmod) else (entries, 0.0)
-        self.entries, self.flops = rows.agreed(size)
+        self._is_small = order is not None and entries <= _MOST_ENTRIES_KEPT
         self._kept: dict[float, tuple[int, Solve]] = {}
-
-    def dissect(self) -> None:
-        """Let CHOLMOD try nested dissection. Collective."""
-
-        def size() -> tuple[float, float]:
-            assert isinstance(self._engine, Cholmod)
-            self._engine.dissect()
-            return self._engine.entries, self._engine.flops
-
-        self.entries, self.flops = on_root(self._rows.comm, size)
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows
@@ -130,8 +140,7 @@ class SerialLdl:
         self._solve = None
         negative, self._solve = self._kept.get(shift) or self._engine.factor(shift) or (None, None)
         # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
-        small = isinstance(self._engine, Cholmod) and self.entries <= _MOST_ENTRIES_KEPT
-        if below_all and negative is not None and self._solve and small:
+        if below_all and negative is not None and self._solve and self._is_small:
             self._kept = {shift: (negative, self._solve)}
         return negative
 
@@ -144,7 +153,7 @@ class SerialLdl:
 
     def release(self) -> None:
         """Free the factor's memory."""
-        if isinstance(self._engine, _PetscCholesky) and self._solve is not None:
+        if self._engine is not None and self._solve is not None:
             self._engine.release()
         self._solve = None
 

@@ -11,11 +11,12 @@ from mpi4py import MPI
 
 from eed_mpi.kernels import _native
 from eed_mpi.kernels.halo import BlockHalo
+from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Floats, Rows
 
 WIDTH_STEP = 8  # a block's width is a multiple of this
 
-_TILES_AT_ONCE = 1 << 14
+_TILES_AT_ONCE, _ROWS_AT_ONCE = 1 << 13, 1 << 11
 
 
 def new_block(rows: int, width: int, dtype: Any = np.float64) -> Any:
@@ -23,6 +24,20 @@ def new_block(rows: int, width: int, dtype: Any = np.float64) -> Any:
     spare = np.zeros(rows * width + 16, dtype)
     skip = -spare.ctypes.data % 64 // spare.itemsize
     return spare[skip : skip + rows * width].reshape(rows, width)
+
+
+def copy_transposed(block: Floats, vectors: Floats) -> None:
+    """From a vector in each column to one in each row, by parts that stay in the cache."""
+    for first in range(0, len(block), _ROWS_AT_ONCE):
+        vectors[:, first : first + _ROWS_AT_ONCE] = block[first : first + _ROWS_AT_ONCE].T
+
+
+def as_block(vectors: Floats) -> Floats:
+    """The other way, with zero columns up to the next width."""
+    block = new_block(vectors.shape[1], -(-len(vectors) // WIDTH_STEP) * WIDTH_STEP)
+    for first in range(0, len(block), _ROWS_AT_ONCE):
+        block[first : first + _ROWS_AT_ONCE, : len(vectors)] = vectors[:, first : first + _ROWS_AT_ONCE].T
+    return block
 
 
 def tile_side(*node_sizes: int) -> int:
@@ -43,7 +58,7 @@ class BlockMatrix:
         )
         if len(ghosts):
             self._columns[foreign] = self._own + places
-        self._halo = BlockHalo(columns, (side * ghosts.astype(np.int64)[:, None] + np.arange(side)).ravel())
+        self._halo = BlockHalo(columns, rows_of_nodes(ghosts.astype(np.int64), side))
         self.bytes = columns.comm.allreduce(self._values.nbytes, MPI.MAX)
 
     def in_single_precision(self, left: Floats, right: Floats) -> "BlockMatrix":

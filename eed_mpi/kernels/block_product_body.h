@@ -7,6 +7,7 @@ typedef REAL NAMED(Lanes) __attribute__((vector_size(32), aligned(sizeof(REAL)),
 /* One row of tiles, for `count` vector registers of columns from `column` on. */
 INLINE void NAMED(strip)(const size_t side, const size_t count, const Tiles *a, const Terms *t, size_t row,
                          size_t column) {
+    const size_t apart = side * side * count <= MOST_SUMS; /* whether a tile's columns have sums of their own */
     NAMED(Lanes) sums[MOST_SUMS] = {{0}};
     const REAL *own = PLACE(t->x, 0, column), *ghosts = PLACE(t->ghosts, 0, column);
     const size_t own_stride = t->x.stride, ghost_stride = t->ghosts.stride, last_own = a->own;
@@ -16,16 +17,20 @@ INLINE void NAMED(strip)(const size_t side, const size_t count, const Tiles *a, 
         size_t stride = own_stride;
         if (__builtin_expect(j >= last_own, 0)) stride = ghost_stride, x = ghosts + (j - last_own) * side * stride;
         if (side > 1) __builtin_prefetch(tile + BYTES_AHEAD / sizeof(REAL));
+        if (side > 2 && sizeof(REAL) > 4) __builtin_prefetch(tile + (BYTES_AHEAD + 64) / sizeof(REAL));
         UNROLLED for (size_t c = 0; c < side; c++)
             UNROLLED for (size_t v = 0; v < count; v++) {
                 const NAMED(Lanes) entries = LANES_AT(x + c * stride + v * LANE_COUNT);
-                UNROLLED for (size_t r = 0; r < side; r++) sums[r * count + v] += tile[r * side + c] * entries;
+                UNROLLED for (size_t r = 0; r < side; r++)
+                    sums[(apart * c * side + r) * count + v] += tile[r * side + c] * entries;
             }
     }
     UNROLLED for (size_t r = 0; r < side; r++)
         UNROLLED for (size_t v = 0; v < count; v++) {
             const size_t i = row * side + r, at = column + v * LANE_COUNT;
-            NAMED(Lanes) sum = (REAL)t->product * sums[r * count + v];
+            NAMED(Lanes) sum = sums[r * count + v];
+            UNROLLED for (size_t c = 1; c < apart * side; c++) sum += sums[(c * side + r) * count + v];
+            sum *= (REAL)t->product;
             if (t->addend.first) sum += LANES_AT(PLACE(t->weights, 0, at)) * LANES_AT(PLACE(t->addend, i, at));
             if (t->carried.first) sum += LANES_AT(PLACE(t->carried, i, at));
             LANES_AT(PLACE(t->out, i, at)) = sum;

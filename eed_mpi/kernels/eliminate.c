@@ -59,12 +59,12 @@ static int allocate(const Supernodes *nodes, Workspace *work) {
 }
 
 /* Entries left of the diagonal go to a spare place, since a branch on them could not be foreseen. */
-INLINE void add_matrix_row(const Workspace *work, const Shifted *matrix, int32_t row, int32_t diagonal, double *to) {
+INLINE void add_matrix_row(const Workspace *work, const Compressed *matrix, double weight, int32_t row,
+                           int32_t diagonal, double *to) {
     const ptrdiff_t spare = work->rows - to;
-    to[diagonal] -= matrix->shift;
     for (ptrdiff_t entry = matrix->pointers[row], end = matrix->pointers[row + 1]; entry < end; entry++) {
         const ptrdiff_t place = work->place[work->factor_row[matrix->columns[entry]]], left = -(place < diagonal);
-        to[(place & ~left) | ((spare + (entry & 7)) & left)] += matrix->entries[entry];
+        to[(place & ~left) | ((spare + (entry & 7)) & left)] += weight * matrix->entries[entry];
     }
 }
 
@@ -132,8 +132,12 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
             work->place[i < width ? first + i : (size_t)tail[i - width]] = (int32_t)i;
             memset(front + i * stride + block_start(i), 0, (stride - block_start(i)) * sizeof(double));
         }
-        for (size_t i = 0; i < width; i++)
-            add_matrix_row(work, matrix, nodes->order[first + i], (int32_t)i, front + i * stride);
+        for (size_t i = 0; i < width; i++) {
+            const int32_t row = nodes->order[first + i];
+            if (!matrix->mass.pointers) front[i * stride + i] = -matrix->shift;
+            else add_matrix_row(work, &matrix->mass, -matrix->shift, row, (int32_t)i, front + i * stride);
+            add_matrix_row(work, &matrix->stiffness, 1.0, row, (int32_t)i, front + i * stride);
+        }
         while (depth && (size_t)work->updates[depth - 1].tail[0] < first + width)
             add_update(work, work->updates + --depth, stride);
         for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;

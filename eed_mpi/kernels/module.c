@@ -6,6 +6,7 @@
 #include "block_product.h"
 #include "lanczos.h"
 #include "layout.h"
+#include "mirror.h"
 #include "supernodes.h"
 #include "tall.h"
 
@@ -104,14 +105,20 @@ static Supernodes supernodes_in(const Py_buffer *b) {
     return (Supernodes){count, n, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf};
 }
 
+static Compressed compressed_in(const Py_buffer *b) {
+    return (Compressed){b[0].len ? b[0].buf : NULL, b[1].buf, b[2].buf};
+}
+
 static PyObject *factor(PyObject *self, PyObject *args) {
-    Py_buffer b[9];
+    Py_buffer b[12];
     double shift;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, &shift, b + 8))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8,
+                          b + 9, b + 10, &shift, b + 11))
         return NULL;
     const Supernodes nodes = supernodes_in(b);
-    const ptrdiff_t negative = eliminate(&nodes, &(Shifted){b[5].buf, b[6].buf, b[7].buf, shift}, b[8].buf);
-    for (int i = 0; i < 9; i++) PyBuffer_Release(b + i);
+    const Shifted matrix = {compressed_in(b + 5), compressed_in(b + 8), shift};
+    const ptrdiff_t negative = eliminate(&nodes, &matrix, b[11].buf);
+    for (int i = 0; i < 12; i++) PyBuffer_Release(b + i);
     return PyLong_FromSsize_t(negative);
 }
 
@@ -239,6 +246,17 @@ static PyObject *combine_tall(PyObject *self, PyObject *args) {
     return tall_combine(&source, b.buf, &target) ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
+static PyObject *gap_to_mirror(PyObject *self, PyObject *args) {
+    Py_buffer b[4];
+    Py_ssize_t first;
+    int averages;
+    if (!PyArg_ParseTuple(args, "y*y*w*ny*p", b, b + 1, b + 2, &first, b + 3, &averages)) return NULL;
+    const Square matrix = {b[0].len / sizeof(int32_t) - 1, first, b[0].buf, b[1].buf, b[2].buf};
+    const double gap = mirror_gap(&matrix, b[3].buf, averages);
+    for (int i = 0; i < 4; i++) PyBuffer_Release(b + i);
+    return PyFloat_FromDouble(gap);
+}
+
 static PyObject *supports(PyObject *self, PyObject *args) {
     const char *name;
     return PyArg_ParseTuple(args, "s", &name) ? PyBool_FromLong(sweep_named(name) != NULL) : NULL;
@@ -255,6 +273,7 @@ static PyMethodDef methods[] = {
     {"block_product", multiply_block, METH_VARARGS, "Multiply a block, given the fields of block_product.h in its order."},
     {"tall_inner", inner_of_tall, METH_VARARGS, "As in tall.h."},
     {"tall_combine", combine_tall, METH_VARARGS, "As in tall.h."},
+    {"mirror_gap", gap_to_mirror, METH_VARARGS, "As in mirror.h."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},
 };

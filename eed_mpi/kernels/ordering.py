@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.matrices.nodes import node_graph
+from eed_mpi.matrices.nodes import node_graph, rows_of_nodes
 from eed_mpi.matrices.rows import Indices, Rows
 
 _WINDOW = 256  # rows sorted by length together: few enough to keep their neighbours in the cache
 _WORTH_ORDERING = 4000  # rows; a block with fewer fits the cache
-_SAMPLED_NODES = 500
-_FAR_WORSE = 2.0
+_SAMPLED_ROWS = 500
+_FAR, _FEW = 3.0, 0.15  # times a cube's cross-section, and the share of the entries that may reach so far
 
 
 def gather_friendly_order(block: Any, rows: Rows) -> Indices:
@@ -21,22 +21,16 @@ def gather_friendly_order(block: Any, rows: Rows) -> Indices:
     return order[np.lexsort((np.diff(block.indptr)[order], np.arange(rows.size) // _WINDOW))].astype(np.intp)
 
 
-def _typical_reach(graph: Any, places: Indices) -> float:
-    """How far in this order most nodes' neighbours lie."""
-    sample = np.arange(0, len(places), 1 + len(places) // _SAMPLED_NODES)
-    edges = graph[sample].tocoo()
-    return float(np.quantile(np.abs(places[sample[edges.row]] - places[edges.col]), 0.8)) if edges.nnz else 0.0
-
-
-def node_order(matrix: Any, node_size: int) -> Indices | None:
-    """Reverse Cuthill-McKee on whole nodes, if the order that they come in would miss the cache far more."""
+def node_order(block: Any, rows: Rows, node_size: int) -> Indices | None:
+    """Reverse Cuthill-McKee on whole nodes, unless their neighbours lie as near already as a cube's can."""
     from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-    rows, nodes = matrix.rows, matrix.rows.size // node_size
     if rows.size < _WORTH_ORDERING:
         return None
-    graph = node_graph(matrix.block, node_size)[:, rows.start // node_size : rows.stop // node_size]
-    order = reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp)
-    if _typical_reach(graph, np.arange(nodes)) <= _FAR_WORSE * _typical_reach(graph, np.argsort(order)):
+    sample = np.arange(0, rows.size, 1 + rows.size // _SAMPLED_ROWS)
+    entries = block[sample].tocoo()
+    reaches = np.abs(entries.col - rows.start - sample[entries.row])
+    if np.sum(reaches > _FAR * node_size * (rows.size / node_size) ** (2 / 3)) <= _FEW * len(reaches):
         return None
-    return (node_size * order[:, None] + np.arange(node_size)).ravel()
+    graph = node_graph(block, node_size)[:, rows.start // node_size : rows.stop // node_size]
+    return rows_of_nodes(reverse_cuthill_mckee(graph, symmetric_mode=True).astype(np.intp), node_size)

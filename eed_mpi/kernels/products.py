@@ -4,10 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
+from eed_mpi.kernels.deferred import DeferredOperator
 from eed_mpi.kernels.sliced import SlicedOperator
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.planning import costs
+
+_LARGE = 200_000  # entries on a rank
 
 
 class Operator(Protocol):
@@ -63,9 +66,25 @@ class CallersOperator:
         """The product is the caller's."""
 
 
-def operator_for(matrix: Matrix | MatrixFree) -> Operator:
-    """Collective."""
-    return SlicedOperator(matrix) if isinstance(matrix, Matrix) else CallersOperator(matrix)
+def operator_for(matrix: Matrix | MatrixFree, *, has_nodes: bool = False) -> Operator:
+    """`has_nodes` says that a node has several rows. Collective."""
+    if isinstance(matrix, MatrixFree):
+        return CallersOperator(matrix)
+    return DeferredOperator(matrix) if has_nodes and is_large(matrix) else SlicedOperator(matrix)
+
+
+def is_large(matrix: Matrix) -> bool:
+    return matrix.nnz >= _LARGE * matrix.rows.comm.size
+
+
+def multiply_all(operator: Operator, vectors: Floats, out: Floats) -> Floats:
+    """With a vector in each row. Collective."""
+    if isinstance(operator, DeferredOperator):
+        operator.multiply_all(vectors, out)
+    else:
+        for vector, product in zip(vectors, out, strict=True):
+            operator.multiply(vector, product)
+    return out
 
 
 def clenshaw_steps(series: Floats, bottom: float, top: float) -> Floats:

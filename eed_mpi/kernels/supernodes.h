@@ -31,10 +31,15 @@ typedef struct {
     const int32_t *places;  /* the factor's row for each of the matrix's */
 } Schedule;
 
-/* Both triangles of a symmetric matrix in compressed rows, less `shift` on its diagonal. */
+/* Both triangles of a symmetric matrix. */
 typedef struct {
     const int32_t *pointers, *columns;
     const double *entries;
+} Compressed;
+
+/* K − shift·M, where M is the identity if it has no pointers. */
+typedef struct {
+    Compressed stiffness, mass;
     double shift;
 } Shifted;
 

@@ -1,6 +1,7 @@
 """Makes an LDLᵀ factor, and solves with one, on the kernel (see supernodes.h)."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,14 @@ _NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that 
 
 def _narrow(indices: Indices) -> Indices:
     return indices.astype(np.int32)
+
+
+def _compressed(block: Any) -> tuple[Any, ...]:
+    if block is None:
+        return b"", b"", b""
+    return *(np.ascontiguousarray(part, np.int32) for part in (block.indptr, block.indices)), np.ascontiguousarray(
+        block.data
+    )
 
 
 def _interleaved(*parts: Indices) -> Indices:
@@ -80,10 +89,10 @@ class Supernodes:
         tails = lengths[lasts] - 1
         return cls(np.diff(lasts, prepend=-1), tails, columns[runs(pointers[lasts], tails)], order)
 
-    def factor(self, pointers: Indices, columns: Indices, entries: Floats, shift: float) -> tuple[int, Floats] | None:
-        """Of these compressed rows less the shift: the negative pivots and the values. None if a pivot is null."""
+    def factor(self, stiffness: Any, mass: Any, shift: float) -> tuple[int, Floats] | None:
+        """Of K − shift·M, where M may be None: the negative pivots and the values. None if a pivot is null."""
         values = np.empty(self._entries)
-        negative = _native.eliminate(*self._pattern, pointers, columns, entries, shift, values)
+        negative = _native.eliminate(*self._pattern, *_compressed(stiffness), *_compressed(mass), shift, values)
         return None if negative < 0 else (negative, values)
 
     def stored(self, rows: Floats) -> Floats:

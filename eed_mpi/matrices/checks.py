@@ -8,9 +8,10 @@ import scipy.sparse
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.kernels import _native
 from eed_mpi.matrices import precision
-from eed_mpi.matrices.entries import Entries, Triangle, deliver
-from eed_mpi.matrices.rows import Mask, Rows
+from eed_mpi.matrices.entries import Entries, Triangle, deliver, exchange
+from eed_mpi.matrices.rows import Floats, Mask, Rows
 from eed_mpi.options import EPSILON
 from eed_mpi.runtime.agreement import together
 
@@ -94,7 +95,7 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
         return stored
     # Each gap is seen from both of its rows, so it must be small beside both. One huge entry, such as
     # a penalty term, then cannot hide a real asymmetry elsewhere.
-    row_scale = abs(stored).maximum(abs(mirrored)).max(axis=1).toarray().ravel() if layout.size else gaps
+    row_scale = np.maximum(row_maxima(abs(stored)), row_maxima(abs(mirrored)))
     noticeable = gaps > _ROUNDING_ASYMMETRY * row_scale[difference.rows]
     if not layout.comm.allreduce(bool(noticeable.any()), MPI.LOR):  # as any assembly in double precision leaves it
         return (stored + mirrored) * 0.5
@@ -123,14 +124,44 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
     return (stored + mirrored) * 0.5
 
 
-def needs_no_change(whole: Any) -> bool:
-    """Whether `symmetric_rows` would find nothing to fix or refuse in these compressed rows; at a tenth of its cost."""
-    if whole.dtype.kind == "c" or not whole.nnz or not whole.has_canonical_format or len(whole.data) > whole.nnz:
+def row_maxima(block: Any) -> Floats:
+    """The size of each row's largest entry."""
+    maxima, filled = np.zeros(block.shape[0]), np.diff(block.indptr) > 0
+    if block.nnz:
+        values, starts = block.data[: block.nnz], block.indptr[:-1][filled]
+        maxima[filled] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))
+    return maxima
+
+
+def make_symmetric(block: Any, layout: Rows) -> bool:
+    """In place, if these real rows have a symmetric pattern and differ from their mirror images only by rounding.
+
+    That is the usual case, and takes a tenth of the time of `symmetric_rows`. Otherwise nothing changes. Collective.
+    """
+    comm = layout.comm
+    is_plain = block.dtype == float and block.indices.dtype == np.int32 and block.has_canonical_format
+    if not comm.allreduce(bool(is_plain and block.data.flags.c_contiguous), MPI.LAND):
         return False
-    if not (whole.data.all() and _SAFE_MAGNITUDES[0] < max(whole.data.max(), -whole.data.min()) < _SAFE_MAGNITUDES[1]):
+    scale = row_maxima(block)
+    if not _SAFE_MAGNITUDES[0] < layout.maximum(np.nan_to_num(scale, nan=np.inf)) < _SAFE_MAGNITUDES[1]:
         return False
-    mirrored = whole.tocsc()
-    return all(np.array_equal(getattr(whole, name), getattr(mirrored, name)) for name in ("indptr", "indices", "data"))
+    square = (block.indptr, block.indices, block.data, layout.start, scale)
+    gap, places, images = _native.mirror_gap(*square, False), np.empty(0, int), np.empty(0)
+    if comm.size > 1:
+        places = np.flatnonzero((block.indices < layout.start) | (block.indices >= layout.stop))
+        rows, columns = np.searchsorted(block.indptr, places, "right") - 1, block.indices[places]
+        *where, images = exchange(comm, layout.owners(columns), columns, rows + layout.start, block.data[places])
+        order = np.lexsort(where[::-1])
+        matches = np.array_equal(where[0][order], rows + layout.start) and np.array_equal(where[1][order], columns)
+        gaps = np.abs(block.data[places] - (images := images[order])) if matches else None
+        gap = np.inf if gaps is None else np.max(gaps / np.maximum(scale[rows], 1e-300), initial=gap)
+    if comm.allreduce(float(gap), MPI.MAX) > _ROUNDING_ASYMMETRY:
+        return False
+    if gap:
+        _native.mirror_gap(*square, True)
+        block.data[places] = (block.data[places] + images) * 0.5
+    block.eliminate_zeros()
+    return True
 
 
 def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
@@ -140,7 +171,10 @@ def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
     entries = replace(
         entries, values=entries.values.astype(complex) if is_complex else np.ascontiguousarray(entries.values.real)
     )
-    stored, mirrored = deliver(entries, layout), deliver(entries.transposed(), layout)
+    stored = deliver(entries, layout)
+    if entries.triangle not in (Triangle.ONE, Triangle.ONE_CONJUGATED) and make_symmetric(stored, layout):
+        return stored
+    mirrored = deliver(entries.transposed(), layout)
     if entries.triangle in (Triangle.ONE, Triangle.ONE_CONJUGATED) or _is_one_triangle(
         stored, mirrored, layout, entries
     ):
@@ -150,13 +184,8 @@ def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
             return stored
         mirrored = deliver(Entries.of_block(stored, layout.start).transposed(), layout)  # to judge the diagonal too
     block = _average(stored, mirrored.conj() if is_complex else mirrored, layout, symmetrize, entries)
-    return (
-        block
-        if layout.comm.allreduce(bool(is_complex and block.data.imag.any()), MPI.LOR)
-        else block.real
-        if is_complex
-        else block
-    )
+    is_real_after_all = is_complex and not layout.comm.allreduce(bool(block.data.imag.any()), MPI.LOR)
+    return block.real if is_real_after_all else block
 
 
 def diagonal_block(values: Any, layout: Rows) -> Any:

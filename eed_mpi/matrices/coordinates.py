@@ -21,7 +21,7 @@ from eed_mpi.runtime.agreement import on_root, together
 _EXPECTED = "Give one row of x, y or of x, y, z for each node, in the order of the matrix's rows."
 _COMMENT = re.compile(r"[#%!].*")
 _LONGEST_LINE = 1000
-_FULL, _SPARSE = 0.9, 0.7  # shares of the entries in the tiles
+_LEAST_FILL = 0.7  # of the tiles of the nodes that are given, beside those of the nodes that the pattern shows
 
 
 def _refusal(fault: str) -> OptionError:
@@ -104,8 +104,9 @@ def with_coordinates(matrix: Matrix | MatrixFree, source: Any) -> Nodes:
         table = table[::seen]  # it had a row for each row of the matrix
     size = rows.n // max(1, len(table))
     fits = size * len(table) == rows.n and size <= MOST_ROWS_IN_A_NODE
-    if fits and 1 < size != seen > 1 and isinstance(matrix, Matrix):
-        fits = tile_fill(matrix.block, rows, seen) < _FULL or tile_fill(matrix.block, rows, size) > _SPARSE
+    is_flat_shell = (seen, size) == (2, 6)  # whose six freedoms are coupled in pairs
+    if fits and 1 < size != seen > 1 and not is_flat_shell and isinstance(matrix, Matrix):
+        fits = tile_fill(matrix.block, rows, size) > _LEAST_FILL * tile_fill(matrix.block, rows, seen)
     if not fits:
         likely = f"{rows.n // seen:,} nodes of {seen} rows each" if seen > 1 else "the same number for each node"
         raise OptionError(

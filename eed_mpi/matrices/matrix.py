@@ -14,6 +14,7 @@ from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.runtime.turns import cached_property
 
 
 @dataclass(frozen=True)
@@ -44,9 +45,13 @@ class Matrix:
     def n(self) -> int:
         return self.rows.n
 
+    @cached_property
+    def _diagonal(self) -> Floats:
+        return self.block.diagonal(self.rows.start).real if self.rows.size else np.empty(0)
+
     def diagonal(self) -> Floats:
         """This rank's part."""
-        return self.block.diagonal(self.rows.start).real if self.rows.size else np.empty(0)
+        return self._diagonal.copy()
 
     def gershgorin(self) -> tuple[float, float]:
         """Bounds on the whole spectrum. Collective."""

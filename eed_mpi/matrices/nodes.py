@@ -12,7 +12,7 @@ from eed_mpi.matrices.rows import Floats, Indices, Rows
 MOST_ROWS_IN_A_NODE = 6
 
 _SAMPLED_NODES = 60
-_LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
+LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def size_from_pattern(block: Any, rows: Rows) -> int:
     """The rows of a node are coupled to the same nodes, so they make nearly full tiles. Collective."""
     sizes = [size for size in range(2, MOST_ROWS_IN_A_NODE + 1) if rows.n % size == 0]
     fill, size = max(((round(tile_fill(block, rows, size), 2), size) for size in sizes), default=(0, 1))
-    return size if fill >= _LEAST_FILL else 1
+    return size if fill >= LEAST_FILL else 1
 
 
 def node_graph(block: Any, size: int) -> Any:
@@ -47,3 +47,7 @@ def node_graph(block: Any, size: int) -> Any:
     graph = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, pointers), shape)
     # A product with the identity merges repeated columns without sorting them.
     return graph if size == 1 else scipy.sparse.identity(shape[0], bool, "csr") @ graph
+
+
+def rows_of_nodes(nodes: Indices, size: int) -> Indices:
+    return nodes if size == 1 else (size * nodes[:, None] + np.arange(size, dtype=nodes.dtype)).ravel()

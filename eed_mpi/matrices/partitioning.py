@@ -1,7 +1,6 @@
 """Finds, for a matrix whose rows come in a poor order, a rank for each row that keeps its neighbours near."""
 
 import os
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ from petsc4py import PETSc
 from eed_mpi.matrices.entries import Entries, balance
 from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.reordering import Reordering
+from eed_mpi.matrices.nodes import node_graph, rows_of_nodes, size_from_pattern
+from eed_mpi.matrices.reordering import Reordering, moved
 from eed_mpi.matrices.rows import Indices, Rows
 from eed_mpi.runtime.agreement import together
 
@@ -88,7 +88,7 @@ def _by_bisection(graph: Matrix) -> Indices | None:
     return own
 
 
-def _reordering_for(graph: Matrix, owners: Indices, method: str) -> Reordering:
+def _places_for(graph: Matrix, owners: Indices) -> tuple[Indices, Rows]:
     """Each part keeps its rows in the user's order, and with it any stencil. Collective."""
     rows, comm = graph.rows, graph.rows.comm
     counts, earlier = np.bincount(owners, minlength=comm.size), np.zeros(comm.size, np.int64)
@@ -100,20 +100,37 @@ def _reordering_for(graph: Matrix, owners: Indices, method: str) -> Reordering:
     work = rows.sum(np.bincount(owners, np.diff(graph.block.indptr) + 1.0, comm.size).astype(float))
     if rows.agreed(work.max() > _MOST_IMBALANCE * work.mean()):
         layout = balance(comm, Entries(rows.n, np.repeat(places, np.diff(graph.block.indptr))))
-    return Reordering(rows, places, layout, method)
+    return places, layout
+
+
+def _of_whole_nodes(rows: Rows, size: int) -> Reordering:
+    """The same order, with each cut between ranks moved to the end of a node. Collective."""
+    layout = Rows(rows.comm, -(-rows.offsets // size) * size)
+    return Reordering(rows, np.arange(rows.start, rows.stop), layout, "")
 
 
 def partition(matrix: Matrix, mass: Matrix | None = None) -> Reordering | None:
-    """None if the halo is small already, or if no partition shrinks it much. Collective."""
+    """None if the halo is small already, or if no partition shrinks it much. Nodes stay whole. Collective."""
     rows = matrix.rows
-    if rows.comm.size == 1 or rows.n < _LEAST_ROWS or not any(_has_large_halo(m) for m in (matrix, mass) if m):
+    if rows.comm.size == 1 or rows.n < _LEAST_ROWS:
         return None
-    pattern = abs(matrix.block) if mass is None else abs(matrix.block) + abs(mass.block)
-    graph = replace(matrix, block=pattern, nnz=rows.comm.allreduce(pattern.nnz))
+    size = matrix.nodes.size or size_from_pattern(matrix.block, rows)
+    aligned = _of_whole_nodes(rows, size) if (rows.offsets % size).any() else None
+    if not any(_has_large_halo(part) for part in (matrix, mass) if part):
+        return aligned
+    blocks = [(aligned.matrix(part) if aligned else part).block for part in (matrix, mass) if part]
+    pattern = sum((node_graph(block, size) for block in blocks[1:]), node_graph(blocks[0], size)).astype(float)
+    pattern.sort_indices()
+    nodes = Rows(rows.comm, (aligned.rows if aligned else rows).offsets // size)
+    graph = Matrix(nodes, pattern, rows.comm.allreduce(pattern.nnz), "")
     # PT-Scotch can fail on a rank that has no rows.
-    method = partitioner() if rows.counts.all() else FALLBACK
+    method = partitioner() if nodes.counts.all() else FALLBACK
     owners = _by_bisection(graph) if method == FALLBACK else _by_petsc(graph, method)
     if owners is None:
-        return None
-    reordering = _reordering_for(graph, owners, method)
-    return reordering if largest_halo(reordering.matrix(graph)) <= _WORTHWHILE * largest_halo(graph) else None
+        return aligned
+    places, layout = _places_for(graph, owners)
+    if largest_halo(moved(graph, layout, places)) > _WORTHWHILE * largest_halo(graph):
+        return aligned
+    places = rows_of_nodes(places, size)
+    places = aligned.back(places[None], np.empty((1, rows.size), places.dtype))[0] if aligned else places
+    return Reordering(rows, places, Rows(rows.comm, size * layout.offsets), method)

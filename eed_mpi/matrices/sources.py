@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices import generators, graphs
-from eed_mpi.matrices.checks import check_numbers, needs_no_change, symmetric_rows
+from eed_mpi.matrices.checks import check_numbers, make_symmetric, symmetric_rows
 from eed_mpi.matrices.entries import Entries, balance
 from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
@@ -41,6 +41,11 @@ def communicator(source: Any, comm: Any) -> MPI.Comm:
     return own
 
 
+def _checksum(words: Any) -> int:
+    """Of sums of a few dozen words each, which is many times as fast as one of the words themselves."""
+    return zlib.crc32(np.add.reduceat(words, np.arange(0, len(words), 61), dtype=np.int64).data) if len(words) else 0
+
+
 def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
     """An array that every rank holds whole, in compressed rows that may be the caller's own. Collective."""
     memory = rank_memory(comm)
@@ -60,18 +65,23 @@ def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
         check_fits(n, source.nnz if scipy.sparse.issparse(source) else 0, memory, comm.size)
         whole = scipy.sparse.csr_matrix(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
     if comm.size > 1:
-        mark = (n, zlib.crc32(np.ascontiguousarray(whole.data).data), zlib.crc32(whole.indices.astype(np.int64)))
+        mark = (n, _checksum(np.ascontiguousarray(whole.data).view(np.int64)), _checksum(whole.indices))
         if len(set(comm.allgather(mark))) > 1:
             raise MatrixError("The ranks hold different matrices. Pass the same on each, or comm=MPI.COMM_SELF.")
     return whole, of_dtype(source.dtype)
 
 
+def _copy_of_rows(whole: Any, layout: Rows) -> Any:
+    pointers = whole.indptr[layout.start : layout.stop + 1]
+    values, columns = (part[pointers[0] : pointers[-1]].copy() for part in (whole.data, whole.indices))
+    return scipy.sparse.csr_matrix((values, columns, pointers - pointers[0]), (layout.size, layout.n))
+
+
 def _of_array(source: Any, comm: MPI.Comm, name: str, symmetrize: bool) -> Matrix:
     """Collective."""
     whole, precision = _whole(source, comm)
-    if comm.allreduce(needs_no_change(whole), MPI.LAND):
-        layout = Rows.balanced(comm, whole.shape[0], np.diff(whole.indptr).astype(np.int64))
-        block = whole[layout.start : layout.stop] if comm.size > 1 else whole.copy()
+    layout = Rows.balanced(comm, whole.shape[0], np.diff(whole.indptr).astype(np.int64))
+    if make_symmetric(block := _copy_of_rows(whole, layout), layout):
         return Matrix(layout, block, 0, name, symmetrized=symmetrize)
     share = Rows.even(comm, whole.shape[0])
     entries = replace(Entries.of_block(whole[share.start : share.stop], share.start), precision=precision)
@@ -84,12 +94,15 @@ def _of_entries(entries: Entries, layout: Rows, name: str, symmetrize: bool) -> 
     return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
 
 
-def _petsc_entries(source: PETSc.Mat, layout: Rows) -> Entries:
+def _of_petsc(source: PETSc.Mat, layout: Rows, symmetrize: bool) -> Matrix:
+    """Collective."""
     plain = source if source.getType() in ("seqaij", "mpiaij") else source.convert("aij", PETSc.Mat())
-    indptr, indices, values = plain.getValuesCSR()
+    block = scipy.sparse.csr_matrix(plain.getValuesCSR()[::-1], (layout.size, layout.n))
     if plain is not source:
         plain.destroy()
-    return Entries.of_block(scipy.sparse.csr_matrix((values, indices, indptr), (layout.size, layout.n)), layout.start)
+    if make_symmetric(block, layout):
+        return Matrix(layout, block, 0, "PETSc matrix", symmetrized=symmetrize)
+    return _of_entries(Entries.of_block(block, layout.start), layout, "PETSc matrix", symmetrize)
 
 
 def _petsc_layout(source: PETSc.Mat, comm: MPI.Comm) -> Rows:
@@ -121,8 +134,7 @@ def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Ma
         return replace(generators.generate(source, comm), symmetrized=symmetrize)
     if isinstance(source, PETSc.Mat):
         layout = _petsc_layout(source, comm)
-        matrix = _of_entries(_petsc_entries(source, layout), layout, "PETSc matrix", symmetrize)
-        return replace(matrix, nodes=_petsc_nodes(source, layout))
+        return replace(_of_petsc(source, layout, symmetrize), nodes=_petsc_nodes(source, layout))
     if isinstance(source, str | os.PathLike):
         entries = read_entries(name := os.fsdecode(source), comm, is_graph)
         return _of_entries(entries, balance(comm, entries), name, symmetrize)

@@ -14,7 +14,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 
 INVERT_RUNS = 6.0  # modelled runs, after which a shift nearer to the slow pairs is the better buy
-BLOCK_RUNS = 4.0  # times the block solver's modelled steps, after which the other methods are priced again
+BLOCK_RUNS = 2.5  # times the block solver's modelled steps, after which the other methods are priced again
 
 _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers where clusters tend to lie
 _SMALLEST_WINDOW = 16  # pairs

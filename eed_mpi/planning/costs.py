@@ -19,7 +19,7 @@ _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run s
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
 _SOONEST, _LEAST_STEADY = 0.96, 24  # of a steady run's length, if it is for at least so many pairs
 _STREAM_BYTES = 22e9
-_CACHE_BYTES = 40e9
+_CACHE_BYTES, _MEMORY_BYTES, _LARGEST_CACHED = 40e9, 18e9, 24e6
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
@@ -166,7 +166,12 @@ def first_partial_step(rows: int) -> int:
 
 
 def sliced_product(loads: int, gathers: int, layout_bytes: int) -> float:
-    return max(0.85e-9 * loads + 3.3e-9 * gathers, layout_bytes / _CACHE_BYTES) + 2e-7
+    reading = layout_bytes / (_CACHE_BYTES if layout_bytes < _LARGEST_CACHED else _MEMORY_BYTES)
+    return max(0.85e-9 * loads + 3.3e-9 * gathers, reading) + 2e-7
+
+
+def compressed_product(entries: int) -> float:
+    return 0.6e-9 * entries
 
 
 def messages(neighbours: int) -> float:
@@ -182,8 +187,8 @@ def outweighs_a_copy(product: float, rows: int) -> bool:
     return product > 3e-9 * rows
 
 
-def analysis(entries: int) -> float:
-    return 2e-7 * entries
+def analysis(edges: int, entries: int) -> float:
+    return 2e-7 * edges + 1.5e-8 * entries
 
 
 def dissection(n: int, entries: int) -> float:

@@ -36,7 +36,7 @@ def _without_block_solver(plan: Plan, failed: Outcome) -> Method | None:
 def _more_block_steps(plan: Plan, _: Outcome) -> Method | None:
     runs = plan.method.most_runs
     goes_on = plan.method.preconditioner and should_go_on(plan.survey, runs * costs.BLOCK_STEPS)
-    return replace(plan.method, most_runs=2 * runs) if goes_on else None
+    return replace(plan.method, most_runs=1.6 * runs) if goes_on else None
 
 
 def _wider_spectrum(plan: Plan, failed: Outcome) -> Method | None:

@@ -17,9 +17,11 @@ _LEAST_ROWS = 20_000  # below which `auto` does not ask
 _WIDEST, _LEAST_GUARD, _GUARD_SHARE = 40, 3, 0.15
 _ADVANTAGE = 0.75  # over a polynomial, which cannot fail
 _WORTH_A_PROOF = 2.0
+_NULL = 1e-11  # of ‖A‖₂
 _WEYL = 2 / 3  # in three dimensions, the kth eigenvalue grows like this power of k
 _FIRST_VERDICT, _SETTLED = 5, 0.02  # steps, and the share by which the Ritz values then fall in one
-_SLOW, _SLOW_IF_ASKED = 2.0, 5.0  # times the usual steps
+_PLUNGE = 3.0  # the same share, as they fall into a null space
+_SLOW, _SLOW_IF_ASKED = 3.0, 5.0  # times the usual steps
 
 
 def block_width(wanted: float) -> int:
@@ -67,6 +69,8 @@ def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
         max(4 * len(values), glance.count_below(glance.nodes[place])),
         max(values[-1] - origin, glance.rounding),
     )
+    if last < _NULL * glance.scale:  # a null space says nothing of what follows it
+        last = (glance.nodes[place] - origin) * (len(values) / bulk) ** _WEYL
     ranks = np.geomspace(len(values), bulk, 2 + int(3 * math.log(bulk / len(values))))
     between = origin + np.geomspace(last, max(last, glance.nodes[place] - origin), len(ranks))
     middles = (between[1:] + between[:-1]) / 2
@@ -126,9 +130,9 @@ def expected_steps(glance: Spectrum, steps: int, values: Floats, descents: Float
     Under a good preconditioner they fall geometrically, and under a poor one like a power of the steps.
     """
     origin, is_there = min(origin_of(glance), float(values[0])), np.isfinite(values)
-    height = max(float(np.sum(values[is_there] - origin)), 1e-9 * glance.scale)
+    height = max(float(np.sum(values[is_there] - origin)), _NULL * glance.scale)
     descent = float(descents[is_there].sum()) / height
-    if steps < _FIRST_VERDICT and descent > 1e-9:
+    if (steps < _FIRST_VERDICT and descent > _NULL) or _PLUNGE < descent < math.inf:
         return 0.0
     if not is_there.any() or (values[0] > glance.nodes[:2].max() and descent <= _SETTLED):  # Lanczos did better
         return math.inf

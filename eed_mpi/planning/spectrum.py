@@ -141,7 +141,8 @@ class Spectrum:
         if not self.resolved or self.through_inverse:
             return guess
         # Across a gap, interpolation would borrow from a node that stands for thousands when n is large.
-        near = (self.nodes + _REACH * self.errors >= lower) & (self.nodes - _REACH * self.errors <= upper)
+        down = np.minimum(self.errors, np.diff(self.nodes, append=math.inf))  # at a band's edge, nodes crowd
+        near = (self.nodes + _REACH * self.errors >= lower) & (self.nodes - _REACH * down <= upper)
         return min(guess, float(self.counts[near].sum()))
 
     def value_at(self, count: float) -> float:

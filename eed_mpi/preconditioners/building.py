@@ -32,8 +32,8 @@ def _shifted(problem: Problem, shift: float) -> Any:
 def build_preconditioner(problem: Problem, users: Any, shift: float) -> tuple[BlockForm, Preconditioner]:
     """The user's if there is one, and else multigrid for K − shift·M. Collective."""
     rows, size, order = problem.rows, problem.mesh.node_size, None
-    if problem.stored:
-        order = node_order(problem.matrix, size)
+    if problem.stored and isinstance(problem.matrix, Matrix):
+        order = node_order(problem.matrix.block, rows, size)
         if rows.comm.allreduce(order is not None, MPI.LOR) and order is None:
             order = np.arange(rows.size)
     stiffness = in_order(problem.matrix, order)

@@ -4,18 +4,17 @@ Vectors are always arrays of doubles, where a complex entry takes two. Only thei
 are complex.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from eed_mpi.kernels.lanczos import pair_products, pair_subtract
-from eed_mpi.kernels.products import Operator
-from eed_mpi.kernels.sliced import SlicedOperator
+from eed_mpi.kernels.products import CallersOperator, Operator, multiply_all
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import EPSILON
 
-_CHUNK = 96  # vectors
+_CHUNK, _AT_ONCE = 96, 24  # vectors
 _PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
@@ -34,6 +33,12 @@ class InnerProduct:
     def weigh(self, vector: Floats) -> Floats:
         """Its product with the mass matrix. Collective."""
         return vector
+
+    def weigh_each(self, vectors: Floats) -> Iterator[Floats]:
+        """Collective."""
+        for first in range(0, len(vectors), _AT_ONCE):
+            part = vectors[first : first + _AT_ONCE]
+            yield from part if self.mass is None else multiply_all(self.mass, part, np.empty(part.shape))
 
     def inner(self, block: Floats, other: Floats) -> Any:
         """Of each vector in `block` with the vector, or each vector in, `other`. Collective."""
@@ -138,7 +143,7 @@ class MassInnerProduct(InnerProduct):
         """`lowest` is M's least eigenvalue beside a unit diagonal. Lanczos alone sees the `added` masses."""
         super().__init__(mass.rows, is_complex)
         self.mass, self._diagonal, self._lowest, self.added = mass, diagonal, lowest, added
-        self.allows_partial_reorthogonalization = added is None and isinstance(mass, SlicedOperator)
+        self.allows_partial_reorthogonalization = added is None and not isinstance(mass, CallersOperator)
 
     def weigh(self, vector: Floats) -> Floats:
         """Collective."""
@@ -153,7 +158,7 @@ class MassInnerProduct(InnerProduct):
         """Collective."""
         if other.ndim == 1:
             return self.project(block, self.weigh(other))
-        return self._inner_by_chunks(block, other, lambda part: np.array([self.weigh(vector) for vector in part]))
+        return self._inner_by_chunks(block, other, lambda part: multiply_all(self.mass, part, np.empty(part.shape)))
 
     def least_square(self, x: Floats) -> float:
         return self._lowest * float(x @ (self._diagonal * x))
@@ -168,4 +173,5 @@ class MassInnerProduct(InnerProduct):
 
     def norms(self, block: Floats) -> Floats:
         """Collective."""
-        return np.sqrt(np.maximum(self.rows.sum(np.array([vector @ self.weigh(vector) for vector in block], float)), 0))
+        squares = [vector @ weighed for vector, weighed in zip(block, self.weigh_each(block), strict=True)]
+        return np.sqrt(np.maximum(self.rows.sum(np.array(squares, float)), 0))

@@ -23,17 +23,32 @@ class Lanczos:
         start: Floats,
         eigenvalues: float,
         epsilon: float,
-        dot: Callable[[Floats, Floats], float] | None = None,
+        metric: Callable[[Floats], Floats] | None = None,
+        *,
+        multiplies_images: bool = False,
     ) -> None:
-        """The nodes' counts add up to `eigenvalues`. Collective."""
-        self._rows, self._multiply, self._dot = rows, multiply, dot or rows.dot
+        """The nodes' counts add up to `eigenvalues`. Collective.
+
+        If it `multiplies_images`, the operator is the product with `metric` and then that with `multiply`.
+        """
+        self._rows, self._multiply, self._metric, self._multiplies_images = rows, multiply, metric, multiplies_images
         self._eigenvalues, self._epsilon = eigenvalues, epsilon
-        self._previous, self._current = np.zeros_like(start), start / math.sqrt(self._dot(start, start))
+        self._previous, self._current = np.zeros_like(start), start.copy()
+        self._normalize(self._length(self._current))
         self._alphas: list[float] = []
         self._betas = [0.0]
         self.exhausted = False
         self._kept: list[Floats] | None = None
         self._most_kept = min(_MOST_KEPT, max(_ALWAYS_KEPT, _KEPT_BYTES // (8 * int(rows.counts.max()))))
+
+    def _length(self, vector: Floats) -> float:
+        self._image = vector if self._metric is None else self._metric(vector)
+        return math.sqrt(max(0.0, self._rows.dot(vector, self._image)))
+
+    def _normalize(self, length: float) -> None:
+        self._current *= 1 / length
+        if self._metric is not None:
+            self._image *= 1 / length
 
     def keep_vectors(self) -> None:
         """For `ritz_sum`. Call this before the first step."""
@@ -61,19 +76,19 @@ class Lanczos:
         while self.steps < steps and not self.exhausted:
             if self._kept is not None:
                 self._kept = [*self._kept, self._current.copy()] if self.steps < self._most_kept else None
-            self._multiply(self._current, product)
+            self._multiply(self._image if self._multiplies_images else self._current, product)
             self._previous *= -self._betas[-1]
             self._previous += product
-            alpha = self._dot(self._previous, self._current)
+            alpha = self._rows.dot(self._previous, self._image)
             self._previous -= np.multiply(self._current, alpha, out=product)
-            beta = math.sqrt(max(0.0, self._dot(self._previous, self._previous)))
+            beta = self._length(self._previous)
             self._alphas.append(alpha)
             self._betas.append(beta)
             size = max(size, abs(alpha), beta)
             self.exhausted = self._rows.agreed(not beta > 64 * self._epsilon * size)
             if not self.exhausted:
-                self._previous *= 1 / beta
                 self._previous, self._current = self._current, self._previous
+                self._normalize(beta)
         alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
         # By divide and conquer: QR is 20 times slower at 400 steps, and MRRR can fail on the copies.
         values, vectors = eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eed_mpi.factorizations.factorization import Shiftable
-from eed_mpi.kernels.products import CallersOperator, operator_for
+from eed_mpi.kernels.products import CallersOperator
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import combined, scaled
@@ -42,7 +43,7 @@ class Pencil(Problem):
         """`matrix` is M, and `mass` what is known of it. Collective."""
         super().__init__(job, stiffness, monitor, given)
         self.mass_matrix, self._mass, self._scaling = matrix, mass, mass.scaling
-        self._mass_operator = job.own(operator_for(matrix))
+        self._mass_operator = self._operator_for(matrix)
         self.epsilon = max(self.epsilon, matrix.precision.epsilon if isinstance(matrix, MatrixFree) else 0)
         self.space = MassInnerProduct(self._mass_operator, self.is_complex, mass.diagonal, mass.lowest, None)
         self.sizes = RowSizes(job, stiffness, self.operator, (matrix, mass.diagonal, mass.lowest))
@@ -107,18 +108,14 @@ class Pencil(Problem):
                 definite.problem.forget()
 
     def lanczos(self, start: Floats, *, accurate: bool = False) -> Lanczos:
-        """With RᵀKR for R ≈ M^(−1/2), which stays symmetric however rough R is. Collective."""
+        """With a polynomial in place of M⁻¹. It is also the inner product, so it may be rough. Collective."""
         polynomial, error = self._mass.polynomial, min(self._rough, 1e-6) if accurate else self._rough
+        rest = (self.dimension, self.epsilon)
         if polynomial is None:
-            return Lanczos(
-                self.rows, self.multiply, self._scaling * start, self.dimension, self.epsilon, self.space.dot
-            )
-
-        def multiply(x: Floats, out: Floats) -> None:
-            self._multiply_stiffness(self._scaling * polynomial.power(-0.5, error, x), out)
-            out[:] = polynomial.power(-0.5, error, self._scaling * out)
-
-        return Lanczos(self.rows, multiply, start, self.dimension, self.epsilon)
+            return Lanczos(self.rows, self.multiply, self._scaling * start, *rest, self.space.metric)
+        start = polynomial.power(0.5, error if accurate else 0.3, start) / self._scaling
+        inverse = partial(polynomial.solve, error=error)
+        return Lanczos(self.rows, self._multiply_stiffness, start, *rest, inverse, multiplies_images=True)
 
     def random(self, *seed: int) -> Floats:
         """As even as may be in M's inner product. Collective."""
@@ -131,8 +128,7 @@ class Pencil(Problem):
 
     def residual_norms(self, residuals: Floats) -> Floats:
         """(rᵀM⁻¹r)^(1/2), rounded up by the error of M⁻¹. Collective."""
-        squares = np.array([residual @ self._mass.solve(residual, self._rough) for residual in residuals], float)
-        return np.sqrt(np.maximum(self.rows.sum(squares), 0) / (1 - self._rough))
+        return np.sqrt(np.maximum(self._mass.inverse_squares(self.rows, residuals, self._rough), 0) / (1 - self._rough))
 
     def bounds(self) -> tuple[float, float]:
         return -math.inf, math.inf

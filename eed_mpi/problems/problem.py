@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.factorizations.factorization import Factorization, Shiftable
-from eed_mpi.kernels.products import operator_for
+from eed_mpi.kernels.products import Operator, is_large, multiply_all, operator_for
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.mesh import Mesh
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.problems.given import Given, UsersLayout
 from eed_mpi.problems.horizon import Horizon
 from eed_mpi.problems.inner_product import InnerProduct
 from eed_mpi.problems.lanczos import Lanczos
-from eed_mpi.problems.mesh import Mesh
 from eed_mpi.problems.sizes import RowSizes
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
@@ -55,15 +55,19 @@ class Problem:
         """Collective."""
         self.job, self.matrix, self.monitor, self.rows = job, matrix, monitor, matrix.rows
         self.given = given or Given(matrix)
-        self.operator = job.own(operator_for(matrix))
+        self.mesh = Mesh(matrix, self.given.matrix)
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
         self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
         self.is_complex = self.rows.n > self.dimension
+        self.operator = self._operator_for(matrix)
         self.space = InnerProduct(self.rows, self.is_complex)
         self.users = UsersLayout(self.given, self.rows, self.is_complex)
         self.sizes = RowSizes(job, matrix, self.operator)
-        self.mesh = Mesh(matrix, self.given)
         self.sign, self.block_products = 1, 0
+
+    def _operator_for(self, matrix: Matrix | MatrixFree) -> Operator:
+        has_nodes = isinstance(matrix, Matrix) and is_large(matrix) and self.mesh.node_size > 1 + self.is_complex
+        return self.job.own(operator_for(matrix, has_nodes=has_nodes))
 
     def mirrored(self) -> "Problem":
         """Collective."""
@@ -84,7 +88,7 @@ class Problem:
 
     def _shiftable(self) -> Shiftable:
         assert isinstance(self.matrix, Matrix)
-        return Shiftable(self.matrix, self.operator, self.sizes.at, (0, self.dimension), 1 + self.is_complex)
+        return Shiftable(self.matrix, self.operator, self.sizes.at, (0, self.dimension), 1 + self.is_complex, self.mesh)
 
     @property
     def work_done(self) -> int:
@@ -105,6 +109,9 @@ class Problem:
         self.operator.multiply(x, out)
         if self.sign < 0:
             np.negative(out, out=out)
+
+    def prepare_to_invert(self) -> None:
+        """Before the inner product is used with the inverse at a new shift."""
 
     def invert(self, x: Floats, out: Floats) -> None:
         """out = (A − sI)⁻¹ x, at the factorization's shift. Collective."""
@@ -128,11 +135,12 @@ class Problem:
 
     def fill_residuals(self, vectors: Floats, residuals: Floats, values: Floats | None = None) -> Floats:
         """Write AV − VΛ for unit vectors, and return the values: Rayleigh quotients unless given. Collective."""
-        for vector, residual in zip(vectors, residuals, strict=True):
-            self._multiply_stiffness(vector, residual)
+        multiply_all(self.operator, vectors, residuals)
+        if self.sign < 0:
+            np.negative(residuals, out=residuals)
         values = self.rows.paired_inner(vectors, residuals) if values is None else values
-        for vector, residual, value in zip(vectors, residuals, values, strict=True):
-            residual -= value * self.space.weigh(vector)
+        for weighed, residual, value in zip(self.space.weigh_each(vectors), residuals, values, strict=True):
+            residual -= value * weighed
         return values
 
     def as_vectors(self, residuals: Floats) -> Floats:

@@ -40,7 +40,6 @@ class SingularPencil(Pencil):
     has_norm = False
     horizon: Horizon
     space: MassInnerProduct
-    _weighed_for = 0.0  # the shift that the added masses suit
 
     def __init__(self, job: Job, stiffness: Matrix, matrix: Matrix, mass: Mass, monitor: Monitor, given: Given) -> None:
         """Refuses a null vector that K shares with M. Collective."""
@@ -70,12 +69,8 @@ class SingularPencil(Pencil):
         diagonal = self._mass.diagonal
         return np.where(diagonal > 0, _ADDED_MASS[0] * diagonal, share * self.sizes.of_stiffness / self._typical)
 
-    def invert(self, x: Floats, out: Floats) -> None:
-        """Collective."""
-        if self.factorization.shift != self._weighed_for:
-            self._weighed_for = self.factorization.shift
-            self.space.added = self._added_masses(self._weighed_for)
-        super().invert(x, out)
+    def prepare_to_invert(self) -> None:
+        self.space.added = self._added_masses(self.factorization.shift)
 
     def _rows_where(self, mask: Mask) -> int:
         return self.rows.comm.allreduce(int(mask.sum())) // self._copies

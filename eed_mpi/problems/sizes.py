@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.kernels.products import Operator, operator_for
+from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.pencils import Either
@@ -19,22 +19,18 @@ _EXPONENTS = 2200  # more than a double has
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
-def row_maxima(block: Any, values: Floats) -> Floats:
-    """Of nonnegative `values`, one for each entry of `block`."""
-    maxima, filled = np.zeros(block.shape[0]), np.diff(block.indptr) > 0
-    maxima[filled] = np.maximum.reduceat(values, block.indptr[:-1][filled]) if len(values) else 0
-    return maxima
-
-
 def row_sizes(matrix: Matrix) -> Floats:
     """Sizes w with |aᵢⱼ| ≤ √(wᵢwⱼ): the diagonal of a definite matrix, and the largest entry beside a zero one.
 
     A row's largest entry would not do, since in D·B·D it grows with the row's neighbours. Collective.
     """
-    ghosts, diagonal = Ghosts(matrix.rows, matrix.block), np.abs(matrix.diagonal())
-    entries, opposite = np.abs(ghosts.block.data), ghosts.fetch(diagonal)[ghosts.block.indices]
-    ratios = entries / np.maximum(np.maximum(opposite, entries), np.finfo(float).tiny)
-    return np.maximum(diagonal, row_maxima(ghosts.block, entries * ratios))
+    ghosts, sizes = Ghosts(matrix.rows, matrix.block), np.abs(matrix.diagonal())
+    diagonal, weak = ghosts.fetch(sizes), np.flatnonzero(row_maxima(matrix.block) > sizes)
+    block = ghosts.block[weak]
+    entries = np.abs(block.data)
+    block.data = entries * (entries / np.maximum(np.maximum(diagonal[block.indices], entries), np.finfo(float).tiny))
+    sizes[weak] = np.maximum(sizes[weak], row_maxima(block))
+    return sizes
 
 
 def quantiles(rows: Rows, sizes: Floats) -> tuple[float, float, float]:
@@ -67,7 +63,7 @@ class RowSizes:
             self._operator.multiply(rows.random(0, 0, 0, 1), product := np.empty(rows.size))
             return np.abs(product) * math.sqrt(rows.n)
         if self._masses is None:
-            largest = row_maxima(matrix.block, np.abs(matrix.block.data))
+            largest = row_maxima(matrix.block)
             if rows.maximum(largest) <= _EVEN_ROWS * quantiles(rows, largest)[0]:
                 return largest
         return row_sizes(matrix)

@@ -44,6 +44,7 @@ class Monitor:
         self._most_steps, self._may_refuse = most_steps, True
         self._started = time.perf_counter()
         self.reason = ""
+        self.factorizations = 0  # numeric ones, of any matrix
         self.requests = StopRequests(comm.rank == 0)
         self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
 
@@ -81,7 +82,7 @@ class Monitor:
         """The same clock, limit and callback, for a group of the ranks."""
         twin = copy(self)
         twin._comm, twin.requests = comm, StopRequests(comm.rank == 0)
-        twin.requests.files = self.requests.files
+        twin.requests.files, twin.factorizations = self.requests.files, 0
         return twin
 
     def report(self, progress: Progress) -> None:

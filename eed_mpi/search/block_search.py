@@ -18,7 +18,8 @@ from eed_mpi.planning.outcomes import Ending
 from eed_mpi.planning.preconditioning import block_width
 
 _SETTLED = 0.05  # of a Ritz value's distance above the window, that it may still fall in a step
-_IDLE_STEPS = 30  # in which the leading residual must halve
+_LEAST_PROGRESS, _USUAL_PROGRESS = (2, 30), (4, 8)  # a factor by which residuals fall, and in how many steps
+_IF_SLOW = 6  # times its steps so far, that a slow solve is likely to need
 _MOST_REFUSALS = 3  # of candidates or of probes, in a row
 
 
@@ -36,6 +37,7 @@ class BlockSearch:
         self._solver, self._operator, self._coordinator = solver, operator, coordinator
         self._budget, self._normals, self._monitor = budget, normals, operator.problem.monitor
         self._residual, self._refusals = budget.residual, 0
+        self._progress: list[float] = []  # the logarithm of the leading residuals, since the last pairs came
         self.probe_products = 0
 
     def _inside(self) -> Indices:
@@ -54,8 +56,9 @@ class BlockSearch:
 
     def _ready(self) -> Indices:
         """The converged columns at the low end, once they are enough to narrow the block or to end the window."""
-        inside = self._inside()
-        ready = inside[np.logical_and.accumulate(self._solver.residuals[inside] <= self._residual)]
+        inside, values, is_converged = self._inside(), self._solver.values, self._solver.residuals <= self._residual
+        first_open = values[~is_converged].min(initial=math.inf)
+        ready = inside[(is_converged & (values <= first_open + self._residual))[inside]]
         is_enough = len(ready) >= min(WIDTH_STEP, len(inside), self._coordinator.missing)
         return ready[: self._budget.batch or None] if is_enough else ready[:0]
 
@@ -89,30 +92,41 @@ class BlockSearch:
             self._coordinator.take_in(Step(Candidates(ending=Ending.CLEAR), np.empty(0, int), self._coordinator.mu))
         return probed.ending
 
+    def _step(self) -> None:
+        solver = self._solver
+        solver.step(self._operator.factor.vectors, block_width(self._wanted()))
+        leading = solver.residuals[solver.residuals > self._residual][: max(1, min(WIDTH_STEP, len(self._inside())))]
+        self._progress.append(float(np.log(leading).mean()) if len(leading) else -math.inf)
+
+    def _has_fallen(self, times: float, steps: int) -> bool:
+        """Whether the leading residuals have fallen so far within these steps, or there were not so many."""
+        return len(self._progress) <= steps or min(self._progress[-3:]) < max(self._progress[-steps:]) - math.log(times)
+
     def run(self, on_accepted: Callable[[int], None], heartbeat: Callable[[], None]) -> Ending | None:
         """None once the coordinator is done. STALLED if it takes too long, and MISFIT if it gets nowhere."""
-        solver, coordinator, best, idle = self._solver, self._coordinator, math.inf, 0
+        solver, coordinator = self._solver, self._coordinator
 
         def must_stop() -> bool:
             heartbeat()
             return self._monitor.must_stop(solver.columns_done)
 
         while not coordinator.done:
-            if self._refusals >= _MOST_REFUSALS or idle > _IDLE_STEPS:
+            if self._refusals >= _MOST_REFUSALS or not self._has_fallen(*_LEAST_PROGRESS):
                 return Ending.MISFIT
             if len(ready := self._ready()):
                 self._hand_in(ready, on_accepted)
-                best, idle = math.inf, 0
+                self._progress.clear()
             elif not len(self._inside()) and self._is_time_to_probe():
-                ending, self._refusals, best = self._probe(must_stop), self._refusals + 1, math.inf
+                ending, self._refusals, self._progress = self._probe(must_stop), self._refusals + 1, []
                 if ending is not Ending.CONVERGED and not coordinator.done:
                     return ending if ending is Ending.INTERRUPTED else Ending.MISFIT
             elif must_stop():
                 return Ending.INTERRUPTED
-            elif solver.columns_done > self._budget.most_columns:
+            elif (
+                solver.columns_done * (1 if self._has_fallen(*_USUAL_PROGRESS) else _IF_SLOW)
+                > self._budget.most_columns
+            ):
                 return Ending.STALLED
             else:
-                solver.step(self._operator.factor.vectors, block_width(self._wanted()))
-                leading = next(iter(solver.residuals[solver.residuals > self._residual]), 0.0)
-                best, idle = (leading, 0) if leading < best / 2 or leading > 4 * best else (best, idle + 1)
+                self._step()
         return None

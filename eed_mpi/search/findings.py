@@ -88,6 +88,7 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
         factor = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor)
         group.hand_in(own, records, factor)
         factor.steps, work["matvecs"] = len(steps), work["matvecs"] + problem.work_done
+        work["factorizations"] += monitor.factorizations
         monitor.report(Progress(factor.total, factor.total, not failure, len(steps), work["matvecs"]))
     if factor is not own or solver.has_set_aside:
         with monitor.timing("certify"), monitor.uninterrupted():

@@ -173,6 +173,7 @@ class WindowSolver:
     def work(self) -> dict[str, int]:
         return {
             "matvecs": self.problem.work_done,
+            "factorizations": self.problem.monitor.factorizations,
             "resumed": self.journal.resumed,
             "applications": self.operator.applications,
             "probe_matvecs": self.krylov.probe_products,

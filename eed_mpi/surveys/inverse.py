@@ -25,8 +25,9 @@ def inverse_view(problem: Problem, plan: Plan) -> Look:
         nonlocal start
         if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
             return spectrum
+        problem.prepare_to_invert()
         lanczos = Lanczos(
-            problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.space.dot
+            problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.space.metric
         )
         if at_low_end:
             lanczos.keep_vectors()

@@ -28,6 +28,7 @@ class Invert(Transform):
 
     def __init__(self, problem: Problem, spectrum: Spectrum, design: InverseDesign) -> None:
         """The factorization must stand at the design's shift."""
+        problem.prepare_to_invert()
         self._problem, self.spectrum, self._floor = problem, spectrum, design.floor
         self.shift, self.reach, self.two_sided = design.shift, design.reach, design.inside
         self.damps = design.inside or design.reach < _NARROW * (spectrum.top - design.shift)
@@ -90,6 +91,7 @@ class TrialShifts:
     def inverse_norm(self) -> float:
         problem, length = self._problem, 0.0
         vector = problem.random(0, 0, 0, 4)
+        problem.prepare_to_invert()
         for _ in range(_POWER_STEPS):
             problem.invert(vector.copy(), vector)
             vector /= (length := math.sqrt(problem.space.dot(vector, vector)))

@@ -20,7 +20,7 @@ import eed_mpi
 from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.planning import costs
 from eed_mpi.search import state
-from eed_mpi.surveys import plain as survey
+from eed_mpi.surveys.plain import PlainSurvey
 
 PATHS = sp.block_diag([path_laplacian(n) for n in range(30, 36)])
 PATH_VALUES = sorted([0] * 6 + [2 - 2 * np.cos(np.pi / n) for n in range(30, 36)])
@@ -148,13 +148,13 @@ def test_a_count_that_disagrees_is_never_complete(error, monkeypatch):
 
 @pytest.mark.parametrize("share", [0.5, 0.95])
 def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
-    honest = survey.estimate
+    honest = PlainSurvey.complete
 
     def underestimate(*arguments):
         spectrum, start = honest(*arguments)
         return replace(spectrum, top=share * spectrum.top), start
 
-    monkeypatch.setattr(survey, "estimate", underestimate)
+    monkeypatch.setattr(PlainSurvey, "complete", underestimate)
     messages = []
     result = eed_mpi.solve(
         "laplace:24x24", upper=0.3, transform="chebyshev", progress=lambda p: messages.append(p.message)
@@ -165,8 +165,8 @@ def test_filter_recovers_from_an_underestimated_top(share, monkeypatch):
 
 def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     """The low end is far more crowded than the estimates say."""
-    honest = survey.estimate
-    monkeypatch.setattr(survey, "estimate", lambda *given: (replace(honest(*given)[0], resolved=True), None))
+    honest = PlainSurvey.complete
+    monkeypatch.setattr(PlainSurvey, "complete", lambda *given: (replace(honest(*given)[0], resolved=True), None))
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
     monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
     steps, inverting = costs.ConvergenceRate.steps, (costs.INVERT_BELOW, costs.INVERT_LOWEST, costs.INVERT_INSIDE)

@@ -129,7 +129,7 @@ def dense_factor(matrix):
 
 def eliminated(matrix, pointers, columns, shift=0.0):
     rows, supernodes = sp.csr_matrix(matrix), Supernodes.of_rows(pointers, columns, np.arange(len(matrix)))
-    return supernodes.factor(rows.indptr, rows.indices, rows.data, shift)
+    return supernodes.factor(rows, None, shift)
 
 
 @given(seed=st.integers(0, 999), sizes=st.lists(st.integers(1, 60), min_size=1, max_size=4))

@@ -17,6 +17,7 @@ from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems import inner_product
 from eed_mpi.search import findings
+from eed_mpi.surveys.survey import HeadStart
 
 GRID = grid(16, 16)
 GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
@@ -159,7 +160,7 @@ def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeyp
     def blind(*arguments):
         problem, seen, _ = survey(*arguments)
         rest = {name: getattr(seen.spectrum, name)[1:] for name in ("nodes", "counts", "errors")}
-        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), None
+        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), HeadStart()
 
     monkeypatch.setattr(findings, "survey", blind)
     monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: True)

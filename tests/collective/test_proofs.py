@@ -15,6 +15,7 @@ from support import needs_mumps
 import eed_mpi
 from eed_mpi.deflation.coordinator import Coordinator
 from eed_mpi.factorizations import cholmod, factorization, mumps, serial_ldl
+from eed_mpi.factorizations.order import Order
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.planning import costs
@@ -28,8 +29,7 @@ def only_mumps(monkeypatch):
 
 @pytest.fixture
 def without_cholmod(monkeypatch):
-    for module in (factorization, serial_ldl):
-        monkeypatch.setattr(module, "has_cholmod", lambda: False)
+    monkeypatch.setattr(factorization, "has_cholmod", lambda: False)
 
 
 @pytest.fixture
@@ -115,10 +115,8 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
         weights = weights if seed % 2 else np.eye(n)
         values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
-        solver, own = (
-            serial_ldl.SerialLdl(matrix, mass, np.ones(matrix.rows.size), 0),
-            slice(matrix.rows.start, matrix.rows.stop),
-        )
+        order, own = Order(matrix, mass, 1) if engine == "kernel" else None, slice(matrix.rows.start, matrix.rows.stop)
+        solver = serial_ldl.SerialLdl(matrix, mass, np.ones(matrix.rows.size), order, 0)
         # A wrong guess at where the shift lies must change no answer.
         for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
             assert solver.factor(shift, below_all) == np.sum(values < shift)
@@ -133,14 +131,14 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
 @pytest.mark.skipif(not cholmod.has_cholmod(), reason="this PETSc has no CHOLMOD")
 @pytest.mark.parametrize(("sizes", "shrinks"), [((13, 14, 15), True), ((3000,), False)], ids=str)
 def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypatch):
-    flops, dissect = [], serial_ldl.SerialLdl.dissect
+    flops, dissect = [], Order.dissect
 
     def watched(self):
         before = self.flops
         dissect(self)
         flops.append(self.flops / before)
 
-    monkeypatch.setattr(serial_ldl.SerialLdl, "dissect", watched)
+    monkeypatch.setattr(Order, "dissect", watched)
     monkeypatch.setattr(costs, "dissection", lambda n, entries: 0.0)
     name = "x".join(map(str, sizes))
     result = eed_mpi.solve(f"stiffness:{name}", mass=f"mass:{name}", count=5, transform="invert")

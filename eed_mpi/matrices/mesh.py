@@ -4,7 +4,6 @@ import numpy as np
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import size_from_pattern
-from eed_mpi.problems.given import Given
 from eed_mpi.runtime.turns import cached_property
 
 _SAMPLES = 5
@@ -16,8 +15,9 @@ _LARGEST_NEIGHBOURHOOD = 30_000  # nodes
 class Mesh:
     """Nothing is measured until it is asked for, and then that is collective."""
 
-    def __init__(self, matrix: Matrix | MatrixFree, given: Given) -> None:
-        self._matrix, self._given = matrix, given.matrix
+    def __init__(self, matrix: Matrix | MatrixFree, given: Matrix | MatrixFree) -> None:
+        """`given` is the matrix as the user gave it, before it was partitioned or made real."""
+        self._matrix, self._given = matrix, given
 
     @cached_property
     def node_size(self) -> int:
