@@ -49,14 +49,27 @@ class Verification:
         return not self.faults
 
 
-def _residual_norms(problem: Problem, residuals: Any, vectors: Any) -> Floats:
+def _residual_norms(problem: Problem, residuals: Any, vectors: Any, has_norm: bool) -> Floats:
     """For the problem as it was given. For want of a norm, they are beside the terms of their sums. Collective."""
-    to_ours, scaling = problem.users.from_users_order, problem.given.scaling
-    if problem.has_norm:
-        return problem.residual_norms(to_ours((residuals if scaling is None else residuals * scaling).view(float)))
-    sizes = problem.sizes.at(problem.sizes.quantiles["typical_row"] or 1.0)
-    roots = [to_ours(block.view(float)) * sizes**power for block, power in ((residuals, -0.5), (vectors, 0.5))]
-    return np.sqrt(np.divide(*(problem.rows.paired_inner(root, root) for root in roots)))
+    users, rows = problem.users, problem.rows
+    ours = users.from_the_user(residuals, are_loads=True), users.from_the_user(vectors)
+    if has_norm:
+        norms = problem.residual_norms(ours[0])
+    else:
+        sizes = problem.sizes.at(problem.sizes.quantiles["typical_row"] or 1.0)
+        roots = [block * sizes**power for block, power in zip(ours, (-0.5, 0.5), strict=True)]
+        norms = np.sqrt(np.divide(*(rows.paired_inner(root, root) for root in roots)))
+    if problem.given.kept is None:
+        return norms
+    left_out, whole = (
+        rows.sum(np.sum(np.abs(part) ** 2, axis=1)) for part in (vectors[:, ~problem.given.kept[0]], vectors)
+    )
+    return np.where(left_out <= EPSILON * whole, norms, math.inf)
+
+
+def _has_norm(problem: Problem, result: Result) -> bool:
+    """Earlier releases took M to be singular even if only its fixed rows were."""
+    return problem.has_norm and result.summary["anorm"] is not None
 
 
 def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
@@ -79,7 +92,8 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
                 matrix.multiply(vector, product)
                 if mass is not None:
                     mass.multiply(vector, with_mass)
-            norms[part] = _residual_norms(problem, products - result.eigenvalues[part, None] * weighed, vectors[part])
+            residuals = products - result.eigenvalues[part, None] * weighed
+            norms[part] = _residual_norms(problem, residuals, vectors[part], _has_norm(problem, result))
             gram[:, part] = rows.inner(vectors, weighed.conj()).conj()
     return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
 
@@ -181,10 +195,10 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     residuals, omega = _measure(problem, result)
     spectrum = estimate(problem, Request(), options.seed)[0]
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
-    figures[0] = figures[0] if problem.has_norm else None
+    figures[0] = figures[0] if _has_norm(problem, result) else None
     if faults := _pair_faults(result, residuals, omega, spectrum, options):
         return Verification(faults, False, False, result.count, 0, *figures)
-    if not problem.has_norm and options.tol:
+    if not _has_norm(problem, result) and options.tol:
         options = replace(options, tol=max(options.tol, min(_OTHER_SHIFT * options.tol, _SAME_ROW)))
     found = conclude(search(problem, options, Saved(stored_blocks(result))))
     missing = _missing(result, found, request)

@@ -12,11 +12,10 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.factorizations.band import band_order
-from eed_mpi.kernels.supernodes import Supernodes, runs
-from eed_mpi.matrices.nodes import rows_of_nodes
+from eed_mpi.factorizations.tree import Tree
+from eed_mpi.kernels.supernodes import runs
 from eed_mpi.matrices.rows import Indices
 from eed_mpi.runtime.petsc_library import petsc_library
-from eed_mpi.runtime.turns import cached_property
 
 _SUPERNODAL = 2
 # Neighbouring supernodes merge if zeros stay below these shares of the result, which is up to so wide, or wider.
@@ -65,7 +64,6 @@ def has_cholmod() -> bool:
     library, common = petsc_library(), _Common()
     if not hasattr(library, "cholmod_start"):
         return False
-    library.cholmod_analyze_p.restype = POINTER(_Factor)
     library.cholmod_start(byref(common))
     defaults = (common.grow2, common.supernodal_switch, list(common.nrelax), common.print, common.nmethods)
     library.cholmod_finish(byref(common))
@@ -83,6 +81,7 @@ class Analysis:
         self._graph, self._node_size, self._n = graph, node_size, graph.shape[0]
         self._pattern = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
         self._library, self._common = petsc_library(), _Common()
+        self._library.cholmod_analyze_p.restype = POINTER(_Factor)
         self._library.cholmod_start(byref(common := self._common))
         common.print, common.supernodal = 0, _SUPERNODAL
         common.nmethods = 1  # the one method takes the order that it is given
@@ -99,15 +98,15 @@ class Analysis:
 
         METIS's own ordering is no better than this one, and would take over the handler of SIGTERM.
         """
-        if not self._factor or not hasattr(self._library, "cholmod_nested_dissection"):
+        if not hasattr(self._library, "cholmod_nested_dissection"):
             return
-        before, flops = _view(self._factor.contents.Perm, self._n).copy(), self.flops
+        before, flops = _view(self._factor.contents.Perm, self._n).copy() if self._factor else None, self.flops
         arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
         addresses = (c_void_p(array.ctypes.data) for array in arrays)
         dissection = self._library.cholmod_nested_dissection
         if dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common)) > 0:
             self._analyse(arrays[0])
-            if self.flops > flops:
+            if self.flops > flops and before is not None:
                 self._analyse(before)
 
     def _sparse(self) -> Any:
@@ -116,7 +115,6 @@ class Analysis:
 
     def _analyse(self, order: Indices) -> None:
         self._free_analysis()
-        vars(self).pop("supernodes", None)
         given = c_void_p(order.ctypes.data)
         self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)
@@ -124,17 +122,13 @@ class Analysis:
         counts = size * counts - (size - 1) / 2  # the mean over a node's rows
         self.entries, self.flops = size * float(counts.sum()), size * float(counts @ counts)
 
-    @cached_property
-    def supernodes(self) -> Supernodes | None:
-        """None if the analysis ran out of memory."""
-        if not self._factor:
-            return None
-        factor, size = self._factor.contents, self._node_size
+    def tree(self) -> Tree:
+        """In nodes."""
+        factor = self._factor.contents
         widths, pointers = np.diff(_view(factor.super, factor.nsuper + 1)), _view(factor.pi, factor.nsuper + 1)
         lengths = np.diff(pointers) - widths
         tails = _view(factor.s, factor.ssize)[runs(pointers[:-1] + widths, lengths)]
-        tails, order = (rows_of_nodes(nodes, size) for nodes in (tails, _view(factor.Perm, self._n)))
-        return Supernodes(size * widths, size * lengths, tails, order)
+        return Tree(widths, lengths, tails, _view(factor.Perm, self._n).copy())
 
     def _free_analysis(self) -> None:
         if self._factor:

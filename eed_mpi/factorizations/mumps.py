@@ -1,5 +1,6 @@
 """LDLᵀ of K − sM by MUMPS, on all ranks."""
 
+import os
 from functools import partial
 
 from petsc4py import PETSc
@@ -14,13 +15,14 @@ from eed_mpi.runtime.job import PREFIX, petsc_options
 
 _MUMPS_CONTROLS = {
     6: 0,  # no permutation by values, so one analysis serves every shift
-    7: 2,  # approximate minimum fill: a tenth of the time of nested dissection, and deterministic
+    7: 2,  # approximate minimum fill, for small factors: it takes a tenth of the time of nested dissection
     12: 1,
     13: 1,  # ScaLAPACK would not count the pivots of the last front
     24: 1,  # count null pivots rather than fail on them
     31: 0,  # keep the factor: every count is checked by solving with it
 }
-_SPARE_WORKSPACE = 14
+_ORDERING, _SPARE_WORKSPACE = 7, 14
+_DISSECTIONS = (("metis", 5), ("ptscotch", 3), ("", 4))  # the last, PORD, comes with MUMPS
 _ATTEMPTS = 5
 _STACK_BYTES_PER_ROW = 512
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
@@ -33,10 +35,15 @@ def has_mumps() -> bool:
 class MumpsLdl:
     """With pivoting, so it serves at any shift."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, *, dissects: bool = False) -> None:
         """Runs the analysis only. Collective."""
         self._shifted = Shifted(matrix, mass, weights)
         self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
+        if dissects:
+            os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # its threads would fight the ranks
+            self._controls[_ORDERING] = next(
+                code for name, code in _DISSECTIONS if not name or PETSc.Sys.hasExternalPackage(name)
+            )
         # To share out the work, rank 0 recurses down the elimination tree, which for a chain is n deep.
         rows, memory = matrix.rows, rank_memory(matrix.rows.comm)
         self._stack = min(_STACK_BYTES_PER_ROW * rows.n, memory // 2) if rows.comm.rank == 0 < rows.comm.size - 1 else 0

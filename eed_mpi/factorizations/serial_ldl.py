@@ -1,4 +1,4 @@
-"""LDLᵀ of K − sM on rank 0, by the kernel or by PETSc's own Cholesky. Neither pivots, so errors must be measured."""
+"""LDLᵀ of K − sM on rank 0, for a PETSc without CHOLMOD. It does not pivot, so its errors must be measured."""
 
 import ctypes
 
@@ -6,8 +6,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from eed_mpi.factorizations.band import band_order
-from eed_mpi.factorizations.cholmod import Analysis
-from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.shifted import Shifted, Solve
 from eed_mpi.kernels.supernodes import Supernodes
 from eed_mpi.matrices.matrix import Matrix
@@ -15,12 +13,11 @@ from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.petsc_library import petsc_library
 
-_MOST_ENTRIES_KEPT = 4e6
 _OUT_OF_MEMORY = 55  # PETSc's error code
 
 
 class _PetscCholesky:
-    """For a PETSc without CHOLMOD. Its symbolic phase takes as long as a factorization."""
+    """Its symbolic phase takes as long as a factorization."""
 
     def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
         """`entries` is about the size of the factor in a minimum-degree order."""
@@ -34,13 +31,13 @@ class _PetscCholesky:
         shifted.new_factor("petsc")
         order, same = shifted.matrix.getOrdering(self._ordering)
         shifted.run_phase("MatCholeskyFactorSymbolic", ctypes.c_void_p(order.handle))
-        rows = order.getIndices().copy()
+        self._order = order.getIndices().copy()
         order.destroy()
         same.destroy()
         shifted.run_phase("MatCholeskyFactorNumeric")
         self._is_analysed, (pointers, columns) = True, shifted.factor.getRowIJ(symmetric=False)
         if pointers is not None and (columns[pointers[1:] - 1] == np.arange(self._n)).all():  # each diagonal is last
-            self._supernodes, self._entries = Supernodes.of_rows(pointers, columns, rows), int(pointers[-1])
+            self._supernodes, self._entries = Supernodes.of_rows(pointers, columns), int(pointers[-1])
 
     def _on_the_kernel(self) -> Solve | None:
         """A solver on a copy of the factor, unless this PETSc lays its factor out in a way that the kernel misreads."""
@@ -50,11 +47,15 @@ class _PetscCholesky:
         handle, scaling = ctypes.c_void_p(shifted.factor.handle), shifted.scaling
         if library.MatSeqSBAIJGetArray(handle, ctypes.byref(address)):
             return None
-        solver = self._supernodes.solver(self._supernodes.stored(np.ctypeslib.as_array(address, (self._entries,))))
+        supernodes, order = self._supernodes, self._order
+        values = supernodes.stored(np.ctypeslib.as_array(address, (self._entries,)))
         library.MatSeqSBAIJRestoreArray(handle, ctypes.byref(address))
 
         def solve(x: Floats, out: Floats) -> None:
-            solver(x * scaling, out)
+            work = (x * scaling)[order]
+            for forwards in (True, False):
+                supernodes.substitute(values, work, forwards=forwards)
+            out[order] = work
             out *= scaling
 
         right, ours, theirs = np.cos(np.arange(self._n)), np.empty(self._n), np.empty(self._n)
@@ -91,43 +92,17 @@ class _PetscCholesky:
         self._shifted.close()
 
 
-class _KernelLdl:
-    """In CHOLMOD's supernodes. The rows need no scaling, since that would change no digit."""
-
-    def __init__(self, matrix: Matrix, mass: Matrix | None, analysis: Analysis) -> None:
-        self._blocks, self._analysis = (matrix.block, mass and mass.block), analysis
-
-    def factor(self, shift: float) -> tuple[int, Solve] | None:
-        supernodes = self._analysis.supernodes
-        made = supernodes and supernodes.factor(*self._blocks, shift)
-        return (made[0], supernodes.solver(made[1])) if supernodes and made else None
-
-    def release(self) -> None:
-        """The factor goes with its solver."""
-
-    close = release
-
-
 class SerialLdl:
-    """On small factors it solves several times faster than MUMPS."""
+    """Collective throughout."""
 
-    def __init__(
-        self, matrix: Matrix, mass: Matrix | None, weights: Floats, order: Order | None, entries: float
-    ) -> None:
-        """Without an `order`, PETSc finds one. `entries` is about the size of the factor. Collective."""
+    def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, entries: float) -> None:
+        """`entries` is a guess at the size of the factor."""
         self._rows = rows = matrix.rows
-        self._engine: _KernelLdl | _PetscCholesky | None = None
         self._solve: Solve | None = None
         if rows.comm.size > 1:
             matrix, mass, weights = matrix.on_rank_0(), mass and mass.on_rank_0(), self._collect(weights)
         with together(rows.comm):
-            if rows.comm.rank == 0:
-                analysis = order and order.analysis
-                self._engine = (
-                    _KernelLdl(matrix, mass, analysis) if analysis else _PetscCholesky(matrix, mass, weights, entries)
-                )
-        self._is_small = order is not None and entries <= _MOST_ENTRIES_KEPT
-        self._kept: dict[float, tuple[int, Solve]] = {}
+            self._engine = _PetscCholesky(matrix, mass, weights, entries) if rows.comm.rank == 0 else None
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows
@@ -135,21 +110,15 @@ class SerialLdl:
         rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
         return whole
 
-    def _factor(self, shift: float, below_all: bool) -> int | None:
+    def _factor(self, shift: float) -> int | None:
         assert self._engine is not None
         self._solve = None
-        negative, self._solve = self._kept.get(shift) or self._engine.factor(shift) or (None, None)
-        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
-        if below_all and negative is not None and self._solve and self._is_small:
-            self._kept = {shift: (negative, self._solve)}
+        negative, self._solve = self._engine.factor(shift) or (None, None)
         return negative
 
-    def factor(self, shift: float, below_all: bool = False) -> int | None:
-        """The negative pivots; None if one is null or memory runs out. Collective.
-
-        `below_all` says that the shift probably lies below every eigenvalue.
-        """
-        return on_root(self._rows.comm, lambda: self._factor(shift, below_all))
+    def factor(self, shift: float, _below_all: bool = False) -> int | None:
+        """The negative pivots; None if one is null or memory runs out."""
+        return on_root(self._rows.comm, lambda: self._factor(shift))
 
     def release(self) -> None:
         """Free the factor's memory."""

@@ -3,10 +3,13 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include "supernodes.h"
 
 #define PIVOTS (3 * PANEL) /* that share one pass over the rest of a front */
+#define BLAS_PIVOTS (5 * PIVOTS) /* the same where BLAS makes the pass, */
+#define BLAS_ROWS 96             /* as it does over so many rows or more */
 #define ROWS 4    /* with COLUMNS, the block of a front that stays in registers */
 #define COLUMNS 8 /* a front's rows are padded to whole blocks, and begin at the block that holds the diagonal */
 
@@ -17,11 +20,12 @@ typedef struct {
 } Update;
 
 typedef struct {
-    double *front, *rows, *stack; /* `rows` holds the factor's latest, before they are stored */
+    double *front, *rows, *stack; /* `rows` holds the factor's latest, on their way to the store or to BLAS */
     Update *updates;
-    int32_t *factor_row; /* for each of the matrix's rows */
-    int32_t *place;      /* in the front, for each of the factor's rows; or −1 */
+    const int32_t *factor_row; /* for each of the matrix's columns */
+    int32_t *place;            /* in the front, for each of the factor's rows; or −1 */
     int32_t *child_place;
+    RankUpdate *rank_update;
 } Workspace;
 
 static size_t padded(size_t size) { return (size + COLUMNS - 1) / COLUMNS * COLUMNS; }
@@ -39,22 +43,27 @@ static size_t push(Update *updates, size_t *depth, const int32_t *tail, size_t l
 static int allocate(const Supernodes *nodes, Workspace *work) {
     size_t largest = 0, deepest = 0, depth = 0, first = 0;
     const int32_t *tail = nodes->tails;
-    if (!(work->updates = malloc(nodes->count * sizeof(Update)))) return 0;
+    if (!(work->updates = malloc((nodes->count + 1) * sizeof(Update)))) return 0;
     for (size_t node = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
         for (; depth && (size_t)work->updates[depth - 1].tail[0] < first + width; depth--)
             if ((size_t)work->updates[depth - 1].tail[0] < first) return 0;
-        const size_t end = push(work->updates, &depth, tail, beyond);
+        const int is_exported = beyond && (size_t)tail[0] >= nodes->eliminated;
+        const size_t end = push(work->updates, &depth, tail, is_exported ? 0 : beyond);
         deepest = end > deepest ? end : deepest;
         largest = width + beyond > largest ? width + beyond : largest;
         first += width, tail += beyond;
     }
-    work->front = calloc(largest * (padded(largest) + PIVOTS) + deepest, sizeof(double));
-    work->factor_row = malloc((2 * nodes->n + largest) * sizeof(int32_t));
-    if (!work->front || !work->factor_row) return 0;
-    work->rows = work->front + largest * padded(largest), work->stack = work->rows + largest * PIVOTS;
-    work->place = work->factor_row + nodes->n, work->child_place = work->place + nodes->n;
-    for (size_t k = 0; k < nodes->n; k++) work->factor_row[nodes->order[k]] = (int32_t)k, work->place[k] = -1;
+    const size_t bytes = (largest * padded(largest) + (largest + 1) * BLAS_PIVOTS + deepest) * sizeof(double);
+    work->front = calloc(bytes, 1);
+    work->place = malloc((nodes->n + 1 + largest) * sizeof(int32_t));
+    if (!work->front || !work->place) return 0;
+#ifdef MADV_HUGEPAGE
+    if (bytes > 16u << 20) madvise((void *)((uintptr_t)work->front / 4096 * 4096), bytes, MADV_HUGEPAGE);
+#endif
+    work->rows = work->front + largest * padded(largest), work->stack = work->rows + (largest + 1) * BLAS_PIVOTS;
+    work->factor_row = nodes->places, work->child_place = work->place + nodes->n + 1;
+    for (size_t k = 0; k <= nodes->n; k++) work->place[k] = -1;
     return 1;
 }
 
@@ -68,13 +77,17 @@ INLINE void add_matrix_row(const Workspace *work, const Compressed *matrix, doub
     }
 }
 
-INLINE void add_update(const Workspace *work, const Update *update, size_t stride) {
-    const double *entry = work->stack + update->start;
+/* Where a child's columns lie side by side in the front, as most do, whole registers are added. */
+INLINE void add_update(const Workspace *work, const int32_t *tail, size_t length, const double *entry, size_t stride) {
     int32_t *place = work->child_place;
-    for (size_t i = 0; i < update->length; i++) place[i] = work->place[update->tail[i]];
-    for (size_t i = 0; i < update->length; i++) {
+    for (size_t i = 0; i < length; i++) place[i] = work->place[tail[i]];
+    for (size_t i = 0; i < length; entry += length - i++) {
         double *row = work->front + (size_t)place[i] * stride;
-        for (size_t j = i; j < update->length; j++) row[place[j]] += *entry++;
+        size_t j = i;
+        for (; length > BLAS_ROWS && j + 4 <= length; j += 4)
+            if (place[j + 3] - place[j] == 3) QUAD(row + place[j]) += QUAD(entry + j - i);
+            else for (size_t k = j; k < j + 4; k++) row[place[k]] += entry[k - i];
+        for (; j < length; j++) row[place[j]] += entry[j - i];
     }
 }
 
@@ -95,13 +108,31 @@ INLINE void update_rows(const size_t count, double *front, size_t stride, size_t
     }
 }
 
+/* Brings the rows from `end` on up to date with the pivots from `first` to there, of each sign in turn. */
+INLINE void update_by_blas(const Workspace *work, size_t size, size_t first, size_t end) {
+    const int stride = (int)padded(size), rest = (int)(size - end);
+    for (double sign = -1.0, one = 1.0; sign < 2; sign += 2) {
+        int count = 0;
+        for (size_t row = first; row < end; row++) {
+            const double *entries = work->front + row * stride, scale = 1 / sqrt(fabs(entries[row]));
+            if (sign * entries[row] > 0) continue;
+            double *scaled = work->rows + (size_t)count++ * rest;
+            for (int j = 0; j < rest; j++) scaled[j] = scale * entries[end + j];
+        }
+        double *corner = work->front + end * stride + end;
+        if (count) work->rank_update("L", "N", &rest, &count, &sign, work->rows, &rest, &one, corner, &stride);
+    }
+}
+
 /* Eliminates the first `width` rows of a front into `values`. Returns as `eliminate`. */
 INLINE ptrdiff_t eliminate_front(const Workspace *work, size_t size, size_t width, double *values) {
     const size_t stride = padded(size);
     double *front = work->front;
     ptrdiff_t negative = 0;
     for (size_t panel = 0; panel < width; panel += PIVOTS) {
-        const size_t end = panel + PIVOTS < width ? panel + PIVOTS : width;
+        const size_t end = panel + PIVOTS < width ? panel + PIVOTS : width, block = panel / BLAS_PIVOTS * BLAS_PIVOTS;
+        const size_t block_end = block + BLAS_PIVOTS < width ? block + BLAS_PIVOTS : width;
+        const size_t last = size - block_end >= BLAS_ROWS && block_end - block >= PANEL ? block_end : size;
         double *multipliers[PIVOTS], *out = work->rows;
         size_t row = panel;
         for (; row < end; out += size - row, row++) {
@@ -114,15 +145,17 @@ INLINE ptrdiff_t eliminate_front(const Workspace *work, size_t size, size_t widt
             negative += inverse < 0;
         }
         values = store_rows(work->rows, end - panel, size - end, values);
-        for (; row + ROWS <= size; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
-        for (; row < size; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
+        for (; row + ROWS <= last; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
+        for (; row < last; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
+        if (end == last && last < size) update_by_blas(work, size, block, end);
     }
     return negative;
 }
 
-INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, const Workspace *work, double *values) {
-    const int32_t *tail = nodes->tails;
-    size_t depth = 0, first = 0;
+INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, const Imports *imports,
+                            const Workspace *work, double *values, double *exports) {
+    const int32_t *tail = nodes->tails, *imported_tail = imports->tails;
+    size_t depth = 0, first = 0, import = 0;
     ptrdiff_t negative = 0;
     for (size_t node = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
@@ -133,34 +166,45 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
             memset(front + i * stride + block_start(i), 0, (stride - block_start(i)) * sizeof(double));
         }
         for (size_t i = 0; i < width; i++) {
-            const int32_t row = nodes->order[first + i];
+            const int32_t row = nodes->rows[first + i];
             if (!matrix->mass.pointers) front[i * stride + i] = -matrix->shift;
             else add_matrix_row(work, &matrix->mass, -matrix->shift, row, (int32_t)i, front + i * stride);
             add_matrix_row(work, &matrix->stiffness, 1.0, row, (int32_t)i, front + i * stride);
         }
-        while (depth && (size_t)work->updates[depth - 1].tail[0] < first + width)
-            add_update(work, work->updates + --depth, stride);
+        for (; depth && (size_t)work->updates[depth - 1].tail[0] < first + width; depth--) {
+            const Update *child = work->updates + depth - 1;
+            add_update(work, child->tail, child->length, work->stack + child->start, stride);
+        }
+        for (; import < imports->count && (size_t)imports->parents[import] == node; import++) {
+            const size_t length = (size_t)imports->tail_lengths[import];
+            add_update(work, imported_tail, length, imports->entries + imports->starts[import], stride);
+            imported_tail += length;
+        }
         for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;
 
         const ptrdiff_t more = eliminate_front(work, size, width, values + nodes->starts[node]);
         if (more < 0) return -1;
-        double *end = work->stack + push(work->updates, &depth, tail, beyond);
+        const int is_exported = beyond && (size_t)tail[0] >= nodes->eliminated;
+        if (is_exported) exports += beyond * (beyond + 1) / 2;
+        double *end = is_exported ? exports : work->stack + push(work->updates, &depth, tail, beyond);
         for (size_t i = size; i-- > width;) memcpy(end -= size - i, front + i * stride + i, (size - i) * sizeof(double));
         negative += more, first += width, tail += beyond;
     }
     return negative;
 }
 
-WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix, const Workspace *work,
-                                    double *values) {
-    return all_fronts(nodes, matrix, work, values);
+WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix, const Imports *imports,
+                                    const Workspace *work, double *values, double *exports) {
+    return all_fronts(nodes, matrix, imports, work, values, exports);
 }
 
-ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, double *values) {
-    Workspace work = {NULL};
+ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, const Imports *imports, RankUpdate *rank_update,
+                    double *values, double *exports) {
+    Workspace work = {.rank_update = rank_update};
     ptrdiff_t negative = -1;
     if (allocate(nodes, &work))
-        negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, &work, values) : all_fronts(nodes, matrix, &work, values);
-    free(work.front), free(work.factor_row), free(work.updates);
+        negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, imports, &work, values, exports)
+                            : all_fronts(nodes, matrix, imports, &work, values, exports);
+    free(work.front), free(work.place), free(work.updates);
     return negative;
 }

@@ -100,9 +100,23 @@ static PyObject *recur(PyObject *self, PyObject *args) {
     return PyErr_Occurred() ? NULL : Py_NewRef(Py_None);
 }
 
-static Supernodes supernodes_in(const Py_buffer *b) {
-    const size_t count = b[0].len / sizeof(int32_t), n = b[3].len / sizeof(int32_t);
-    return (Supernodes){count, n, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf};
+enum { MOST_BUFFERS = 6 };
+
+/* A converter for PyArg_ParseTuple, from a tuple of contiguous arrays. The caller keeps them alive. */
+static int buffers_in(PyObject *tuple, void *buffers) {
+    const Py_ssize_t count = PyTuple_Size(tuple);
+    for (Py_ssize_t i = 0; i < count && i < MOST_BUFFERS; i++) {
+        Py_buffer view;
+        if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, PyBUF_SIMPLE)) return 0;
+        ((Py_buffer *)buffers)[i] = view;
+        PyBuffer_Release(&view);
+    }
+    return count >= 0;
+}
+
+static Supernodes supernodes_in(const Py_buffer *b, size_t n) {
+    const size_t count = b[0].len / sizeof(int32_t), eliminated = b[4].len / sizeof(int32_t);
+    return (Supernodes){count, n, eliminated, b[0].buf, b[1].buf, b[2].buf, b[3].buf, b[4].buf, b[5].buf};
 }
 
 static Compressed compressed_in(const Py_buffer *b) {
@@ -110,33 +124,36 @@ static Compressed compressed_in(const Py_buffer *b) {
 }
 
 static PyObject *factor(PyObject *self, PyObject *args) {
-    Py_buffer b[12];
+    Py_buffer pattern[MOST_BUFFERS], parts[MOST_BUFFERS], given[MOST_BUFFERS], out[MOST_BUFFERS];
+    Py_ssize_t n;
     double shift;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*y*y*y*y*dw*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6, b + 7, b + 8,
-                          b + 9, b + 10, &shift, b + 11))
+    PyObject *blas;
+    if (!PyArg_ParseTuple(args, "O&nO&dO&OO&", buffers_in, pattern, &n, buffers_in, parts, &shift, buffers_in, given,
+                          &blas, buffers_in, out))
         return NULL;
-    const Supernodes nodes = supernodes_in(b);
-    const Shifted matrix = {compressed_in(b + 5), compressed_in(b + 8), shift};
-    const ptrdiff_t negative = eliminate(&nodes, &matrix, b[11].buf);
-    for (int i = 0; i < 12; i++) PyBuffer_Release(b + i);
-    return PyLong_FromSsize_t(negative);
+    RankUpdate *rank_update = PyCapsule_GetPointer(blas, PyCapsule_GetName(blas));
+    if (!rank_update) return NULL;
+    const Supernodes nodes = supernodes_in(pattern, n);
+    const Shifted matrix = {compressed_in(parts), compressed_in(parts + 3), shift};
+    const size_t count = given[0].len / sizeof(int32_t);
+    const Imports imports = {count, given[0].buf, given[1].buf, given[2].buf, given[3].buf, given[4].buf};
+    return PyLong_FromSsize_t(eliminate(&nodes, &matrix, &imports, rank_update, out[0].buf, out[1].buf));
 }
 
 static PyObject *store(PyObject *self, PyObject *args) {
-    Py_buffer b[7];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6)) return NULL;
-    const Supernodes nodes = supernodes_in(b);
-    store_factor(&nodes, b[5].buf, b[6].buf);
-    for (int i = 0; i < 7; i++) PyBuffer_Release(b + i);
+    Py_buffer pattern[MOST_BUFFERS], b[MOST_BUFFERS];
+    if (!PyArg_ParseTuple(args, "O&O&", buffers_in, pattern, buffers_in, b)) return NULL;
+    const Supernodes nodes = supernodes_in(pattern, 0);
+    store_factor(&nodes, b[0].buf, b[1].buf);
     Py_RETURN_NONE;
 }
 
 static PyObject *solve(PyObject *self, PyObject *args) {
-    Py_buffer b[7];
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*w*w*", b, b + 1, b + 2, b + 3, b + 4, b + 5, b + 6)) return NULL;
-    const Schedule schedule = {b[0].len / sizeof(Panel), b[2].len / sizeof(int32_t), b[0].buf, b[1].buf, b[2].buf};
-    substitute(&schedule, b[3].buf, b[4].buf, b[5].buf, b[6].buf);
-    for (int i = 0; i < 7; i++) PyBuffer_Release(b + i);
+    Py_buffer b[MOST_BUFFERS];
+    int forwards;
+    if (!PyArg_ParseTuple(args, "O&p", buffers_in, b, &forwards)) return NULL;
+    const Schedule schedule = {b[0].len / sizeof(Panel), b[2].len / sizeof(double), b[0].buf, b[1].buf};
+    substitute(&schedule, b[1].len / sizeof(int32_t) - TILE, b[2].buf, forwards, b[3].buf);
     Py_RETURN_NONE;
 }
 

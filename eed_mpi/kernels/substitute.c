@@ -95,24 +95,25 @@ INLINE const double *backward(const size_t width, size_t length, const double *e
         AT_WIDTH(way, 5) AT_WIDTH(way, 6) AT_WIDTH(way, 7) AT_WIDTH(way, PANEL) \
     }
 
-INLINE void both_ways(const Schedule *schedule, const double *entry, double *x) {
+INLINE void one_way(const Schedule *schedule, size_t columns, const double *entry, int forwards, double *x) {
     const Panel *panel = schedule->panels;
     const int32_t *column = schedule->columns;
-    for (size_t left = schedule->count; left--; column += panel++->length) THROUGH_PANEL(forward)
+    if (forwards) {
+        for (size_t left = schedule->count; left--; column += panel++->length) THROUGH_PANEL(forward)
+        return;
+    }
+    panel += schedule->count, column += columns, entry += schedule->entries;
     for (size_t left = schedule->count; left--;) {
         column -= (--panel)->length;
         THROUGH_PANEL(backward)
     }
 }
 
-WITH_AVX2 void both_ways_avx2(const Schedule *schedule, const double *values, double *x) {
-    both_ways(schedule, values, x);
+WITH_AVX2 void one_way_avx2(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
+    one_way(schedule, columns, values, forwards, x);
 }
 
-/* Only `work` is in the cache, so the other two vectors are taken in their own order. */
-void substitute(const Schedule *schedule, const double *values, const double *right, double *out, double *work) {
-    for (size_t k = 0; k < schedule->n; k++) work[schedule->places[k]] = right[k];
-    if (HAS_AVX2) both_ways_avx2(schedule, values, work);
-    else both_ways(schedule, values, work);
-    for (size_t k = 0; k < schedule->n; k++) out[k] = work[schedule->places[k]];
+void substitute(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
+    if (HAS_AVX2) one_way_avx2(schedule, columns, values, forwards, x);
+    else one_way(schedule, columns, values, forwards, x);
 }

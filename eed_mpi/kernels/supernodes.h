@@ -11,13 +11,26 @@
 
 enum { PANEL = 8, TILE = 4 };
 
-/* In a postorder of their tree. */
+/* In a postorder of their forest. The factor has n rows, of which the last may be left for another to eliminate. */
 typedef struct {
-    size_t count, n;
+    size_t count, n, eliminated;
     const int32_t *widths, *tail_lengths, *tails; /* the tails' columns, one supernode after another */
-    const int32_t *order;                         /* the matrix's row for each of the factor's */
     const int64_t *starts;                        /* of each supernode's values */
+    const int32_t *rows;                          /* the matrix's row for each that is eliminated here */
+    const int32_t *places;                        /* the factor's row for each of the matrix's columns, or else n */
 } Supernodes;
+
+/* What the roots of other forests have left for these supernodes: packed upper triangles, each on its own tail. */
+typedef struct {
+    size_t count;
+    const int32_t *parents, *tail_lengths, *tails; /* by ascending parent */
+    const int64_t *starts;
+    const double *entries;
+} Imports;
+
+/* BLAS's dsyrk. */
+typedef void RankUpdate(const char *, const char *, const int *, const int *, const double *, const double *,
+                        const int *, const double *, double *, const int *);
 
 typedef struct {
     int32_t first, width, length; /* its first row, its rows, and the columns beyond them */
@@ -25,10 +38,9 @@ typedef struct {
 
 /* In the order of their values, which is that of a forward solve. */
 typedef struct {
-    size_t count, n;
+    size_t count, entries;
     const Panel *panels;
     const int32_t *columns; /* those beyond each panel, one panel after another, and then any TILE − 1 more */
-    const int32_t *places;  /* the factor's row for each of the matrix's */
 } Schedule;
 
 /* Both triangles of a symmetric matrix. */
@@ -43,8 +55,9 @@ typedef struct {
     double shift;
 } Shifted;
 
-/* Fills `values`, without pivoting. Returns the number of negative pivots, or −1 if one is null or memory runs out. */
-ptrdiff_t eliminate(const Supernodes *, const Shifted *, double *values);
+/* Fills `values`, without pivoting, and `exports` with what its roots leave for the last rows. Returns the number
+ * of negative pivots, or −1 if one is null or memory runs out. */
+ptrdiff_t eliminate(const Supernodes *, const Shifted *, const Imports *, RankUpdate *, double *values, double *exports);
 
 /* Stores `count` plain rows of one supernode, with `beyond` columns after the last. Returns where they end. */
 double *store_rows(const double *rows, size_t count, size_t beyond, double *values);
@@ -52,7 +65,7 @@ double *store_rows(const double *rows, size_t count, size_t beyond, double *valu
 /* Fills `values` from a whole factor in plain rows. */
 void store_factor(const Supernodes *, const double *rows, double *values);
 
-/* `out` may be `right`, and `work` has room for n numbers. */
-void substitute(const Schedule *, const double *values, const double *right, double *out, double *work);
+/* In place, on x in the factor's order. `columns` is the number of those in the schedule. */
+void substitute(const Schedule *, size_t columns, const double *values, int forwards, double *x);
 
 #endif

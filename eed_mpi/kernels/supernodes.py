@@ -1,9 +1,9 @@
 """Makes an LDLᵀ factor, and solves with one, on the kernel (see supernodes.h)."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg import cython_blas
 
 from eed_mpi.kernels import _native
 from eed_mpi.matrices.rows import Floats, Indices
@@ -13,7 +13,7 @@ _NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that 
 
 
 def _narrow(indices: Indices) -> Indices:
-    return indices.astype(np.int32)
+    return np.ascontiguousarray(indices, np.int32)
 
 
 def _compressed(block: Any) -> tuple[Any, ...]:
@@ -47,19 +47,39 @@ def _depths(parents: Indices) -> Indices:
     return depths
 
 
+def parents_of(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indices:
+    """A root is its own parent."""
+    parents, firsts = np.arange(len(widths)), np.append(tails, 0)[_starts(tail_lengths)]
+    children = (tail_lengths > 0) & (firsts < widths.sum())
+    parents[children] = np.repeat(parents, widths)[firsts[children]]
+    return parents
+
+
 def _solving_order(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indices:
     """Supernodes at one depth of the tree do not depend on each other, so those of one shape can go together."""
-    parents, children = np.arange(len(widths)), tail_lengths > 0
-    parents[children] = np.repeat(parents, widths)[tails[_starts(tail_lengths)[children]]]
+    parents = parents_of(widths, tail_lengths, tails)
     shapes = np.minimum(widths, 15) * 256 + np.minimum(tail_lengths, 255)
     levels = (_starts(widths) // _NEIGHBOURHOOD + 1) * len(widths) - _depths(parents)
     return np.argsort(levels * 4096 + shapes, kind="stable")
 
 
+def triangles(lengths: Indices) -> Indices:
+    return lengths.astype(np.int64) * (lengths + 1) // 2
+
+
+class Matrices(NamedTuple):
+    """The rows of K and M that some supernodes eliminate."""
+
+    stiffness: Any
+    mass: Any  # None for the identity
+    rows: Indices  # of those two, for each row that is eliminated
+    places: Indices  # the factor's row for each of their columns; its size for those that it does not have
+
+
 class Supernodes:
-    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, order: Indices) -> None:
-        """The factor's row k is row `order[k]` of the matrix."""
-        n, widths = len(order), widths.astype(np.int64)
+    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, n: int) -> None:
+        """Of a factor with n rows. The last of those may be left for other supernodes to eliminate."""
+        self.n, widths = n, widths.astype(np.int64)
         nodes = _solving_order(widths, tail_lengths, tails)
         panels = -(-widths[nodes] // _PANEL)
         node = np.repeat(nodes, panels)
@@ -74,32 +94,40 @@ class Supernodes:
         places = runs(_interleaved(firsts + rows, n + _starts(tail_lengths)[node]), _interleaved(within, beyond))
         columns = np.zeros(len(places) + _TILE, np.int32)
         np.append(np.arange(n, dtype=np.int32), _narrow(tails)).take(places, out=columns[:-_TILE], mode="clip")
-        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), _narrow(order), starts)
-        factor_rows = np.empty(n, np.int32)
-        factor_rows[order] = np.arange(n)
-        self._schedule = (_narrow(_interleaved(firsts, rows, lengths)), columns, factor_rows)
-        self._entries, self._work = int(sizes.sum()), np.empty(n)
+        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), starts)
+        self._schedule = (_narrow(_interleaved(firsts, rows, lengths)), columns)
+        is_root = parents_of(widths, tail_lengths, tails) == np.arange(len(widths))
+        self._entries, self.exported = int(sizes.sum()), int(triangles(tail_lengths[is_root]).sum())
 
     @classmethod
-    def of_rows(cls, pointers: Indices, columns: Indices, order: Indices) -> "Supernodes":
+    def of_rows(cls, pointers: Indices, columns: Indices) -> "Supernodes":
         """From a factor's compressed rows, each with its diagonal last."""
         lengths = np.diff(pointers)
-        continued = (lengths[:-1] == lengths[1:] + 1) & (columns[pointers[:-2]] == np.arange(1, len(order)))
+        continued = (lengths[:-1] == lengths[1:] + 1) & (columns[pointers[:-2]] == np.arange(1, len(lengths)))
         lasts = np.flatnonzero(np.r_[~continued, True])
         tails = lengths[lasts] - 1
-        return cls(np.diff(lasts, prepend=-1), tails, columns[runs(pointers[lasts], tails)], order)
+        return cls(np.diff(lasts, prepend=-1), tails, columns[runs(pointers[lasts], tails)], len(lengths))
 
-    def factor(self, stiffness: Any, mass: Any, shift: float) -> tuple[int, Floats] | None:
-        """Of K − shift·M, where M may be None: the negative pivots and the values. None if a pivot is null."""
-        values = np.empty(self._entries)
-        negative = _native.eliminate(*self._pattern, *_compressed(stiffness), *_compressed(mass), shift, values)
-        return None if negative < 0 else (negative, values)
+    def new_values(self) -> Floats:
+        return np.empty(self._entries)
+
+    def factor(
+        self, matrices: Matrices, shift: float, values: Floats, exports: Floats, imports: tuple[Any, ...] = (b"",) * 5
+    ) -> int | None:
+        """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null."""
+        pattern = (*self._pattern, _narrow(matrices.rows), _narrow(matrices.places))
+        parts, rank_update = (
+            (*_compressed(matrices.stiffness), *_compressed(matrices.mass)),
+            cython_blas.__pyx_capi__["dsyrk"],
+        )
+        negative = _native.eliminate(pattern, self.n, parts, shift, imports, rank_update, (values, exports))
+        return None if negative < 0 else negative
 
     def stored(self, rows: Floats) -> Floats:
         """The values of a factor that PETSc has made."""
-        _native.store(*self._pattern, rows, values := np.empty(self._entries))
+        _native.store((*self._pattern, b"", b""), (rows, values := self.new_values()))
         return values
 
-    def solver(self, values: Floats) -> Callable[[Floats, Floats], None]:
-        """It writes the solution for its first argument into the second."""
-        return lambda x, out: _native.substitute(*self._schedule, values, x, out, self._work)
+    def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:
+        """One half of a solve, in place and in the factor's order."""
+        _native.substitute((*self._schedule, values, x), forwards)

@@ -31,30 +31,56 @@ class Reordering:
         self._leaving = np.argsort(owners, kind="stable")
         arrived, senders = exchange(rows.comm, owners, places, np.full(len(places), rows.comm.rank))
         self._arriving = arrived - rows.start
+        self.by_row = np.empty_like(self._arriving)
+        self.by_row[self._arriving] = np.arange(rows.size)
         self._sent, self._received = (np.bincount(ranks, minlength=rows.comm.size) for ranks in (owners, senders))
 
     def matrix(self, matrix: Matrix) -> Matrix:
         """Collective."""
-        return replace(
-            moved(matrix, self.rows, self._places), numbering=replace(matrix.numbering, origin=self.users_row)
+        earlier = matrix.numbering.origin
+        numbering = replace(matrix.numbering, origin=lambda row: earlier(self.users_row(row)))
+        return replace(moved(matrix, self.rows, self._places), numbering=numbering)
+
+    def rows_as_they_arrive(self, block: Any) -> Any:
+        """This rank's new row i is row `by_row[i]` of these. The columns keep their numbers. Collective."""
+        if (comm := self.rows.comm).size == 1:
+            return block
+        block = block[self._leaving]
+        lengths = np.empty(self.rows.size, np.int64)
+        comm.Alltoallv([np.diff(block.indptr).astype(np.int64), self._sent], [lengths, self._received])
+        pointers = np.r_[0, np.cumsum(lengths)]
+        sent, received = (
+            np.diff(ends[np.r_[0, np.cumsum(rows)]])
+            for ends, rows in ((block.indptr, self._sent), (pointers, self._received))
         )
+        values, columns = np.empty(pointers[-1]), np.empty(pointers[-1], np.int32)
+        for outbox, inbox in ((block.data, values), (block.indices.astype(np.int32, copy=False), columns)):
+            comm.Alltoallv([outbox, sent], [inbox, received])
+        return type(block)((values, columns, pointers), (self.rows.size, self.rows.n))
 
     def users_row(self, row: int) -> int:
         """Collective."""
         return self.users.first(self._places == row) or 0
 
+    def _swapped(self, vector: Any, order: Indices, sent: Indices, received: Indices) -> Any:
+        if self.rows.comm.size == 1:
+            return vector
+        self.rows.comm.Alltoallv(
+            [vector.take(order), sent], [inbox := np.empty(received.sum(), vector.dtype), received]
+        )
+        return inbox
+
     def forward(self, vectors: Any, out: Any) -> Any:
         """From the user's order into `out`, whose vectors may share memory with their counterparts. Collective."""
-        inbox = np.empty(self.rows.size, vectors.dtype)
         for vector, target in zip(vectors, out, strict=True):
-            self.rows.comm.Alltoallv([vector[self._leaving], self._sent], [inbox, self._received])
-            target[self._arriving] = inbox
+            target[:] = self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row)
         return out
 
     def back(self, vectors: Any, out: Any) -> Any:
         """The other way. Collective."""
-        inbox = np.empty(self.users.size, vectors.dtype)
         for vector, target in zip(vectors, out, strict=True):
-            self.rows.comm.Alltoallv([vector[self._arriving], self._received], [inbox, self._sent])
-            target[self._leaving] = inbox
+            if self.rows.comm.size == 1:
+                target[:] = vector.take(self._arriving)
+            else:
+                target[self._leaving] = self._swapped(vector, self._arriving, self._received, self._sent)
         return out

@@ -56,7 +56,7 @@ class Method:
     reason: str
     spectrum: Spectrum  # the estimate that the transform is built on
     accuracy: Accuracy
-    serial: bool = False  # whether rank 0 alone factorizes
+    serial: bool = False  # whether our own LDLᵀ goes before MUMPS
     is_free: bool = True  # whether the transform may change
     most_runs: float = math.inf  # modelled ones, after which something else would have been faster
     ratio: float = math.inf  # a limit on the transform's steepness
@@ -141,7 +141,7 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
     if price.serial and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
         alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
-        apart = _inverse(alone, cuts, count, price).cost * math.ceil(windows / groups) / windows
+        apart = _inverse(alone, cuts, count, price.shared(1.0)).cost * math.ceil(windows / groups) / windows
         if apart < cost:
             return Layout("invert", cuts, count, apart, True, most_runs=INVERT_RUNS, groups=groups)
     return Layout("invert", cuts, count, cost, price.serial, most_runs=INVERT_RUNS)
@@ -260,7 +260,7 @@ class Choice:
 
 
 def why_not_count(survey: Survey, layout: Layout) -> tuple[str, bool]:
-    """The reason for probing, or none if inertia is to be used; and whether rank 0 alone should factorize."""
+    """The reason for probing, or none if inertia is to be used; and whether our own LDLᵀ should count."""
     options, prices = survey.options, survey.prices
     if options.completeness == "probe":
         return "a probe was asked for", layout.serial

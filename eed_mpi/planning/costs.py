@@ -13,6 +13,7 @@ PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense wo
 WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
+MOST_RANKS_IN_A_TREE = 4  # on more, the trunk of our own LDLᵀ is most of its time and memory
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
 
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
@@ -91,10 +92,15 @@ INVERT_INSIDE = ConvergenceRate(1.75, 48, 0.48, steady=True)  # with unwanted ei
 class FactorPrice:
     """Seconds for one way to factorize A − sI."""
 
-    serial: bool  # on rank 0, rather than by MUMPS on all ranks
+    serial: bool  # by our own LDLᵀ, whose trunk is on rank 0, rather than by MUMPS
     setup: float
     factor: float
     solve: float
+    speed_up: float = 1.0  # that is in these prices, over those of one rank
+
+    def shared(self, speed_up: float) -> "FactorPrice":
+        times = speed_up / self.speed_up
+        return FactorPrice(self.serial, self.setup, self.factor / times, self.solve / times, speed_up)
 
     def total(self, factorizations: float, solves: float) -> float:
         """Each factorization is checked by a few solves."""
@@ -207,8 +213,8 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
 
 def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True) -> FactorPrice:
     """Unless CHOLMOD has analysed it, PETSc factorizes row by row, after a symbolic phase that takes as long."""
-    setup, factor = 0.0, flops / 20e9 + 9e-9 * entries + 6e-8 * n + 5 * _CALL
+    setup, factor = 0.0, flops / 36e9 + 11e-9 * entries + 6e-8 * n + 5 * _CALL
     if not is_analysed:
         factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
         setup = 2e-6 * n + 3e-8 * entries + factor
-    return FactorPrice(True, setup, factor, 0.7e-9 * entries + 5e-9 * n + _CALL / 3)
+    return FactorPrice(True, setup, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)

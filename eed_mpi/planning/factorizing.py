@@ -20,13 +20,17 @@ def analysis_pays(seconds: float, affordable: float, ranks: int, separator: Call
     return seconds <= affordable and costs.mumps_price(0, 0, separator() ** 3, ranks).factor <= affordable
 
 
-def dissection_pays(seconds: float, affordable: float, ways: Sequence[FactorPrice]) -> bool:
-    short_solve = min((way.total(*_SHORT_SOLVE) for way in ways), default=float("inf"))
-    return seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * short_solve)
+def dissection_pays(seconds: float, affordable: float, present: FactorPrice) -> bool:
+    return seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * present.total(*_SHORT_SOLVE))
+
+
+def mumps_dissects(flops: float, n: int, entries: int) -> bool:
+    """Whether MUMPS should order by nested dissection, for a factor of about so many flops."""
+    return dissection_pays(costs.dissection(n, entries) / 4, float("inf"), costs.serial_price(n, entries, flops))
 
 
 def attempts(ways: Sequence[FactorPrice], serial: bool, only_counts: bool) -> list[FactorPrice]:
-    """MUMPS, which pivots, stands behind the factorization on rank 0.
+    """MUMPS, which pivots, stands behind our own factorization.
 
     A count needs few solves, so there its faster factorization can pay where its slower solves would not.
     """

@@ -70,7 +70,7 @@ def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
         max(values[-1] - origin, glance.rounding),
     )
     if last < _NULL * glance.scale:  # a null space says nothing of what follows it
-        last = (glance.nodes[place] - origin) * (len(values) / bulk) ** _WEYL
+        last = max(last, (glance.nodes[place] - origin) * (len(values) / bulk) ** _WEYL)
     ranks = np.geomspace(len(values), bulk, 2 + int(3 * math.log(bulk / len(values))))
     between = origin + np.geomspace(last, max(last, glance.nodes[place] - origin), len(ranks))
     middles = (between[1:] + between[:-1]) / 2
@@ -130,8 +130,8 @@ def expected_steps(glance: Spectrum, steps: int, values: Floats, descents: Float
     Under a good preconditioner they fall geometrically, and under a poor one like a power of the steps.
     """
     origin, is_there = min(origin_of(glance), float(values[0])), np.isfinite(values)
-    height = max(float(np.sum(values[is_there] - origin)), _NULL * glance.scale)
-    descent = float(descents[is_there].sum()) / height
+    height = float(np.sum(values[is_there] - origin))
+    descent = float(descents[is_there].sum()) / height if height > _NULL * glance.scale else 0.0
     if (steps < _FIRST_VERDICT and descent > _NULL) or _PLUNGE < descent < math.inf:
         return 0.0
     if not is_there.any() or (values[0] > glance.nodes[:2].max() and descent <= _SETTLED):  # Lanczos did better

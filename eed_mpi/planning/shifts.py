@@ -16,7 +16,7 @@ from eed_mpi.planning.spectrum import Spectrum
 _CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 _STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
 _MOST_PLACEMENTS = 8
-_PLACEMENT_SLACK = 8  # times nearer or further than the ideal, at which a shift needs about a third more steps
+_PLACEMENT_SLACK = 8  # times further than the ideal, at which a shift needs about a third more steps. Nearer costs less
 _PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
 _SPARE_PAIRS = 4  # beyond a count, that its first window aims at
 _NEAR_FLOOR = 3  # times a shift's distance: from so near, it may as well go under the floor
@@ -68,7 +68,7 @@ def inner_shifts(spectrum: Spectrum, span: tuple[float, float], found: Floats) -
 
 def _is_near_enough(distance: float, ideal: float, pairs: float) -> bool:
     """Whether a shift this far below λ₁ should stay. A few pairs cannot repay another factorization."""
-    return ideal / _PLACEMENT_SLACK <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
+    return ideal / _PLACEMENT_SLACK**2 <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
 
 
 def _shift_below(shifter: Shifter, spectrum: Spectrum, anchor: float, distance: float) -> float | None:
@@ -145,7 +145,7 @@ def view_of_the_low_end(
         distance = _CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
     else:  # most stiff matrices are positive semidefinite, so try just below zero, the nearer the fewer pairs
         share = min(1.0, (_SPARE_PAIRS + request.count) / spectrum.counts[0]) if request.count and anchor > 0 else 1.0
-        distance = (1 + _CLEARANCE * share) * abs(anchor)
+        distance = (1 + _CLEARANCE * (share / _PLACEMENT_SLACK if share < 1 else 1)) * abs(anchor)
     for _ in range(_MOST_PLACEMENTS):
         if (shift := _shift_below(shifter, spectrum, anchor, distance)) is None:
             break

@@ -69,8 +69,7 @@ class UsersPreconditioner:
 
     def __call__(self, block: Floats, out: Floats) -> None:
         """Collective."""
-        form, problem, scaling = self._form, self._form.problem, self._form.problem.given.scaling
-        residuals = problem.users.to_users_order(np.ascontiguousarray(form.to_problem(block).T))
-        residuals = residuals.view(problem.space.scalar) / (1.0 if scaling is None else scaling)
+        form, problem = self._form, self._form.problem
+        residuals = problem.users.for_the_user(np.ascontiguousarray(form.to_problem(block).T), are_loads=True)
         products = self._by_petsc(residuals, self._layout) if self._layout else self._on_whole_vectors(residuals)
         out[:] = form.from_problem(problem.users.from_the_user(np.where(np.isfinite(products), products, 0)).T)

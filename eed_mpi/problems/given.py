@@ -7,7 +7,7 @@ import numpy as np
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.reordering import Reordering
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats, Mask, Rows
 
 
 @dataclass(frozen=True)
@@ -16,15 +16,21 @@ class Given:
 
     matrix: Matrix | MatrixFree
     mass: Matrix | MatrixFree | None = None
-    scaling: Floats | None = None  # the user's vectors are ours times this
+    kept: tuple[Mask, Matrix] | None = None  # if rows are left out: this rank's others, and the matrix of those
+    scaling: Floats | None = None  # the user's vectors are ours times this, on the rows that are kept
     reordering: Reordering | None = None  # from the user's order of the rows to ours
+
+    @property
+    def core(self) -> Matrix | MatrixFree:
+        """The matrix, less the rows that are left out."""
+        return self.kept[1] if self.kept else self.matrix
 
 
 class UsersLayout:
     def __init__(self, given: Given, own: Rows, is_complex: bool) -> None:
-        """`rows` are the user's, counted in doubles as our `own` are."""
+        """`rows` are the user's that are kept, counted in doubles as our `own` are."""
         self._given, self._own, self._scalar = given, own, complex if is_complex else float
-        self.rows = Rows(own.comm, (1 + is_complex) * given.matrix.rows.offsets)
+        self.rows = Rows(own.comm, (1 + is_complex) * given.core.rows.offsets)
 
     def to_users_order(self, vectors: Floats, out: Floats | None = None) -> Floats:
         """`out` must be the vectors' own memory, as the factor lays it out for the user. Collective."""
@@ -40,14 +46,27 @@ class UsersLayout:
         out = np.empty((len(vectors), self._own.size)) if out is None else out
         return reordering.forward(vectors.view(self._scalar), out.view(self._scalar)).view(float)
 
-    def for_the_user(self, vectors: Floats, out: Floats | None = None) -> Any:
-        """The vectors of the problem as it was given; in place if there is an `out`, as above. Collective."""
-        vectors = self.to_users_order(vectors, out).view(self._scalar)
-        if self._given.scaling is None:
-            return vectors
-        return np.multiply(vectors, self._given.scaling, out=None if out is None else vectors)
+    def for_the_user(self, vectors: Floats, out: Floats | None = None, *, are_loads: bool = False) -> Any:
+        """The vectors of the problem as it was given; in place if there is an `out`, as above. Collective.
 
-    def from_the_user(self, vectors: Any) -> Floats:
+        Residuals and other loads are scaled the other way.
+        """
+        vectors, kept, scaling = (
+            self.to_users_order(vectors, out).view(self._scalar),
+            self._given.kept,
+            self._given.scaling,
+        )
+        if scaling is not None:
+            vectors = np.multiply(vectors, 1 / scaling if are_loads else scaling, out=None if out is None else vectors)
+        if kept is None:
+            return vectors
+        whole = np.zeros((len(vectors), len(kept[0])), self._scalar)
+        whole[:, kept[0]] = vectors
+        return whole
+
+    def from_the_user(self, vectors: Any, *, are_loads: bool = False) -> Floats:
         """Collective."""
-        vectors = vectors if self._given.scaling is None else vectors / self._given.scaling
+        kept, scaling = self._given.kept, self._given.scaling
+        vectors = vectors if kept is None else vectors.compress(kept[0], axis=1)
+        vectors = vectors if scaling is None else vectors * scaling if are_loads else vectors / scaling
         return self.from_users_order(np.ascontiguousarray(vectors, self._scalar).view(float))

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from eed_mpi.factorizations.factorization import Shiftable
+from eed_mpi.factorizations.ways import Shiftable
 from eed_mpi.kernels.products import CallersOperator
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.factorizations.factorization import Factorization, Shiftable
+from eed_mpi.factorizations.factorization import Factorization
+from eed_mpi.factorizations.ways import Shiftable
 from eed_mpi.kernels.products import Operator, is_large, multiply_all, operator_for
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.mesh import Mesh
@@ -55,9 +56,9 @@ class Problem:
         """Collective."""
         self.job, self.matrix, self.monitor, self.rows = job, matrix, monitor, matrix.rows
         self.given = given or Given(matrix)
-        self.mesh = Mesh(matrix, self.given.matrix)
+        self.mesh = Mesh(matrix, self.given.core)
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
-        self.dimension = self.given.matrix.rows.n  # the number of eigenvalues
+        self.dimension = self.given.core.rows.n  # the number of eigenvalues
         self.is_complex = self.rows.n > self.dimension
         self.operator = self._operator_for(matrix)
         self.space = InnerProduct(self.rows, self.is_complex)

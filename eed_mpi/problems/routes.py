@@ -6,10 +6,12 @@ import numpy as np
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.embedding import embedded
+from eed_mpi.matrices.fixed_rows import is_uncoupled, without_rows
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
 from eed_mpi.matrices.partitioning import partition
 from eed_mpi.matrices.pencils import Either, on_one_layout
+from eed_mpi.matrices.rows import Mask
 from eed_mpi.matrices.scaling import scaled
 from eed_mpi.problems.given import Given
 from eed_mpi.problems.mass import examine, inverts, with_callers_inverse
@@ -41,6 +43,15 @@ def _without_negligible_masses(stiffness: Matrix, mass: Matrix) -> Matrix:
     return replace(lighter, nnz=mass.rows.comm.allreduce(lighter.block.nnz))
 
 
+def _rows_to_keep(stiffness: Matrix, mass: Matrix) -> Mask | None:
+    """None for all. A fixed row without mass has only an infinite eigenvalue, and would make M singular. Collective."""
+    rows, is_massless = mass.rows, mass.diagonal() == 0
+    if rows.first(is_massless) is None:
+        return None
+    kept = ~(is_massless & (stiffness.diagonal() != 0) & is_uncoupled(stiffness) & is_uncoupled(mass))
+    return None if rows.first(kept) is None or rows.first(~kept) is None else kept
+
+
 def _pencil(
     job: Job,
     stiffness: Matrix | MatrixFree,
@@ -50,7 +61,7 @@ def _pencil(
     inverse: Either | None = None,
 ) -> Problem:
     exact = inverse is not None and inverts(matrix, inverse)
-    mass = None if exact else examine(job, matrix, monitor, matrix.rows.n // given.matrix.rows.n)
+    mass = None if exact else examine(job, matrix, monitor, matrix.rows.n // given.core.rows.n)
     if mass is None and inverse is not None:
         mass = with_callers_inverse(matrix, inverse)
     if mass is not None and not mass.nullity:
@@ -68,10 +79,16 @@ def _pencil(
 def problem_for(
     job: Job, matrix: Either, mass: Either | None, monitor: Monitor, mass_inverse: Either | None = None
 ) -> Problem:
-    """Scales a lumped mass away, partitions badly ordered rows, and embeds a complex problem. Collective."""
+    """Leaves out massless fixed rows, scales a lumped mass away, partitions poor orders and embeds complex entries.
+
+    Collective.
+    """
     given, is_complex = Given(matrix, mass), matrix.is_complex or (mass is not None and mass.is_complex)
     if isinstance(matrix, Matrix) and isinstance(mass, Matrix):
         mass = _without_negligible_masses(matrix, mass)
+        if (kept := _rows_to_keep(matrix, mass)) is not None:
+            matrix, mass = without_rows(matrix, kept), without_rows(mass, kept)
+            given = replace(given, kept=(kept, matrix))
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None

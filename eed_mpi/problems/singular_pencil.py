@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.factorizations.factorization import Shiftable
+from eed_mpi.factorizations.ways import Shiftable
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask

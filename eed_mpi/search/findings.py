@@ -48,7 +48,7 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
             "--groups gives each group a copy of the matrix, and a PETSc shell cannot be copied. Drop it."
         )
     if count is not None and count > n:
-        held = f"the matrix has {n} rows" if problem.has_norm else f"only {n} eigenvalues are finite"
+        held = f"the matrix has {n} rows" if n == given.matrix.rows.n else f"only {n} eigenvalues are finite"
         raise TooManyError(f"--count is {count}, but {held}. Ask for fewer.")
     if not problem.has_norm and options.transform not in ("auto", "invert"):
         raise OptionError(f"--transform {options.transform} needs M⁻¹, and the mass matrix is singular. Use auto.")

@@ -9,7 +9,7 @@ from spectra import random_symmetric, second_difference
 import eed_mpi
 from eed_mpi.kernels import sliced
 from eed_mpi.kernels.sliced import SlicedOperator, instruction_sets
-from eed_mpi.kernels.supernodes import Supernodes
+from eed_mpi.kernels.supernodes import Matrices, Supernodes
 from eed_mpi.planning import filters
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
@@ -128,11 +128,13 @@ def dense_factor(matrix):
 
 
 def eliminated(matrix, pointers, columns, shift=0.0):
-    rows, supernodes = sp.csr_matrix(matrix), Supernodes.of_rows(pointers, columns, np.arange(len(matrix)))
-    return supernodes.factor(rows, None, shift)
+    matrices = Matrices(sp.csr_matrix(matrix), None, np.arange(len(matrix)), np.arange(len(matrix)))
+    supernodes = Supernodes.of_rows(pointers, columns)
+    negative = supernodes.factor(matrices, shift, values := supernodes.new_values(), np.empty(0))
+    return None if negative is None else (negative, values)
 
 
-@given(seed=st.integers(0, 999), sizes=st.lists(st.integers(1, 60), min_size=1, max_size=4))
+@given(seed=st.integers(0, 999), sizes=st.lists(st.integers(1, 60) | st.just(150), min_size=1, max_size=4))
 def test_fronts_give_the_dense_factor(seed, sizes):
     """Dense blocks, each of which touches some rows of the last."""
     random, n, last = np.random.default_rng(seed), sum(sizes), sum(sizes[:-1])
@@ -143,7 +145,7 @@ def test_fronts_give_the_dense_factor(seed, sizes):
     pointers, columns, expected = dense_factor(matrix - 0.5 * np.eye(n))
     negative, values = eliminated(matrix, pointers, columns, 0.5)
     assert negative == np.sum(signs < 0)
-    stored = Supernodes.of_rows(pointers, columns, np.arange(n)).stored(expected)
+    stored = Supernodes.of_rows(pointers, columns).stored(expected)
     np.testing.assert_allclose(values, stored, rtol=0, atol=1e-14)
 
 
@@ -161,6 +163,7 @@ def test_supernodal_solve_is_that_of_lapack(seed, n, density):
     matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
     order, right = random.permutation(n), random.standard_normal(n)
     pointers, columns, rows = dense_factor(matrix[np.ix_(order, order)])
-    supernodes = Supernodes.of_rows(pointers, columns, order)
-    supernodes.solver(supernodes.stored(rows))(right, out := np.empty(n))
-    np.testing.assert_allclose(out, np.linalg.solve(matrix, right), atol=1e-14)
+    supernodes, x = Supernodes.of_rows(pointers, columns), right[order]
+    for forwards in (True, False):
+        supernodes.substitute(supernodes.stored(rows), x, forwards=forwards)
+    np.testing.assert_allclose(x, np.linalg.solve(matrix, right)[order], atol=1e-14)

@@ -14,8 +14,9 @@ from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.coordinator import Coordinator
-from eed_mpi.factorizations import cholmod, factorization, mumps, serial_ldl
+from eed_mpi.factorizations import cholmod, mumps, serial_ldl, tree, ways
 from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.planning import costs
@@ -24,19 +25,19 @@ from eed_mpi.runtime.monitor import Monitor
 
 @pytest.fixture
 def only_mumps(monkeypatch):
-    monkeypatch.setattr(factorization, "_SERIAL_BYTES_PER_ENTRY", 1e15)
+    monkeypatch.setattr(ways, "_SERIAL_BYTES_PER_ENTRY", 1e15)
 
 
 @pytest.fixture
 def without_cholmod(monkeypatch):
-    monkeypatch.setattr(factorization, "has_cholmod", lambda: False)
+    monkeypatch.setattr(ways, "has_cholmod", lambda: False)
 
 
 @pytest.fixture
 def factorized(monkeypatch):
     """The solvers that have made a numeric factorization, in order."""
     calls = []
-    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl):
+    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl, TreeLdl):
         monkeypatch.setattr(solver, "factor", lambda *given, f=solver.factor: calls.append(given[0]) or f(*given))
     return calls
 
@@ -75,7 +76,7 @@ def test_a_pair_taken_twice_is_never_proven(monkeypatch):
 
 @needs_mumps
 def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
-    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl):
+    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl, TreeLdl):
         monkeypatch.setattr(solver, "factor", lambda self, shift, sign, f=solver.factor: f(self, shift - 0.05, sign))
     result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
@@ -110,13 +111,18 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
         request.getfixturevalue("without_cholmod")
     elif not cholmod.has_cholmod():
         pytest.skip("this PETSc has no CHOLMOD")
+    monkeypatch.setattr(tree, "_LEAST_SHARED", 0)
     for seed, n in enumerate((1, 2, 7, 40, 40, 90, 201)):
         dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 20 + np.eye(n)
         weights = weights if seed % 2 else np.eye(n)
         values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
-        order, own = Order(matrix, mass, 1) if engine == "kernel" else None, slice(matrix.rows.start, matrix.rows.stop)
-        solver = serial_ldl.SerialLdl(matrix, mass, np.ones(matrix.rows.size), order, 0)
+        own, ones = slice(matrix.rows.start, matrix.rows.stop), np.ones(matrix.rows.size)
+        solver = (
+            TreeLdl(matrix, mass, Order(matrix, mass, 1))
+            if engine == "kernel"
+            else serial_ldl.SerialLdl(matrix, mass, ones, 0)
+        )
         # A wrong guess at where the shift lies must change no answer.
         for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
             assert solver.factor(shift, below_all) == np.sum(values < shift)
@@ -147,7 +153,7 @@ def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypat
 
 
 def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):
-    monkeypatch.setattr(factorization, "rank_memory", lambda comm: 100_000)
+    monkeypatch.setattr(ways, "rank_memory", lambda comm: 100_000)
     with pytest.raises(eed_mpi.OptionError, match="memory"):
         eed_mpi.solve("laplace:40x40", upper=0.1, transform="invert")
     assert not factorized

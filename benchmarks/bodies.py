@@ -1,0 +1,127 @@
+"""Finite-element models and a graph, stored as files for the solvers to read."""
+
+import runpy
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from problems import MATRICES
+from scipy.sparse.csgraph import laplacian
+from scipy.spatial import cKDTree
+
+Parts = tuple[Any, Any, Any]  # K, M or None, and the nodes' coordinates or None
+
+
+@dataclass(frozen=True)
+class Model:
+    stiffness: str
+    mass: str | None
+    coordinates: str | None
+    rows: int
+
+    def arguments(self, count: int, *flags: str, placed: bool = True) -> list[str]:
+        given = {"--mass": self.mass, "--coordinates": placed and self.coordinates, "--count": str(count)}
+        return [self.stiffness, *(word for pair in given.items() if pair[1] for word in pair), *flags]
+
+
+def drilled(*cells: int, **how: Any) -> Parts:
+    """A block of two materials with a hole, on an uneven mesh of hexahedra. Its builder lies beside the matrices."""
+    return runpy.run_path(str(MATRICES.parent / "trials" / "solid.py"))["block"](cells, **how)
+
+
+def tetrahedra(*cells: int, quadratic: bool = False, poisson: float = 0.3, fixing: str = "removed") -> Parts:
+    """An L-shaped bracket. Its fixed rows are `removed`, left in as `massless`, or held by a `penalty`."""
+    import skfem
+    from skfem.helpers import dot
+    from skfem.models.elasticity import lame_parameters, linear_elasticity
+
+    mesh = skfem.MeshTet.init_tensor(*(np.linspace(0, size, size + 1) ** 1.1 for size in cells))
+    centres = mesh.p[:, mesh.t].mean(axis=1) / mesh.p.max(axis=1)[:, None]
+    mesh = mesh.remove_elements(np.flatnonzero((centres[0] > 0.4) & (centres[1] > 0.5)))
+    basis = skfem.Basis(mesh, skfem.ElementVector(skfem.ElementTetP2() if quadratic else skfem.ElementTetP1()))
+    stiffness = linear_elasticity(*lame_parameters(1.0, poisson)).assemble(basis)
+    mass, places = skfem.BilinearForm(lambda u, v, _: dot(u, v)).assemble(basis), basis.doflocs.T
+    is_free = places[:, 0] > 0
+    free, fixed = sp.diags(1.0 * is_free), sp.diags(1.0 * ~is_free)
+    if fixing == "removed":
+        return stiffness[is_free][:, is_free], mass[is_free][:, is_free], places[is_free][::3]
+    if fixing == "penalty":
+        return stiffness + 1e20 * fixed, mass, places[::3]
+    return free @ stiffness @ free + fixed, free @ mass @ free, places[::3]
+
+
+def shuffled(build: Callable[[], Parts]) -> Parts:
+    stiffness, mass, places = build()
+    nodes = np.random.default_rng(0).permutation(len(places))
+    rows = (3 * nodes[:, None] + np.arange(3)).ravel()
+    return stiffness[rows][:, rows], mass[rows][:, rows], places[nodes]
+
+
+def indefinite(build: Callable[[], Parts]) -> Parts:
+    """As under a load beyond buckling."""
+    stiffness, mass, places = build()
+    return stiffness - 0.002 * mass, mass, places
+
+
+def neighbours(points: int) -> Parts:
+    """The Laplacian of random points in a cube, each joined to its ten nearest."""
+    places = np.random.default_rng(0).random((points, 3))
+    nearest = cKDTree(places).query(places, 11)[1][:, 1:].ravel()
+    edges = sp.csr_matrix((np.ones(len(nearest)), (np.repeat(np.arange(points), 10), nearest)), (points, points))
+    return laplacian(edges.maximum(edges.T)), None, None
+
+
+BUILDERS: dict[str, Callable[[], Parts]] = {
+    "hexahedra, small": partial(drilled, 20, 14, 12),
+    "hexahedra": partial(drilled, 28, 20, 18),
+    "hexahedra, large": partial(drilled, 44, 30, 28),
+    "hexahedra, very large": partial(drilled, 64, 44, 42),
+    "hexahedra, huge": partial(drilled, 96, 66, 64),
+    "free hexahedra": partial(drilled, 28, 20, 18, clamped=False),
+    "thin plate": partial(drilled, 110, 80, 2),
+    "scalar": partial(drilled, 80, 60, 56, elastic=False),
+    "tetrahedra": partial(tetrahedra, 32, 20, 12),
+    "massless fixed rows": partial(tetrahedra, 48, 12, 10, fixing="massless"),
+    "quadratic tetrahedra": partial(tetrahedra, 16, 6, 5, quadratic=True),
+    "shuffled tetrahedra, large": partial(shuffled, partial(tetrahedra, 60, 36, 26)),
+    "Poisson's ratio 0.4999": partial(tetrahedra, 60, 36, 26, poisson=0.4999),
+    "penalties": partial(tetrahedra, 60, 36, 26, fixing="penalty"),
+    "indefinite": partial(indefinite, partial(drilled, 44, 30, 28)),
+    "nearest neighbours": partial(neighbours, 400_000),
+}
+
+
+@cache
+def _scratch() -> Any:
+    return tempfile.TemporaryDirectory()
+
+
+def _store(name: str, stem: str) -> None:
+    stiffness, mass, places = BUILDERS[name]()
+    for suffix, matrix in (("K", stiffness), ("M", mass)):
+        if matrix is not None:
+            sp.save_npz(
+                f"{stem}{suffix}.npz", sp.csr_matrix((matrix + matrix.T) / 2).sorted_indices(), compressed=False
+            )
+    if places is not None:
+        np.save(f"{stem}xyz.npy", places)
+
+
+@cache
+def model(name: str) -> Model:
+    """Built by another process, whose memory would otherwise count as that of every solver started from here."""
+    stem = f"{_scratch().name}/{list(BUILDERS).index(name)}"
+    subprocess.run([sys.executable, __file__, name, stem], check=True)
+    files = [path if Path(path := stem + end).exists() else None for end in ("K.npz", "M.npz", "xyz.npy")]
+    return Model(f"{stem}K.npz", *files[1:], int(np.load(f"{stem}K.npz")["shape"][0]))
+
+
+if __name__ == "__main__":
+    _store(*sys.argv[1:])

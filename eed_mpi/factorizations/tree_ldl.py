@@ -1,0 +1,120 @@
+"""LDLᵀ of K − sM by the kernel. Each rank eliminates its own subtrees, and then rank 0 the trunk.
+
+It does not pivot, so its errors must be measured. The rows need no scaling, since that would change no digit.
+"""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.tree import TRUNK, Tree
+from eed_mpi.kernels.supernodes import Matrices, Supernodes, triangles
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.reordering import Reordering
+from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
+from eed_mpi.runtime.agreement import together
+
+_MOST_ENTRIES_KEPT = 4e6
+
+Factor = tuple[int, Floats, Floats]  # its negative pivots, and this rank's values for its subtrees and for the trunk
+
+
+class _Part:
+    """Some supernodes, whose rows are numbered first, and then those of the trunk if they are not its own."""
+
+    def __init__(self, tree: Tree, chosen: Mask, later: Indices, rows: Indices, blocks: list[Any]) -> None:
+        """`rows` gives the row of the `blocks` for each of the factor's."""
+        own, n = np.flatnonzero(np.repeat(chosen, tree.widths)), len(tree.order)
+        self.numbers = np.full(n, len(own) + len(later), np.int32)
+        self.numbers[np.r_[own, later]] = np.arange(len(own) + len(later))
+        places, tails = np.empty(n, np.int32), self.numbers[tree.tails_of(np.flatnonzero(chosen))]
+        places[tree.order] = self.numbers
+        self.supernodes = Supernodes(tree.widths[chosen], tree.tail_lengths[chosen], tails, len(own) + len(later))
+        self.matrices, self.size = Matrices(blocks[0], blocks[1], rows[own], places), len(own)
+
+
+class TreeLdl:
+    """Collective throughout."""
+
+    def __init__(self, matrix: Matrix, mass: Matrix | None, order: Order) -> None:
+        self._comm = comm = matrix.rows.comm
+        tree, owners = order.shared_tree()
+        row_owners = np.repeat(owners, tree.widths)
+        # Rank 0's rows are those of its subtrees and then the trunk's, just as its part numbers them.
+        sequence = np.argsort(np.where(row_owners == TRUNK, 0.5, row_owners), kind="stable")
+        layout = Rows(comm, np.r_[0, np.cumsum(np.bincount(np.maximum(row_owners, 0), minlength=comm.size))])
+        places, trunk = np.empty(matrix.n, np.int64), np.flatnonzero(row_owners == TRUNK)
+        places[tree.order[sequence]] = np.arange(matrix.n)
+        self._route = Reordering(matrix.rows, places[matrix.rows.start : matrix.rows.stop], layout, "")
+        blocks = [part and self._route.rows_as_they_arrive(part.block) for part in (matrix, mass)]
+        rows = np.append(self._route.by_row, 0).take(places[tree.order] - layout.start, mode="clip")
+        with together(comm):
+            self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
+            self._trunk = _Part(tree, (owners == TRUNK) * (comm.rank == 0), trunk[:0], rows, blocks)
+        self._imports, self._exported = self._plan_imports(tree, owners)
+        self._work, self._is_small = np.empty(self._own.supernodes.n), order.entries <= _MOST_ENTRIES_KEPT
+        self._factor: Factor | None = None
+        self._kept: dict[float, Factor] = {}
+
+    def _plan_imports(self, tree: Tree, owners: Indices) -> tuple[tuple[Any, ...], Indices]:
+        """As supernodes.h has them, less their entries, which come rank by rank. Also how many each rank sends."""
+        parents = tree.parents
+        roots = np.flatnonzero((owners != TRUNK) & (owners[parents] == TRUNK))
+        roots = roots[np.argsort(owners[roots], kind="stable")]
+        sizes, by_parent = triangles(tree.tail_lengths[roots]), np.argsort(parents[roots], kind="stable")
+        exported, starts = np.bincount(owners[roots], sizes, self._comm.size).astype(np.int64), np.cumsum(sizes) - sizes
+        roots, numbers = roots[by_parent], np.cumsum(owners == TRUNK) - 1
+        parts = (numbers[parents[roots]], tree.tail_lengths[roots], self._trunk.numbers[tree.tails_of(roots)])
+        return (*(part.astype(np.int32) for part in parts), starts[by_parent]), exported
+
+    def _eliminate(self, shift: float, spare: Factor | None) -> Factor | None:
+        """In the memory of the `spare` factor, since fresh pages are slow to come."""
+        comm, is_root, own, trunk = self._comm, self._comm.rank == 0, self._own, self._trunk
+        with together(comm):
+            values, top = spare[1:] if spare else (own.supernodes.new_values(), trunk.supernodes.new_values())
+            exports = np.empty(self._exported.sum() if is_root else self._exported[comm.rank])
+            below = own.supernodes.factor(own.matrices, shift, values, exports)
+        if comm.allreduce(below is None, MPI.LOR):
+            return None
+        if comm.size > 1:
+            comm.Gatherv(MPI.IN_PLACE if is_root else exports, [exports, self._exported] if is_root else None)
+        above = trunk.supernodes.factor(trunk.matrices, shift, top, np.empty(0), (*self._imports, exports))
+        return (
+            None
+            if comm.allreduce(above is None, MPI.LOR)
+            else (comm.allreduce((below or 0) + (above or 0)), values, top)
+        )
+
+    def factor(self, shift: float, below_all: bool = False) -> int | None:
+        """The negative pivots; None if one is null or memory runs out.
+
+        `below_all` says that the shift probably lies below every eigenvalue.
+        """
+        self._factor = self._kept.get(shift) or self._eliminate(shift, None if self._is_small else self._factor)
+        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
+        if below_all and self._factor and self._is_small:
+            self._kept = {shift: self._factor}
+        return self._factor and self._factor[0]
+
+    def solve(self, x: Floats, out: Floats) -> None:
+        assert self._factor is not None
+        comm, (_, own, trunk), work = self._comm, self._factor, self._work
+        rows, top = work[None, : self._route.rows.size], work[self._own.size :]
+        top[:] = 0
+        self._route.forward(x[None], rows)
+        self._own.supernodes.substitute(own, work, forwards=True)
+        if len(top):
+            comm.Reduce(top if comm.rank else MPI.IN_PLACE, None if comm.rank else top)
+            for forwards in (True, False):
+                self._trunk.supernodes.substitute(trunk, top, forwards=forwards)
+            comm.Bcast(top)
+        self._own.supernodes.substitute(own, work, forwards=False)
+        self._route.back(rows, out[None])
+
+    def release(self) -> None:
+        """Free the factor's memory."""
+        self._factor = None
+
+    close = release

@@ -1,0 +1,161 @@
+"""The ways to factorize K − sM: which of them fit in memory, and what each costs. Collective throughout."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from eed_mpi.factorizations.cholmod import has_cholmod
+from eed_mpi.factorizations.mumps import MumpsLdl, has_mumps
+from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.separator import separator_size
+from eed_mpi.factorizations.serial_ldl import SerialLdl
+from eed_mpi.factorizations.tree_ldl import TreeLdl
+from eed_mpi.kernels.products import Operator
+from eed_mpi.matrices.limits import rank_memory
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.mesh import Mesh
+from eed_mpi.matrices.nodes import LEAST_FILL, tile_fill
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning import costs, factorizing
+from eed_mpi.planning.costs import FactorPrice
+from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.turns import cached_property
+
+Ldl = MumpsLdl | TreeLdl | SerialLdl
+
+_SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
+_GATHERED_BYTES_PER_ENTRY = 48
+_MUMPS_BYTES_PER_ENTRY = 60  # of the factor: well above what its fronts and workspace ever take
+_ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
+
+
+@dataclass(frozen=True)
+class Shiftable:
+    """K − sM, where M is I unless it is given."""
+
+    matrix: Matrix
+    operator: Operator
+    sizes_at: Callable[[float], Floats]  # of the rows, for a shift; collective
+    origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
+    copies: int  # of each eigenvalue in the matrices: 2 if they stand for complex ones
+    mesh: Mesh
+    mass: Matrix | None = None
+    mass_operator: Operator | None = None
+
+
+class Ways:
+    """Nothing is analysed until a price is asked for."""
+
+    def __init__(self, shiftable: Shiftable, monitor: Monitor) -> None:
+        self._shiftable, self._monitor, self._matrix, self._rows = (
+            shiftable,
+            monitor,
+            shiftable.matrix,
+            shiftable.matrix.rows,
+        )
+        self.solvers: dict[bool, Ldl] = {}  # by whether they do without pivoting
+        self.obstacle = ""  # why there is no way, once that is known
+        self._order: Order | None = None
+        self._prices: tuple[FactorPrice, ...] | None = None
+        self._entries, self._is_dissected = 0.0, False
+
+    @cached_property
+    def _separator(self) -> int:
+        return separator_size(self._matrix, self._shiftable.operator)
+
+    @cached_property
+    def _node_size(self) -> int:
+        """Of the nodes whose rows are coupled fully enough to be eliminated as one."""
+        size = self._shiftable.mesh.node_size
+        return size if size > 1 and tile_fill(self._matrix.block, self._rows, size) >= LEAST_FILL else 1
+
+    @property
+    def _edges(self) -> int:
+        """About those of the graph that is analysed."""
+        return self._matrix.nnz // self._node_size**2
+
+    def solver(self, serial: bool) -> Ldl:
+        if serial not in self.solvers:
+            matrices, weights = (self._matrix, self._shiftable.mass), self._shiftable.sizes_at(0)
+            if not serial:
+                flops = self._order.flops if self._order else self._separator**3.0
+                dissects = factorizing.mumps_dissects(flops, self._rows.n, self._matrix.nnz)
+                self.solvers[serial] = MumpsLdl(*matrices, weights, dissects=dissects)
+            else:
+                self.solvers[serial] = (
+                    TreeLdl(*matrices, self._order) if self._order else SerialLdl(*matrices, weights, self._entries)
+                )
+        return self.solvers[serial]
+
+    def _mumps_size(self, memory: float) -> tuple[float, float, bool] | None:
+        """The entries and flops of a factor, and whether MUMPS can hold it, from the cheapest source that can tell."""
+        order, nnz, ranks = self._order, self._matrix.nnz, self._rows.comm.size
+        if order and (not has_mumps() or not memory / _MUMPS_BYTES_PER_ENTRY < order.entries < memory * ranks / 8):
+            return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory
+        if not has_mumps():
+            return 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3, False
+        if order and ranks <= costs.MOST_RANKS_IN_A_TREE and self._tree_fits(order, memory):
+            return order.entries, order.flops, _MUMPS_BYTES_PER_ENTRY / 3 * order.entries <= memory * ranks
+        mumps = self.solver(serial=False)
+        assert isinstance(mumps, MumpsLdl)
+        if mumps.status < 0:
+            self.obstacle = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
+            return None
+        return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
+
+    def _tree_fits(self, order: Order, memory: float) -> bool:
+        needed = _SERIAL_BYTES_PER_ENTRY * order.entries + _GATHERED_BYTES_PER_ENTRY / 2 * self._matrix.nnz
+        return needed / order.speed_up <= memory and order.entries < 2**31
+
+    def _priced(self, memory: float) -> tuple[FactorPrice, ...]:
+        n, order = self._rows.n, self._order
+        if (size := self._mumps_size(memory)) is None:
+            return ()
+        self._entries, flops, fits_mumps = size
+        ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] * fits_mumps
+        if order and self._tree_fits(order, memory):
+            ways.append(costs.serial_price(n, order.entries, order.flops).shared(order.speed_up))
+        elif (
+            not order
+            and _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * self._matrix.nnz <= memory
+        ):
+            ways += [costs.serial_price(n, self._entries, flops, False)] * (self._entries < 2**31)
+        self.obstacle = "" if ways else "no factor fits in half of the memory"
+        return tuple(ways)
+
+    def _dissect_if_it_pays(self, affordable: float) -> bool:
+        """Nested dissection takes several times as long as the first analysis, and can save more."""
+        if self._order is None or self._is_dissected or self.solvers:
+            return False
+        seconds, order = costs.dissection(self._rows.n // self._node_size, self._edges), self._order
+        present = costs.serial_price(self._rows.n, order.entries, order.flops)
+        if factorizing.dissection_pays(seconds, affordable, present) and self._monitor.has_time_for(seconds):
+            order.dissect()
+            self._is_dissected = True
+        return self._is_dissected
+
+    def prices(self, affordable: float | None) -> tuple[FactorPrice, ...]:
+        """Of the ways that fit in memory; none if finding out would cost too much. With None, any known ones do."""
+        if self._prices is not None:
+            if affordable is not None and self._dissect_if_it_pays(affordable):
+                self._prices = self._priced(rank_memory(self._rows.comm) / 2)
+            return self._prices
+        nnz, affordable = self._matrix.nnz, math.inf if affordable is None else affordable
+        edges, memory = self._edges if has_cholmod() else nnz, rank_memory(self._rows.comm) / 2
+        if math.isfinite(affordable):
+            seconds = costs.analysis(edges, nnz)
+            pays = factorizing.analysis_pays(seconds, affordable, self._rows.comm.size, lambda: self._separator)
+            if not (pays and self._monitor.has_time_for(seconds)):
+                return ()
+        if _ANALYSIS_BYTES_PER_ENTRY * edges > 2 * memory:
+            self._prices, self.obstacle = (), "the matrix's pattern does not fit on rank 0, which analyses it"
+            return ()
+        if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
+            self._order = Order(self._matrix, self._shiftable.mass, self._node_size)
+            self._dissect_if_it_pays(affordable)
+        self._prices = self._priced(memory)
+        return self._prices
+
+    def close(self) -> None:
+        while self.solvers:
+            self.solvers.popitem()[1].close()
