@@ -83,7 +83,6 @@ BUILDERS: dict[str, Callable[[], Parts]] = {
     "hexahedra": partial(drilled, 28, 20, 18),
     "hexahedra, large": partial(drilled, 44, 30, 28),
     "hexahedra, very large": partial(drilled, 64, 44, 42),
-    "hexahedra, huge": partial(drilled, 96, 66, 64),
     "free hexahedra": partial(drilled, 28, 20, 18, clamped=False),
     "thin plate": partial(drilled, 110, 80, 2),
     "scalar": partial(drilled, 80, 60, 56, elastic=False),

@@ -19,13 +19,14 @@ from typing import Any
 import numpy as np
 from problems import MATRICES, TOL, Problem
 
-RELEASED = "3bcc13c"
+RELEASED = "8988611"
 _START_SECONDS = 1.0  # that a peer may take to start, beyond what we do
 ENVIRONMENT = {
     **os.environ,
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
 }
 
@@ -86,9 +87,9 @@ def _released_tree() -> Any:
 
 
 def released(*arguments: str, kernel: str = "") -> Run:
-    """The first release, built from this repository's history."""
+    """The last release, built from this repository's history."""
     solved = run(["-m", "eed_mpi", "solve", *arguments, "--json"], folder=Path(_released_tree().name), kernel=kernel)
-    assert "windows" not in solved.report, "PYTHONPATH led to another tree"
+    assert "factorizations" not in solved.report, "PYTHONPATH led to another tree"
     return solved
 
 

@@ -87,6 +87,11 @@ def _assert_true_certificate(result, stiffness, mass, slack):
     )
 
 
+def _is_singular_beyond_fixed_rows(stiffness, mass):
+    kept = (np.diag(mass) != 0) | (np.count_nonzero(stiffness, axis=1) > 1)
+    return np.linalg.matrix_rank(mass[kept][:, kept], hermitian=True) < kept.sum()
+
+
 def check_random_pencil(seed, kind, is_complex=False):
     random = np.random.default_rng([seed, 3])
     stiffness, mass, values = random_pencil(seed, kind)
@@ -106,7 +111,7 @@ def check_random_pencil(seed, kind, is_complex=False):
     assert (result.error_radii <= 1e-6 * size).all() and (result.proven or options["completeness"] != "inertia")
     if definite and result.count:
         _assert_true_certificate(result, stiffness, mass, slack)
-    elif result.count:
+    elif result.count and _is_singular_beyond_fixed_rows(stiffness, mass):
         assert result.certificate.backward_error is None and result.summary["anorm"] is None
 
 

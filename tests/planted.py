@@ -90,13 +90,17 @@ def _stop_at_a_step(source, step, options):
 
 
 def check_planted(seed, transform, is_complex=False):
-    random = np.random.default_rng([seed, 1])
+    """`transform` may also be "multigrid"."""
+    random, preconditioner = np.random.default_rng([seed, 1]), "auto"
+    if transform == "multigrid":
+        transform, preconditioner = "auto", transform
     given, matrix, values, resolution = _draw_matrix(random, seed, transform in ("auto", "invert"))
     request, expected = draw_request(random, values, resolution)
     is_graded = resolution[0] != resolution[-1]
     if is_complex:
         given = matrix = made_complex(seed * (1 + is_graded), matrix)[0]
     options = {"transform": transform, "completeness": random.choice(["inertia" if HAS_MUMPS else "auto", "probe"])}
+    options["preconditioner"] = preconditioner
     if (
         not is_graded
         and given is matrix
@@ -140,4 +144,6 @@ def search_seeds(check, cases):
 
 
 if __name__ == "__main__":
-    search_seeds(lambda seed, transform: check_planted(seed, transform, seed % 5 == 0), ["auto", *TRANSFORMS])
+    search_seeds(
+        lambda seed, transform: check_planted(seed, transform, seed % 5 == 0), ["auto", "multigrid", *TRANSFORMS]
+    )

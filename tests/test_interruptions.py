@@ -98,6 +98,15 @@ def test_kills(seed, unbroken, tmp_path):
     assert "resumed" in kills.trial(seed, tmp_path, unbroken)
 
 
+def test_a_killed_block_solve_resumes_on_other_ranks(tmp_path):
+    job = ("solve", "laplace:30x31x32", "--count", 90, "--preconditioner", "multigrid", "--out", tmp_path, "--resume")
+    with started(eed_mpi_command(*job, "--batch", 2, ranks=2)):
+        wait_for(lambda: committed_steps(tmp_path) >= 3)
+    summary = cli_json(*job)
+    np.testing.assert_allclose(summary["eigenvalues"], laplace_eigenvalues(30, 31, 32)[:90], rtol=0, atol=1e-10)
+    assert summary["preconditioner"] == "multigrid" and 3 <= summary["resumed"] < 90
+
+
 def test_death_of_one_rank_ends_all(tmp_path):
     with started([ROOT / "launch/run", "-n", "2", *PROBLEM, *SLOWLY, "--out", tmp_path]) as process:
         wait_for(lambda: committed_steps(tmp_path) >= 2)

@@ -24,7 +24,7 @@ from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.versions import versions
 from eed_mpi.search.findings import Findings
 
-_WORK = ("applications", "probe_matvecs", "restarts", "factor_vectors_read", "basis_vectors_read")
+_WORK = ("applications", "block_steps", "probe_matvecs", "restarts", "factor_vectors_read", "basis_vectors_read")
 
 
 def _finite(value: float | None, sign: int = 1) -> float | None:

@@ -99,6 +99,7 @@ class BlockProbe:
                 return Probed(Ending.CONVERGED, directions.T[is_negative])
             work *= squares / np.maximum(curvatures, 1e-300)
             residuals -= work
+            form.problem.block_steps += 1
             if must_stop():
                 return Probed(Ending.INTERRUPTED)
         return Probed(Ending.STALLED)

@@ -137,6 +137,7 @@ class Eigensolver:
         thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if (hinted := bool(self._hints)) else None
+        tol *= transform.slack_if_smooth if hinted else 1.0
         if start is None and self._carried is None and self._is_time_to_probe():
             before, ending = operator.problem.work_done, self._probe(operator, thresholds, tol)
             self._krylov.probe_products += operator.problem.work_done - before

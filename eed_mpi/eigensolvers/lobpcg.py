@@ -133,3 +133,4 @@ class Lobpcg:
         form.multiply(self.vectors, self._residuals, weighed, -np.where(is_there, values, 0))
         self.residuals = form.rows.agreed(np.where(is_there, form.residual_norms(self._residuals), np.inf))
         self.columns_done += old
+        form.problem.block_steps += 1

@@ -25,7 +25,7 @@ Ldl = MumpsLdl | TreeLdl | SerialLdl
 
 _SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
-_MUMPS_BYTES_PER_ENTRY = 60  # of the factor: well above what its fronts and workspace ever take
+_MUMPS_BYTES_PER_ENTRY = 20  # of the factor, with its fronts and workspace
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
 
 
@@ -61,7 +61,7 @@ class Ways:
 
     @cached_property
     def _separator(self) -> int:
-        return separator_size(self._matrix, self._shiftable.operator)
+        return separator_size(self._matrix, self._node_size)
 
     @cached_property
     def _node_size(self) -> int:
@@ -90,12 +90,10 @@ class Ways:
     def _mumps_size(self, memory: float) -> tuple[float, float, bool] | None:
         """The entries and flops of a factor, and whether MUMPS can hold it, from the cheapest source that can tell."""
         order, nnz, ranks = self._order, self._matrix.nnz, self._rows.comm.size
-        if order and (not has_mumps() or not memory / _MUMPS_BYTES_PER_ENTRY < order.entries < memory * ranks / 8):
-            return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory
+        if order and math.isfinite(order.entries):
+            return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory * ranks
         if not has_mumps():
             return 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3, False
-        if order and ranks <= costs.MOST_RANKS_IN_A_TREE and self._tree_fits(order, memory):
-            return order.entries, order.flops, _MUMPS_BYTES_PER_ENTRY / 3 * order.entries <= memory * ranks
         mumps = self.solver(serial=False)
         assert isinstance(mumps, MumpsLdl)
         if mumps.status < 0:
@@ -114,7 +112,9 @@ class Ways:
         self._entries, flops, fits_mumps = size
         ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] * fits_mumps
         if order and self._tree_fits(order, memory):
-            ways.append(costs.serial_price(n, order.entries, order.flops).shared(order.speed_up))
+            ways.append(
+                costs.tree_price(n, order.entries, order.flops, order.speed_up, self._rows.comm.size * fits_mumps)
+            )
         elif (
             not order
             and _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * self._matrix.nnz <= memory

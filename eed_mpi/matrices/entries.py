@@ -39,6 +39,7 @@ class Entries:
     notices: list[str] = field(default_factory=list)
     precision: Precision | None = DOUBLE  # None for text, whose digits tell
     numbering: Numbering = field(default_factory=Numbering)
+    whole: Any = None  # on rank 0, in place of the entries: compressed rows of doubles, which travel far more cheaply
 
     @classmethod
     def of_block(cls, block: Any, first_row: int = 0) -> "Entries":
@@ -108,3 +109,16 @@ def deliver(entries: Entries, layout: Rows) -> scipy.sparse.csr_matrix:
         block.data = np.add.reduceat(values[order], firsts)
     block.eliminate_zeros()
     return block
+
+
+def scatter_rows(whole: Any, n: int, comm: MPI.Comm) -> tuple[Rows, Any]:
+    """A balanced layout for rank 0's compressed rows, and this rank's share of them. Collective."""
+    if comm.size == 1:
+        return Rows.even(comm, n), whole
+    pointers = comm.bcast(None if comm.rank else whole.indptr)
+    layout = Rows.balanced(comm, n, np.diff(pointers).astype(np.int64))
+    own, counts = pointers[layout.start : layout.stop + 1], np.diff(pointers[layout.offsets])
+    values, columns = np.empty(counts[comm.rank]), np.empty(counts[comm.rank], np.int32)
+    for name, inbox in (("data", values), ("indices", columns)):
+        comm.Scatterv(None if comm.rank else [getattr(whole, name), counts], inbox)
+    return layout, scipy.sparse.csr_matrix((values, columns, own - own[0]), (layout.size, n))

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices import generators, graphs
 from eed_mpi.matrices.checks import check_numbers, make_symmetric, symmetric_rows
-from eed_mpi.matrices.entries import Entries, balance
+from eed_mpi.matrices.entries import Entries, balance, scatter_rows
 from eed_mpi.matrices.files import read_entries
 from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
@@ -94,15 +94,20 @@ def _of_entries(entries: Entries, layout: Rows, name: str, symmetrize: bool) -> 
     return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
 
 
+def _of_own_rows(layout: Rows, block: Any, name: str, symmetrize: bool) -> Matrix:
+    """Which may be changed. Collective."""
+    if make_symmetric(block, layout):
+        return Matrix(layout, block, 0, name, symmetrized=symmetrize)
+    return _of_entries(Entries.of_block(block, layout.start), layout, name, symmetrize)
+
+
 def _of_petsc(source: PETSc.Mat, layout: Rows, symmetrize: bool) -> Matrix:
     """Collective."""
     plain = source if source.getType() in ("seqaij", "mpiaij") else source.convert("aij", PETSc.Mat())
     block = scipy.sparse.csr_matrix(plain.getValuesCSR()[::-1], (layout.size, layout.n))
     if plain is not source:
         plain.destroy()
-    if make_symmetric(block, layout):
-        return Matrix(layout, block, 0, "PETSc matrix", symmetrized=symmetrize)
-    return _of_entries(Entries.of_block(block, layout.start), layout, "PETSc matrix", symmetrize)
+    return _of_own_rows(layout, block, "PETSc matrix", symmetrize)
 
 
 def _petsc_layout(source: PETSc.Mat, comm: MPI.Comm) -> Rows:
@@ -137,6 +142,8 @@ def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Ma
         return replace(_of_petsc(source, layout, symmetrize), nodes=_petsc_nodes(source, layout))
     if isinstance(source, str | os.PathLike):
         entries = read_entries(name := os.fsdecode(source), comm, is_graph)
+        if comm.bcast(entries.whole is not None):
+            return _of_own_rows(*scatter_rows(entries.whole, entries.n, comm), name, symmetrize)
         return _of_entries(entries, balance(comm, entries), name, symmetrize)
     if graphs.is_networkx(source):
         with together(comm):

@@ -150,8 +150,8 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
 def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
     """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
     options, counts = survey.options, sum(map(math.isfinite, layout.cuts))
-    share = 1.0 if layout.preconditioner else _SHARE_FOR_COUNTING
-    affordable = max(costs.TRIFLING_SECONDS, min(share * layout.cost, options.max_seconds or math.inf))
+    worth = costs.worth_of_a_proof(layout.cost) if layout.preconditioner else _SHARE_FOR_COUNTING * layout.cost
+    affordable = max(costs.TRIFLING_SECONDS, min(worth, options.max_seconds or math.inf))
     affordable = math.inf if options.completeness == "inertia" else affordable
     priced = [(way.total(counts, 0), way) for way in survey.prices.factorizations(affordable / counts)]
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))

@@ -13,7 +13,6 @@ PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense wo
 WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
-MOST_RANKS_IN_A_TREE = 4  # on more, the trunk of our own LDLᵀ is most of its time and memory
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
 
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
@@ -25,6 +24,8 @@ _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
 _PROBE_COLUMNS = 220
+_LEAST_FOR_A_PROOF = 12.0
+_MOST_RANKS_IN_A_TREE, _SMALL_FACTOR, _PRICED_OUT = 4, 4e6, 0.02
 _FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
 # In runs for 6 to 45 pairs of grids, graphs and structures, a shift among them saved a solve a pair and ten more.
 _LEAST_FOR_A_SHIFT, _SOLVES_SAVED = 5, 10
@@ -158,12 +159,17 @@ def block_columns(count: float) -> float:
     return BLOCK_STEPS * (count + 4) * (1 + count / 100) ** 0.4
 
 
-def multigrid_setup(entries: float) -> float:
-    return 2e-7 * entries
+def multigrid_setup(rows: int, entries: float) -> float:
+    return 5e-6 * rows + 1.6e-7 * entries
 
 
-def multigrid_cycle(entries: float, node_size: int) -> float:
-    return entries * (1.6e-9 if node_size == 1 else 0.5e-9)
+def multigrid_cycle(rows: int, entries: float, node_size: int) -> float:
+    return 1.5e-9 * entries if node_size == 1 else 12e-9 * rows + 0.36e-9 * entries
+
+
+def worth_of_a_proof(seconds: float) -> float:
+    """Beside a block solve that takes so long: as much again, and a few seconds in any case."""
+    return max(seconds, _LEAST_FOR_A_PROOF)
 
 
 def first_partial_step(rows: int) -> int:
@@ -218,3 +224,9 @@ def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True)
         factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
         setup = 2e-6 * n + 3e-8 * entries + factor
     return FactorPrice(True, setup, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)
+
+
+def tree_price(n: int, entries: float, flops: float, speed_up: float, mumps_ranks: int) -> FactorPrice:
+    """On many ranks, the trunk is most of a large factor's time and memory. Only groups then use the tree."""
+    is_lopsided = mumps_ranks > _MOST_RANKS_IN_A_TREE and entries > _SMALL_FACTOR
+    return serial_price(n, entries, flops).shared(_PRICED_OUT if is_lopsided else speed_up)

@@ -11,17 +11,22 @@ _SHARE_FOR_CERTAINTY = 0.03  # of the affordable time; with much fill, an analys
 _SHARE_OF_AFFORDABLE, _SHARE_OF_SOLVE = 0.15, 0.3
 _SHORT_SOLVE = (3, 100)  # factorizations and solves
 _CLEAR_LEAD = 2.0
+_LEAST_FLOPS = 0.25  # of the cube of a breadth-first level, which may be twice the best separator
+_MOST_SAVED = 5  # times the flops, by nested dissection
 
 
 def analysis_pays(seconds: float, affordable: float, ranks: int, separator: Callable[[], int]) -> bool:
     """Before a costly one, the size of a separator shows whether even its dense block could be factorized."""
     if seconds <= max(_TRIFLING_ANALYSIS, _SHARE_FOR_CERTAINTY * affordable):
         return seconds <= affordable
-    return seconds <= affordable and costs.mumps_price(0, 0, separator() ** 3, ranks).factor <= affordable
+    return (
+        seconds <= affordable and costs.mumps_price(0, 0, _LEAST_FLOPS * separator() ** 3, ranks).factor <= affordable
+    )
 
 
 def dissection_pays(seconds: float, affordable: float, present: FactorPrice) -> bool:
-    return seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * present.total(*_SHORT_SOLVE))
+    is_cheap = seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * present.total(*_SHORT_SOLVE))
+    return is_cheap and present.factor <= _MOST_SAVED * affordable
 
 
 def mumps_dissects(flops: float, n: int, entries: int) -> bool:

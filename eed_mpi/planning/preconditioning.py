@@ -16,7 +16,6 @@ from eed_mpi.planning.spectrum import Spectrum
 _LEAST_ROWS = 20_000  # below which `auto` does not ask
 _WIDEST, _LEAST_GUARD, _GUARD_SHARE = 40, 3, 0.15
 _ADVANTAGE = 0.75  # over a polynomial, which cannot fail
-_WORTH_A_PROOF = 2.0
 _NULL = 1e-11  # of ‖A‖₂
 _WEYL = 2 / 3  # in three dimensions, the kth eigenvalue grows like this power of k
 _FIRST_VERDICT, _SETTLED = 5, 0.02  # steps, and the share by which the Ritz values then fall in one
@@ -56,7 +55,8 @@ def obstacle(survey: Survey) -> str:
 def origin_of(spectrum: Spectrum) -> float:
     """A shift that leaves K definite, and is 0 for most."""
     is_indefinite = spectrum.bottom < -1e-6 * spectrum.scale
-    return max(spectrum.floor, spectrum.bottom - 2 * spectrum.errors[0] if is_indefinite else 0.0)
+    below = spectrum.bottom - max(2 * spectrum.errors[0], 0.1 * abs(spectrum.bottom))
+    return max(spectrum.floor, below if is_indefinite else 0.0)
 
 
 def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
@@ -105,7 +105,7 @@ def price(survey: Survey, steps: float = costs.BLOCK_STEPS) -> float:
 
 
 def beats_the_others(survey: Survey, seconds: float) -> bool:
-    """A factorization also proves the result complete, which is worth as much time again."""
+    """A factorization also proves the result complete, for which the block solver needs a count."""
     request, options, spectrum = survey.request, survey.options, survey.spectrum
     upper = spectrum.interval_for(request)[1]
     survey = replace(survey, prices=filters.filter_prices(spectrum, survey.prices, upper))
@@ -113,9 +113,13 @@ def beats_the_others(survey: Survey, seconds: float) -> bool:
     choice = Choice(survey, accuracy, -math.inf, upper, wanted_pairs(request, spectrum), True)
     if seconds > _ADVANTAGE * choice.polynomial(False).cost:
         return False
-    affordable = seconds * (1 / _ADVANTAGE if options.completeness == "probe" else _WORTH_A_PROOF)
-    inverse = choice.inverse(math.inf if options.completeness == "inertia" else affordable)
-    return inverse is None or inverse.cost > affordable
+    proofs = {"probe": seconds * (1 / _ADVANTAGE - 1), "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
+    proof = proofs[options.completeness]
+    if not (ways := survey.prices.factorizations(max(seconds, proof))):
+        return True
+    proof = proof if options.completeness == "probe" else min(proof, *(way.total(1, 0) for way in ways))
+    inverse = choice.inverse(seconds + proof)
+    return inverse is None or inverse.cost > seconds + proof
 
 
 def is_worth_trying(survey: Survey) -> bool:

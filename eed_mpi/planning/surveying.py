@@ -35,7 +35,9 @@ def _inverse_sees_sooner(prices: Prices, steps: float) -> bool:
 def first_steps(request: Request, prices: Prices, transform: str, is_costly: bool) -> int:
     """Where steps are costly and the low end will be seen through the inverse, they need only give ‖A‖₂."""
     may_be_short = is_costly and request.from_the_bottom and prices.entries is not None
-    if may_be_short and (transform == "invert" or (transform == "auto" and _inverse_sees_sooner(prices, USUAL_STEPS))):
+    # In three dimensions a filter's degree grows like the cube root of the rows for each pair.
+    steps = USUAL_STEPS * max(1.0, (prices.n / (request.count or prices.n)) ** (1 / 3) / 2)
+    if may_be_short and (transform == "invert" or (transform == "auto" and _inverse_sees_sooner(prices, steps))):
         return LEAST_STEPS
     return LEAST_STEPS + 2 * few_pairs(request) // 3 if few_pairs(request) and prices.entries is None else USUAL_STEPS
 

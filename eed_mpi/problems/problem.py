@@ -64,7 +64,7 @@ class Problem:
         self.space = InnerProduct(self.rows, self.is_complex)
         self.users = UsersLayout(self.given, self.rows, self.is_complex)
         self.sizes = RowSizes(job, matrix, self.operator)
-        self.sign, self.block_products = 1, 0
+        self.sign, self.block_products, self.block_steps = 1, 0, 0
 
     def _operator_for(self, matrix: Matrix | MatrixFree) -> Operator:
         has_nodes = isinstance(matrix, Matrix) and is_large(matrix) and self.mesh.node_size > 1 + self.is_complex

@@ -92,6 +92,13 @@ class BlockSearch:
             self._coordinator.take_in(Step(Candidates(ending=Ending.CLEAR), np.empty(0, int), self._coordinator.mu))
         return probed.ending
 
+    def stands_at_a_gap(self) -> bool:
+        """Whether the next Ritz value lies clearly above the last pair that was found."""
+        solver, last = self._solver, self._coordinator.deflated.values.max(initial=-math.inf)
+        first = int(np.argmin(solver.values))
+        margin = self._coordinator.target.accuracy.margin
+        return bool(solver.descents[first] + margin <= _SETTLED * (solver.values[first] - last) < math.inf)
+
     def _step(self) -> None:
         solver = self._solver
         solver.step(self._operator.factor.vectors, block_width(self._wanted()))

@@ -30,6 +30,7 @@ from eed_mpi.results.journal import Journal
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.block_search import BlockSearch
+from eed_mpi.surveys.preconditioned import new_block_solver
 from eed_mpi.transforms.building import build_transform
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
@@ -98,7 +99,7 @@ class WindowSolver:
         return True
 
     def _search_in_blocks(
-        self, solver: Lobpcg, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]
+        self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]
     ) -> Ending | None:
         """Collective."""
 
@@ -106,6 +107,7 @@ class WindowSolver:
             self.journal.add_step(self.factor.vectors[-count:])
             tick()
 
+        solver = self.block_solver = self.block_solver or new_block_solver(self.problem, plan.survey)
         if self._known_to_the_block != self.factor.count:
             solver.restart()
         budget = block_budget_for(plan, window, coordinator.found)
@@ -113,6 +115,8 @@ class WindowSolver:
         ending = search.run(on_accepted, tick)
         self.krylov.probe_products += search.probe_products
         self._known_to_the_block = self.factor.count
+        if ending is None and plan.counting and search.stands_at_a_gap():
+            self.block_solver = None  # the count that follows needs the memory, and will very likely ask for no more
         return ending
 
     def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
@@ -129,8 +133,8 @@ class WindowSolver:
             return None
         if window.below is None and window.count is not None:  # an earlier job's pairs have not all passed
             return Ending.MISMATCH
-        if plan.method.preconditioner and self.block_solver and window.lower == -math.inf:
-            return self._search_in_blocks(self.block_solver, plan, window, coordinator, tick)
+        if plan.method.preconditioner and window.lower == -math.inf:
+            return self._search_in_blocks(plan, window, coordinator, tick)
         self.block_solver = None  # whose memory Krylov-Schur may need
         if operator.applications and problem.monitor.must_stop():
             return Ending.INTERRUPTED
@@ -176,6 +180,7 @@ class WindowSolver:
             "factorizations": self.problem.monitor.factorizations,
             "resumed": self.journal.resumed,
             "applications": self.operator.applications,
+            "block_steps": self.problem.block_steps,
             "probe_matvecs": self.krylov.probe_products,
             "restarts": self.krylov.restarts,
             "factor_vectors_read": self.operator.vectors_read,

@@ -28,8 +28,10 @@ def prices_of(problem: Problem, groups: int = 1) -> Prices:
     if not problem.stored:
         return prices
     entries = problem.matrix.nnz / problem.rows.comm.size  # type: ignore[operator]
-    prices = replace(prices, multigrid_setup=costs.multigrid_setup(entries), is_mesh=lambda: problem.mesh.is_local)
-    prices = replace(prices, cycle=lambda: costs.multigrid_cycle(entries, problem.mesh.node_size))
+    prices = replace(
+        prices, multigrid_setup=costs.multigrid_setup(rows, entries), is_mesh=lambda: problem.mesh.is_local
+    )
+    prices = replace(prices, cycle=lambda: costs.multigrid_cycle(rows, entries, problem.mesh.node_size))
     ways, obstacle = problem.factorization.prices, problem.factorization.obstacle
     return replace(prices, entries=problem.matrix.nnz, factorizations=ways, obstacle=obstacle, has_mumps=has_mumps())
 

@@ -16,6 +16,15 @@ _MOST_STEPS = 40
 _ERROR_PER_DESCENT = 4
 
 
+def new_block_solver(problem: Problem, survey: Survey) -> Lobpcg:
+    """Collective."""
+    options, shift = survey.options, preconditioning.origin_of(survey.spectrum)
+    form, precondition = build_preconditioner(problem, options.users_preconditioner, shift)
+    draws = (form.from_problem(problem.rows.random(options.seed, 0, 0, 11, draw)) for draw in itertools.count())
+    width = preconditioning.block_width(preconditioning.wanted_pairs(survey.request, survey.spectrum))
+    return Lobpcg(form, precondition, width, draws)
+
+
 def _first_steps(solver: Lobpcg, survey: Survey, glance: Survey) -> Survey | None:
     """Until the Ritz values have settled. None if the solver is too slow."""
     problem = solver.form.problem
@@ -38,7 +47,7 @@ def _first_steps(solver: Lobpcg, survey: Survey, glance: Survey) -> Survey | Non
 
 def preconditioned_view(problem: Problem, glance: Survey) -> tuple[Survey, Lobpcg] | str:
     """The survey that the block solver gives, and the solver. Or else why it does not serve. Collective."""
-    options, asked = glance.options, preconditioning.name_asked_for(glance.options)
+    asked = preconditioning.name_asked_for(glance.options)
     survey = replace(glance, spectrum=preconditioning.guessed(glance.spectrum))
     if asked == "multigrid" and not problem.stored:
         return "multigrid needs the entries, and an operator has only a product"
@@ -48,12 +57,7 @@ def preconditioned_view(problem: Problem, glance: Survey) -> tuple[Survey, Lobpc
         return ""
     if not problem.monitor.has_time_for(survey.prices.multigrid_setup):
         return "there was no time to set it up"
-    form, precondition = build_preconditioner(
-        problem, options.users_preconditioner, preconditioning.origin_of(glance.spectrum)
-    )
-    draws = (form.from_problem(problem.rows.random(options.seed, 0, 0, 11, draw)) for draw in itertools.count())
-    width = preconditioning.block_width(preconditioning.wanted_pairs(survey.request, survey.spectrum))
-    solver = Lobpcg(form, precondition, width, draws)
+    solver = new_block_solver(problem, survey)
     if (seen := _first_steps(solver, replace(survey, preconditioner=asked or "multigrid"), glance)) is None:
         return "it converged too slowly"
     if obstacle := preconditioning.obstacle(seen):

@@ -17,6 +17,7 @@ class Transform(ABC):
     degree: int | None = None
     two_sided = False  # whether the window maps to both ends of f(A)'s spectrum, rather than to its low end
     damps = True  # whether unwanted eigenvalues come near 0. If not, one pass of Gram-Schmidt lets errors grow fast
+    slack_if_smooth = 1.0  # by which the tolerance may grow if the start has been through f already
     overflowed = False  # on this rank, since the transform was built on a wrong estimate
 
     @abstractmethod

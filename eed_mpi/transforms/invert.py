@@ -17,6 +17,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
 
 _POWER_STEPS = 3
+_MOST_SLACK = 50
 _NARROW = 0.05  # of the spectrum's width
 _ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
 _ACCURATE_SOLVE = 4e-15
@@ -32,6 +33,8 @@ class Invert(Transform):
         self._problem, self.spectrum, self._floor = problem, spectrum, design.floor
         self.shift, self.reach, self.two_sided = design.shift, design.reach, design.inside
         self.damps = design.inside or design.reach < _NARROW * (spectrum.top - design.shift)
+        if spectrum.through_inverse and not spectrum.graded:  # A then magnifies no Lanczos vector by its whole norm
+            self.slack_if_smooth = float(np.clip(_NARROW * spectrum.scale / design.reach, 1, _MOST_SLACK))
         rate_inside = costs.INVERT_INSIDE if math.isinf(design.floor) else costs.INVERT_LOWEST
         self.rate = rate_inside if design.inside else costs.INVERT_BELOW
 

@@ -10,7 +10,6 @@ from support import needs_mumps
 import eed_mpi
 from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.factorizations.separator import separator_size
-from eed_mpi.kernels.products import operator_for
 
 
 def lowest(matrix, count):
@@ -40,10 +39,7 @@ def shifts(monkeypatch):
 
 def test_wide_levels_are_no_separator_in_a_tree_or_around_hubs():
     def guess(matrix):
-        operator = operator_for(stored := eed_mpi.read_matrix(matrix))
-        size = separator_size(stored, operator)
-        operator.close()
-        return size
+        return separator_size(eed_mpi.read_matrix(matrix), 1)
 
     n, random = 3600, np.random.default_rng(0)
     children, mesh = np.arange(1, n), sp.triu(grid(60, 60), 1).tocoo()

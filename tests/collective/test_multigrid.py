@@ -10,6 +10,7 @@ from misses import MODELS, check_a_miss_is_seen, probed
 from models import beam, solid
 from mpi4py import MPI
 from petsc4py import PETSc
+from planted import check_planted
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, splu
 from spectra import assert_right, flux_lattice, grid, laplace_eigenvalues, path_laplacian
 from support import COMPLETENESS, TRANSFORMS, needs_mumps
@@ -271,6 +272,7 @@ def costly_factors(monkeypatch):
     monkeypatch.setattr(preconditioning, "_LEAST_ROWS", 0)
     for name, serial in (("serial_price", True), ("mumps_price", False)):
         monkeypatch.setattr(costs, name, lambda *_, serial=serial: costs.FactorPrice(serial, 0, 0.2 / WORLD.size, 0))
+    monkeypatch.setattr(costs, "_LEAST_FOR_A_PROOF", 0)
     monkeypatch.setattr(costs.Prices, "filter", lambda *_: 1.0)
 
 
@@ -340,3 +342,16 @@ def test_coordinates_come_from_files(style, folder):
     on_root(WORLD, lambda: np.save(path, places) if style == "npy" else path.write_text(text, "utf-16"))
     nodes = with_coordinates(eed_mpi.read_matrix(K), path)
     assert nodes.size == 3 and (nodes.places(np.arange(360)) == places).all()
+
+
+def test_a_stopped_block_solve_goes_on_from_its_checkpoint(folder):
+    how = {"mass": M, "coordinates": PLACES, "count": 40, "out": folder, "resume": True, **MULTIGRID}
+    with pytest.raises(eed_mpi.CallbackError):
+        eed_mpi.solve(K, progress=lambda now: 1 / (now.steps < 2), **how)
+    assert_modes(result := eed_mpi.solve(K, **how), K, M, VALUES[:40])
+    assert 8 <= result.summary["resumed"] < 40 and eed_mpi.verify(folder, K, mass=M).complete
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_planted_spectra(seed):
+    check_planted(seed, "multigrid", is_complex=seed == 5)

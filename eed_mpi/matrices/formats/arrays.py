@@ -38,4 +38,11 @@ def entries_of(array: Any, memory: int) -> Entries:
     check_fits(check_shape(array.shape), array.nnz if sparse else 0, memory)
     if hasattr(array, "check_format"):
         array.check_format(full_check=True)  # SciPy's conversions trust the indices
+    if (
+        sparse
+        and array.format == "csr"
+        and (array.dtype, array.indices.dtype) == (float, "i4")
+        and array.has_canonical_format
+    ):
+        return Entries(array.shape[0], whole=scipy.sparse.csr_matrix(array))
     return Entries.of_block(array)

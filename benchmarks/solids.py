@@ -1,0 +1,184 @@
+"""The lowest modes of finite-element models, beside shift-invert and preconditioned peers, and on several ranks."""
+
+import json
+import re
+import statistics
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import numpy as np
+from bodies import Model, model
+from measure import ENVIRONMENT, Run, in_turns, median, ours, print_header, print_row, run, run_studies
+
+DIRECT = ("invert cholmod", "invert mumps")
+ITERATIVE = ("gd gamg", "lobpcg gamg", "gd hypre", "lobpcg hypre", "lobpcg pyamg")
+EVERYDAY = (
+    "hexahedra, small",
+    "hexahedra",
+    "hexahedra, large",
+    "tetrahedra",
+    "shuffled tetrahedra, large",
+    "quadratic tetrahedra",
+    "free hexahedra",
+    "massless fixed rows",
+    "thin plate",
+)
+PEAKS = """
+import json, resource, sys, eed_mpi
+from mpi4py import MPI
+size = sys.argv[1]
+summary = eed_mpi.solve(f"solid:{size}", mass=f"solid-mass:{size}", **json.loads(sys.argv[2])).summary
+peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
+if peaks:
+    print(json.dumps(summary | {"peaks": peaks}))
+"""
+
+
+def route(own: Run) -> str:
+    proof = "proven" if own.report["completeness"]["proven"] else "probed"
+    return f"{own.report['preconditioner'] or own.report['transform']}, {proof}"
+
+
+def peer(name: str, body: Model, own: Run, cap: float, ranks: int = 1) -> Run:
+    """It fails unless it finds our eigenvalues."""
+    values = own.report["eigenvalues"]
+    shift = 0.0 if values[0] > 1e-9 * values[-1] else values[0] - 0.02 * (values[-1] - values[0])
+    task = {**asdict(body), "count": len(values), "shift": shift, "residual": own.report["tol"] * own.report["scale"]}
+    theirs = run([str(Path(__file__).with_name("solid_peers.py")), name, json.dumps(task)], cap, ranks)
+    found = theirs.report.get("eigenvalues", [])[: len(values)]
+    agrees = len(found) == len(values) and np.allclose(found, values, rtol=1e-6, atol=1e-9 * values[-1])
+    return theirs if agrees or theirs.failure else Run(failure="other eigenvalues")
+
+
+def fastest(names: tuple[str, ...], body: Model, own: Run, patience: float, ranks: int = 1) -> tuple[str, Run]:
+    """Each is stopped once it cannot be the fastest, or has taken `patience` times our time."""
+    best = ("none finished", Run({"seconds": {"solve": patience * own.seconds}}))
+    for name in names:
+        theirs = peer(name, body, own, best[1].seconds + own.wall - own.seconds + 1, ranks)
+        print(f"  {name}: {theirs.failure or f'{theirs.seconds:.3g} s'}", file=sys.stderr)
+        best = (name, theirs) if not theirs.failure and theirs.seconds < best[1].seconds else best
+    return best
+
+
+def _race(name: str, count: int, peers: tuple[str, ...], patience: float = 4, ranks: int = 1) -> float:
+    own = ours(*(body := model(name)).arguments(count), ranks=ranks)
+    rival, theirs = fastest(peers, body, own, patience, ranks)
+    pairs = [[own], [theirs]]
+    if own.seconds < 3 and theirs.peak_mib:
+        again = in_turns(
+            2, partial(ours, *body.arguments(count), ranks=ranks), partial(peer, rival, body, own, 600, ranks)
+        )
+        pairs = [first + rest for first, rest in zip(pairs, again, strict=True)]
+    speed, memory = median(pairs[1]) / median(pairs[0]), own.peak_mib / theirs.peak_mib if theirs.peak_mib else ""
+    print_row(name, f"{body.rows:,}", count, median(pairs[0]), route(own), speed, rival, own.peak_mib / 1024, memory)
+    return speed
+
+
+def _race_header() -> None:
+    print_header("Model", "rows", "modes", "seconds", "route", "× fastest peer", "which is", "GiB", "of the peer's")
+
+
+def large(_: Path) -> None:
+    _race_header()
+    _race("hexahedra, very large", 20, DIRECT + ITERATIVE)
+    _race("hexahedra, very large", 100, DIRECT[:1])
+    _race("scalar", 20, ITERATIVE + DIRECT[:1])
+    _race("nearest neighbours", 20, ITERATIVE)
+
+
+def everyday(_: Path) -> None:
+    """MUMPS is raced at one count only, since its solves are the slower and more modes only widen the gap."""
+    _race_header()
+    speeds = [_race(name, count, DIRECT[: 1 + (count == 10)]) for name in EVERYDAY for count in (10, 20, 100)]
+    print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
+
+
+def two_ranks(_: Path) -> None:
+    """CHOLMOD runs on one rank only."""
+    _race_header()
+    for name in ("hexahedra, small", "hexahedra", "tetrahedra", "thin plate", "shuffled tetrahedra, large"):
+        _race(name, 20, DIRECT[1:], ranks=2)
+
+
+def hard(_: Path) -> None:
+    print_header("Model", "rows", "`auto`, s", "route", "× `--preconditioner none`")
+    for name in ("thin plate", "Poisson's ratio 0.4999", "penalties", "indefinite"):
+        own, plain = (ours(*model(name).arguments(20, "--preconditioner", choice)) for choice in ("auto", "none"))
+        print_row(name, f"{model(name).rows:,}", own.seconds, route(own), own.seconds / plain.seconds)
+
+
+def coordinates(_: Path) -> None:
+    print_header("Model", "with coordinates, s", "without, s", "route")
+    placed, blind = (ours(*model("hexahedra, very large").arguments(20, placed=placed)) for placed in (True, False))
+    print_row("hexahedra, very large", placed.seconds, blind.seconds, route(blind))
+
+
+def million(_: Path) -> None:
+    print_header("Two ranks", "rows", "seconds", "µs a row", "GiB in all", "route")
+    for size in ("60x40x40", "92x60x59"):
+        own = run(["-c", PEAKS, size, '{"count": 20}'], ranks=2)
+        rows = own.report["n"]
+        print_row(
+            f"`solid:{size}`", f"{rows:,}", own.seconds, 1e6 * own.seconds / rows, sum(own.report["peaks"]), route(own)
+        )
+
+
+def second_rank(_: Path) -> None:
+    print_header("Route", "1 rank, s", "2 ranks, speed-up", "two solves at once", "share of that")
+    solid = model("hexahedra, large").arguments(20, "--completeness")
+    for name, flags in (
+        ("polynomial", ["laplace:60x60x60", "--count", "40"]),
+        ("factorization", [*solid, "auto", "--preconditioner", "none"]),
+        ("multigrid", [*solid, "probe"]),
+    ):
+        one, two = (ours(*flags, ranks=ranks).seconds for ranks in (1, 2))
+        with ThreadPoolExecutor() as pool:
+            apart = 2 * one / max(each.seconds for each in pool.map(lambda given: ours(*given), [flags] * 2))
+        print_row(name, one, one / two, apart, one / two / apart)
+
+
+def _traffic(*flags: str) -> tuple[dict[str, Any], list[int]]:
+    """The work, and rank 0's collectives that all wait for, its broadcasts and its messages."""
+    with tempfile.TemporaryDirectory() as scratch:
+        settings = {"enable": "2", "enable_output": "3", "filename": f"{scratch}/log"}
+        with mock.patch.dict(ENVIRONMENT, {f"OMPI_MCA_pml_monitoring_{key}": each for key, each in settings.items()}):
+            work = ours(*flags, ranks=2).report["work"]
+        log = Path(scratch, "log.0.prof").read_text()
+    kinds = ("A2[AO]", "O2A", "E")
+    return work, [sum(map(int, re.findall(rf"^{kind}\t.*?(\d+) msgs", log, re.MULTILINE))) for kind in kinds]
+
+
+def messages(_: Path) -> None:
+    """As Open MPI counts them for a whole solve on two ranks, set-up included, and shared out over its steps."""
+    print_header("Route", "steps", "reductions", "broadcasts", "messages to each neighbour")
+    solid = model("hexahedra").arguments(100)
+    for name, flags in (
+        ("polynomial", ["laplace:40x41x42", "--count", "100"]),
+        ("factorization", [*solid, "--transform", "invert"]),
+        ("multigrid", [*solid, "--preconditioner", "multigrid", "--completeness", "probe"]),
+    ):
+        work, (reductions, broadcasts, sent) = _traffic(*flags)
+        steps = work["applications"] + work["block_steps"]
+        sent += (work["degree"] or 0) * work["applications"]  # the kernel's persistent messages are not counted
+        print_row(name, steps, reductions / steps, broadcasts / steps, sent / steps)
+
+
+def balance(_: Path) -> None:
+    print_header("Eight ranks, `solid:44x28x27`", "mean GiB", "the most, × the mean")
+    for how in (
+        {"transform": "chebyshev", "completeness": "probe"},
+        {"transform": "invert"},
+        {"completeness": "probe"},
+    ):
+        own = run(["-c", PEAKS, "44x28x27", json.dumps({"count": 6, **how})], ranks=8)
+        print_row(route(own), np.mean(own.report["peaks"]), max(own.report["peaks"]) / np.mean(own.report["peaks"]))
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, large, everyday, two_ranks, hard, coordinates, million, second_rank, messages, balance)

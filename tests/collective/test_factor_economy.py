@@ -1,0 +1,82 @@
+"""What keeps a solve by factorization cheap: few factors, shared trees, and short cuts for large matrices."""
+
+import numpy as np
+import pytest
+import scipy.linalg as la
+import scipy.sparse as sp
+from hypothesis import given
+from hypothesis import strategies as st
+from models import solid
+from mpi4py import MPI
+from pencils import assert_right_pencil
+from spectra import random_symmetric
+
+import eed_mpi
+from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
+from eed_mpi.factorizations.tree import TRUNK, share_tree
+from eed_mpi.kernels import products
+from eed_mpi.matrices.checks import make_symmetric
+from eed_mpi.matrices.rows import Rows
+from eed_mpi.planning import costs
+
+WORLD = MPI.COMM_WORLD
+K, M, PLACES = solid((10, 4, 3))
+VALUES = la.eigvalsh(K.toarray(), M.toarray())
+
+needs_cholmod = pytest.mark.skipif(not has_cholmod(), reason="this PETSc has no CHOLMOD")
+
+
+def with_massless_fixed_rows():
+    stiffness, mass, places = solid((10, 4, 3), clamped=False)
+    free = sp.diags(np.repeat(1.0 * (places[:, 0] > 0), 3))
+    return (free @ stiffness @ free + sp.eye(free.shape[0]) - free).tocsr(), (free @ mass @ free).tocsr()
+
+
+@needs_cholmod
+@pytest.mark.parametrize("pencil", [(K, M), with_massless_fixed_rows()], ids=["removed", "massless"])
+@pytest.mark.parametrize("groups", sorted({1, WORLD.size}))
+def test_the_lowest_modes_take_a_factor_to_solve_and_one_to_count(pencil, groups, folder):
+    result = eed_mpi.solve(pencil[0], mass=pencil[1], count=4, transform="invert", groups=groups, out=folder)
+    assert_right_pencil(result, *pencil, VALUES[:4], 1e-12)
+    assert result.proven and (groups > 1 or result.summary["factorizations"] == 2)
+    assert not result.eigenvectors()[pencil[1].diagonal() == 0].any()
+    assert eed_mpi.verify(folder, pencil[0], mass=pencil[1]).complete
+    assert eed_mpi.count(pencil[0], mass=pencil[1], upper=np.inf).count == len(VALUES)
+
+
+@needs_cholmod
+@pytest.mark.parametrize("ranks", [2, 3, 8])
+def test_ranks_get_whole_subtrees(ranks):
+    graph = solid((24, 12, 12))[1][::3, ::3].tocsr()
+    tree = Analysis(graph, 3).tree()
+    owners, speed_up = share_tree(tree, 3, ranks)
+    above = owners[tree.parents]
+    assert ((above == owners) | (above == TRUNK)).all() and len(set(owners)) > 2 and 1.2 < speed_up <= ranks
+
+
+def test_many_ranks_leave_a_large_factor_to_mumps():
+    size = (100_000, 7e7, 1e11)
+    assert costs.tree_price(*size, 1.8, 2).factor < costs.mumps_price(*size, 2).factor
+    assert costs.tree_price(*size, 2.3, 8).total(2, 100) > costs.mumps_price(*size, 8).total(2, 100)
+
+
+@pytest.mark.parametrize("transform", ["invert", "chebyshev"])
+def test_the_products_for_large_matrices_change_no_answer(transform, monkeypatch):
+    monkeypatch.setattr(products, "_LARGE", 0)
+    result = eed_mpi.solve(K, mass=M, count=30, transform=transform)
+    assert_right_pencil(result, K, M, VALUES[:30], 1e-12)
+    vectors = result.eigenvectors()
+    residuals = K @ vectors - M @ vectors * result.eigenvalues
+    norms = np.sqrt(np.sum(residuals * np.linalg.solve(M.toarray(), residuals), axis=0))
+    np.testing.assert_allclose(result.residuals, norms, rtol=0.02, atol=1e-13)
+
+
+@given(st.integers(0, 999), st.integers(2, 30), st.sampled_from([0.0, 1e-15, 1e-9, 1.0]))
+def test_only_rounding_is_averaged_away(seed, n, gap):
+    dense, rows = random_symmetric(seed, n) + 9 * np.eye(n), Rows.even(WORLD, n)
+    dense[0, -1] = dense[-1, 0] = 1
+    dense[seed % 2 - 1, -(seed % 2)] -= gap
+    block = sp.csr_matrix(dense)[rows.start : rows.stop]
+    assert make_symmetric(block, rows) == (gap < 1e-13)
+    expected = (dense + dense.T) / 2 if gap < 1e-13 else dense
+    np.testing.assert_array_equal(block.toarray(), expected[rows.start : rows.stop])
