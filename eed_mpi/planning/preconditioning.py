@@ -115,11 +115,12 @@ def beats_the_others(survey: Survey, seconds: float) -> bool:
         return False
     proofs = {"probe": seconds * (1 / _ADVANTAGE - 1), "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
     proof = proofs[options.completeness]
-    if not (ways := survey.prices.factorizations(max(seconds, proof))):
+    if not survey.prices.factorizations(max(seconds, proof)):
         return True
-    proof = proof if options.completeness == "probe" else min(proof, *(way.total(1, 0) for way in ways))
-    inverse = choice.inverse(seconds + proof)
-    return inverse is None or inverse.cost > seconds + proof
+    if (inverse := choice.inverse(seconds + proof)) is None:
+        return True
+    counts = (way.total(1, 0) for way in survey.prices.factorizations(seconds + proof))  # perhaps in a better order now
+    return inverse.cost > seconds + (proof if options.completeness == "probe" else min(proof, *counts))
 
 
 def is_worth_trying(survey: Survey) -> bool:
