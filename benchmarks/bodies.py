@@ -25,6 +25,7 @@ class Model:
     mass: str | None
     coordinates: str | None
     rows: int
+    start: str | None = None
 
     def arguments(self, count: int, *flags: str, placed: bool = True) -> list[str]:
         given = {"--mass": self.mass, "--coordinates": placed and self.coordinates, "--count": str(count)}

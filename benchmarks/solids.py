@@ -50,6 +50,7 @@ def peer(name: str, body: Model, own: Run, cap: float, ranks: int = 1) -> Run:
     values = own.report["eigenvalues"]
     shift = 0.0 if values[0] > 1e-9 * values[-1] else values[0] - 0.02 * (values[-1] - values[0])
     task = {**asdict(body), "count": len(values), "shift": shift, "residual": own.report["tol"] * own.report["scale"]}
+    task["anorm"] = own.report["anorm"]
     theirs = run([str(Path(__file__).with_name("solid_peers.py")), name, json.dumps(task)], cap, ranks)
     found = theirs.report.get("eigenvalues", [])[: len(values)]
     agrees = len(found) == len(values) and np.allclose(found, values, rtol=1e-6, atol=1e-9 * values[-1])

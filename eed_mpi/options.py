@@ -86,6 +86,8 @@ class Options:
     max_seconds: float | None = None
     preconditioner: Any = "auto"
     coordinates: Any = None
+    start: Any = None
+    keep_setup: bool | None = None
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -156,6 +158,8 @@ class Options:
             if getattr(self, name) not in (True, False):
                 self._refuse(name, "true or false")
             object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.keep_setup not in (None, True, False):
+            self._refuse("keep_setup", "true, false or None")
         for name, choices in CHOICES.items():
             is_the_users = name == "preconditioner" and self.users_preconditioner is not None
             if not is_the_users and not (isinstance(getattr(self, name), str) and getattr(self, name) in choices):

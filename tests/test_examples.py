@@ -38,3 +38,10 @@ def test_the_drum_has_the_modes_of_the_l_shaped_membrane(tmp_path):
     values = [float(row.split()[1]) for row in rows]
     assert len(values) == 6 and values[2] == pytest.approx(8 * 40**2 * np.sin(np.pi / 80) ** 2, abs=1e-6)
     assert float(last.split()[-1].rstrip(".")) < 1e-5
+
+
+def test_the_lowest_band_runs_from_the_centre_to_the_corner(tmp_path):
+    hamiltonian = runpy.run_path(str(ROOT / "examples/band_structure.py"))["hamiltonian"]
+    ends = [np.linalg.eigvalsh(hamiltonian([part, part]).toarray())[0] for part in (0, np.pi)]
+    printed = re.findall(r"-?\d+\.\d+", output_of("band_structure", tmp_path))
+    assert list(map(float, printed)) == pytest.approx(ends, abs=2e-6)

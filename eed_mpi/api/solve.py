@@ -1,5 +1,6 @@
 """`solve`: from any matrix to a certified result."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
@@ -7,24 +8,29 @@ from dataclasses import replace
 from typing import Any
 
 from eed_mpi.api.summary import conclude
+from eed_mpi.deflation.start import Start, drift_between
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
+from eed_mpi.planning.starting import may_correct
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_for
+from eed_mpi.results.earlier import check_apart, fits_in_place, open_start
 from eed_mpi.results.fingerprint import fingerprint
 from eed_mpi.results.folder import STOP, Folder
+from eed_mpi.results.matching import weighed_by
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Saved
-from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
-from eed_mpi.search.findings import search
+from eed_mpi.search.findings import Findings, search
 from eed_mpi.surveys.plain import lowest_eigenvalue
 
 _GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
+_KEPT_SHARE = 1.5  # of its vectors' memory, that a result may spend on multigrid's levels unasked
 
 # SLEPc's names for what the method sets itself.
 _OWN_SETTINGS = {
@@ -62,26 +68,41 @@ def _ignored_settings(options: Options) -> list[str]:
     ]
 
 
+def _for_a_sequence(result: Result, findings: Findings, start: Start) -> Result:
+    """With what a later solve can start from, and what `match` needs. Collective."""
+    problem, plan, options = findings.problem, findings.plan, findings.plan.survey.options
+    comm, vectors = problem.rows.comm, result.local_eigenvectors.T
+    would_gain = result.count and (plan.method.preconditioner or (may_correct(plan) and problem.mass_matrix is None))
+    allowed = math.inf if options.keep_setup else _KEPT_SHARE * comm.allreduce(vectors.nbytes)
+    if would_gain and start.is_useful and fits_in_place(options.start, result._rows, problem.is_complex):
+        result = replace(result, _drift=drift_between(problem, options.start.local_eigenvectors.T, vectors))
+    return replace(result, _setup=problem.given.setup.within(allowed, comm), _weighed=weighed_by(problem, vectors))
+
+
 def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[Result, OutputWriter | None]:
     folder = None
+    on_root(job.comm, lambda: check_apart(options.start, options.out))
     if options.out is not None:
         folder = job.own(Folder(options.out, job.comm, may_hold_result=options.resume or options.overwrite))
         monitor.requests.files.append(folder.path / STOP)
     matrix, mass = obtain_both(source, options, job.comm)
+    start, started = open_start(options.start, matrix.rows, matrix.is_complex or bool(mass and mass.is_complex))
     mark = fingerprint(matrix, mass)
     read = monitor.seconds
     writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
-    problem = problem_for(job, matrix, mass, monitor)
+    problem = problem_for(job, matrix, mass, monitor, earlier=getattr(options.start, "_setup", None))
     with monitor.timing("checkpoint"):
         saved = writer.restore() if writer else Saved()
-    findings = search(problem, options, saved, writer)
+    findings = search(problem, options, saved, writer, given=start)
     with monitor.timing("certify"):
         result = conclude(findings)
         if result.complete and result.summary["spectrum_start"] is None:
             result.summary["spectrum_start"] = _spectrum_start(problem, options, result)
+    if options.keep_setup is not False:
+        result = _for_a_sequence(result, findings, start)
     result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
     seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **monitor.phases}
-    result.summary.update(fingerprint=mark, seconds=seconds)
+    result.summary.update(fingerprint=mark, seconds=seconds, started=started)
     summary, history = job.comm.bcast((result.summary, result.history))
     return replace(result, summary=summary, history=history), writer
 
@@ -113,6 +134,8 @@ def solve(
     symmetrize: bool = False,
     preconditioner: Any = "auto",
     coordinates: Any = None,
+    start: Any = None,
+    keep_setup: bool | None = None,
     seed: int = 0,
     transform: TransformName = "auto",
     factor: FactorLayout = "auto",
@@ -135,6 +158,7 @@ def solve(
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
     generator string; it is never changed. So is `mass`, for K x = λ M x.
+    `start` takes an earlier result, its folder or an array, which may save time and never changes the answer.
     The keywords are named like the flags. `progress=True` draws a bar, and a function is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
@@ -148,7 +172,9 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     """Collective."""
     with together(job.comm):
         chosen = Options.from_keywords(keywords)
-    arrays: dict[str, Any] = {name: getattr(chosen, name) is not None or None for name in ("mass", "coordinates")}
+    arrays: dict[str, Any] = {
+        name: getattr(chosen, name) is not None or None for name in ("mass", "coordinates", "start")
+    }
     preconditioner = chosen.preconditioner if chosen.users_preconditioner is None else callable
     comparable = replace(chosen, out=chosen.out and "folder", preconditioner=preconditioner, **arrays)
     if len(set(job.comm.allgather(repr(comparable)))) > 1:

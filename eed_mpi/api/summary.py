@@ -200,6 +200,7 @@ def conclude(findings: Findings) -> Result:
         "matvecs": findings.work["matvecs"],
         "factorizations": findings.work["factorizations"],
         "resumed": findings.work["resumed"],
+        "started": 0,
         "work": {"degree": degree, **{name: findings.work[name] for name in _WORK}},
         "warnings": notes if verdict.complete else [verdict.why_incomplete, *notes],
         "versions": versions(),

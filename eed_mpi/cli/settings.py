@@ -38,6 +38,7 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "symmetrize": (None, "", "use (A + A')/2 if the matrix is not symmetric"),
     "preconditioner": (str.lower, "", "whether a block solver with multigrid goes ahead of Krylov-Schur"),
     "coordinates": (str, "FILE", "a row of x, y[, z] for each node, as text or .npy; they make multigrid faster"),
+    "start": (str, "PATH", "a result folder or an .npy of vectors from a nearby problem, to save time"),
     "seed": (int, "S", "of the random starts (default: 0)"),
     "transform": (str.lower, "", "the function of A that Krylov-Schur sees"),
     "factor": (str.lower, "", "how the deflated vectors are stored"),
@@ -53,6 +54,7 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
 }
 SOLVE_FLAGS = tuple(FLAGS)
+_PATHS = ("matrix", "mass", "coordinates", "start")
 # A flag that says what to find displaces the config's keys that say something else.
 _DISPLACED = {
     "count": ("upper", "lower"),
@@ -99,12 +101,12 @@ def _typed(name: str, value: Any, is_list: bool) -> Any:
 def _from_config(path: Path, names: Collection[str], lists: Collection[str]) -> dict[str, Any]:
     config = read_config(path)
     refuse_unknown(config, [*names, "matrix", "json", "petsc_options"], f"key in {path}:")
-    for name, kind in (("matrix", str), ("mass", str), ("coordinates", str), ("json", bool), ("petsc_options", dict)):
+    for name, kind in (*((name, str) for name in _PATHS), ("json", bool), ("petsc_options", dict)):
         if not isinstance(config.get(name, kind()), kind):
             wanted = {str: "quoted text", bool: "true or false", dict: "a table"}[kind]
             raise OptionError(f"The config key {name!r} is {config[name]!r}, but it must be {wanted}.")
-    for name in config.keys() & {"matrix", "mass", "coordinates"}:
-        if Path(file_and_variable(beside := str(path.parent / config[name]))[0]).is_file():
+    for name in config.keys() & _PATHS:
+        if Path(file_and_variable(beside := str(path.parent / config[name]))[0]).exists():
             config[name] = beside
     return {name: _typed(name, value, name in lists) if name in FLAGS else value for name, value in config.items()}
 

@@ -76,7 +76,7 @@ def _text(result: eed_mpi.Result, out: object, console: Console) -> str:
 def run(arguments: argparse.Namespace, console: Console) -> int:
     options = settings.merged(arguments, console, settings.SOLVE_FLAGS)
     try:
-        result = eed_mpi.solve(settings.take_matrix(options), progress=console.progress, **options)
+        result = eed_mpi.solve(settings.take_matrix(options), progress=console.progress, keep_setup=False, **options)
     except eed_mpi.IncompleteError as error:
         console.answer({"status": "incomplete", "warnings": [str(error)]}, str(error))
         console.note(_how_to_continue(arguments.words, options))

@@ -6,6 +6,7 @@ taken leave empty columns, which the next step fills with the next Ritz vectors.
 """
 
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ class Lobpcg:
         self._small = np.zeros((2, 2 * width, 2 * width), form.problem.space.scalar)  # K and M within X and P
         self.values, self.residuals, self.descents = np.full((3, width), np.inf)  # the last is each value's in a step
         self._offered: list[Floats] = []
+        self.reserve: Iterator[Floats] = iter(())  # guesses at the next pairs, to offer as columns come free
         self._is_stale = False  # whether the small matrices must be formed anew
         self._projects = False  # W off X and P, once it has come out nearly within them
         self.columns_done = 0  # a step counts its width
@@ -70,10 +72,18 @@ class Lobpcg:
         """Vectors in the block form's order, which the next step searches in place of as many residuals."""
         self._offered += list(vectors)
 
+    def _copies(self, columns: Indices) -> Floats:
+        """As the problem keeps vectors."""
+        copies = np.empty((len(columns), self.form.rows.size))
+        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), copies)
+        return copies
+
+    def lowest(self, count: int) -> Floats:
+        return self._copies(np.argsort(self.values)[: min(count, np.isfinite(self.values).sum())])
+
     def take(self, columns: Indices) -> Floats:
-        """Hand these Ritz vectors over, as the problem keeps vectors."""
-        taken = np.empty((len(columns), self.form.rows.size))
-        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), taken)
+        """Hand these Ritz vectors over."""
+        taken = self._copies(columns)
         self.values[columns] = self.residuals[columns] = self.descents[columns] = np.inf
         self._small[:, columns], self._small[:, :, columns] = 0, 0
         return taken
@@ -87,6 +97,7 @@ class Lobpcg:
     def _new_directions(self, deflated: Floats) -> None:
         """Fill W, and make it orthogonal to the deflated vectors."""
         form, search, empty = self.form, self._search, np.flatnonzero(np.isinf(self.values))
+        self._offered += islice(self.reserve, max(0, len(empty) - len(self._offered)))
         if len(empty):
             self._residuals[:, empty] = np.array([next(self._draws) for _ in empty]).T
         self.precondition(self._residuals, search)

@@ -77,7 +77,8 @@ def _view(pointer: Any, count: int) -> Any:
 class Analysis:
     """An order for the nodes of a graph, and with it the `entries` and `flops` of a factor. On one rank."""
 
-    def __init__(self, graph: Any, node_size: int) -> None:
+    def __init__(self, graph: Any, node_size: int, order: Indices | None = None) -> None:
+        """By minimum degree or in a band, unless an `order` is given."""
         self._graph, self._node_size, self._n = graph, node_size, graph.shape[0]
         self._pattern = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
         self._library, self._common = petsc_library(), _Common()
@@ -87,11 +88,19 @@ class Analysis:
         common.nmethods = 1  # the one method takes the order that it is given
         common.nrelax[:], common.zrelax[:] = [width // node_size for width in _MERGED_WIDTHS], _MERGED_ZEROS
         self._factor: Any = None
+        if order is not None:
+            self._analyse(order)
+            return
         order = np.arange(self._n, dtype=np.int32)
         self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
         self._analyse(order)
         if (band := band_order(graph, self.entries / node_size**2)) is not None:
             self._analyse(band.astype(np.int32))
+
+    @property
+    def order(self) -> Indices | None:
+        """None if the analysis has failed."""
+        return _view(self._factor.contents.Perm, self._n).copy() if self._factor else None
 
     def dissect(self) -> None:
         """Change to nested dissection if that fills less, as it does in a solid.
@@ -100,7 +109,7 @@ class Analysis:
         """
         if not hasattr(self._library, "cholmod_nested_dissection"):
             return
-        before, flops = _view(self._factor.contents.Perm, self._n).copy() if self._factor else None, self.flops
+        before, flops = self.order, self.flops
         arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
         addresses = (c_void_p(array.ctypes.data) for array in arrays)
         dissection = self._library.cholmod_nested_dissection

@@ -1,6 +1,7 @@
 """An order of elimination for K − sM. Rank 0 finds it, from the graph of whole nodes alone."""
 
 import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
 from eed_mpi.matrices.rows import Indices, Rows
 from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.turns import cached_property
 
 
 def _on_rank_0(graph: Any, nodes: Rows) -> Any:
@@ -25,38 +27,53 @@ def _on_rank_0(graph: Any, nodes: Rows) -> Any:
     return scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, np.r_[0, np.cumsum(lengths)]), (nodes.n,) * 2)
 
 
+@dataclass(frozen=True)
+class Ordering:
+    """What a later solve of the same pattern need not find again."""
+
+    entries: float  # of a factor
+    flops: float
+    speed_up: float  # over one rank, if the kernel makes the factor
+    is_dissected: bool
+    nodes: Indices | None = None  # in the order of elimination, on rank 0
+
+
 class Order:
-    """Every rank knows the `entries` and `flops` of a factor, and rank 0 has the `analysis`. Collective throughout."""
+    """Every rank knows the `found` size of a factor, and rank 0 has the analysis. Collective throughout."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, node_size: int) -> None:
-        self._node_size = node_size
-        self._comm, graph = matrix.rows.comm, node_graph(matrix.block, node_size)
+    def __init__(self, matrix: Matrix, mass: Matrix | None, node_size: int, earlier: Ordering | None = None) -> None:
+        self._comm, self._matrices, self._node_size = matrix.rows.comm, (matrix, mass), node_size
+        self._earlier = earlier
+        self.found = earlier or self._measured(is_dissected=False)
+
+    @cached_property
+    def _analysis(self) -> Any:
+        (matrix, mass), size = self._matrices, self._node_size
+        graph = node_graph(matrix.block, size)
         if mass is not None:
-            graph = graph + node_graph(mass.block, node_size)
-        graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // node_size))
+            graph = graph + node_graph(mass.block, size)
+        graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
         with together(self._comm):
-            self.analysis = None if graph is None else Analysis(graph, node_size)
-        self._share_size()
+            return None if graph is None else Analysis(graph, size, self._earlier.nodes if self._earlier else None)
 
-    def _share_size(self) -> None:
-        """And the `speed_up` over one rank, if the kernel makes the factor."""
+    def _measured(self, *, is_dissected: bool) -> Ordering:
+        analysis = self._analysis
 
-        def size() -> tuple[float, float, float]:
-            assert self.analysis is not None
-            is_shared = self._comm.size > 1 and math.isfinite(self.analysis.entries)
-            speed_up = share_tree(self.analysis.tree(), self._node_size, self._comm.size)[1] if is_shared else 1.0
-            return self.analysis.entries, self.analysis.flops, speed_up
+        def size() -> Ordering:
+            is_shared = self._comm.size > 1 and math.isfinite(analysis.entries)
+            speed_up = share_tree(analysis.tree(), self._node_size, self._comm.size)[1] if is_shared else 1.0
+            return Ordering(analysis.entries, analysis.flops, speed_up, is_dissected)
 
-        self.entries, self.flops, self.speed_up = on_root(self._comm, size)
+        return replace(on_root(self._comm, size), nodes=analysis and analysis.order)
 
     def shared_tree(self) -> tuple[Tree, Indices]:
         """In rows, with the owner of each supernode."""
-        tree: Any = on_root(self._comm, lambda: self.analysis and self.analysis.tree())
+        analysis = self._analysis
+        tree = on_root(self._comm, lambda: analysis.tree())
         owners = on_root(self._comm, lambda: share_tree(tree, self._node_size, self._comm.size)[0])
         return tree.in_rows(self._node_size), owners
 
     def dissect(self) -> None:
-        with together(self._comm):
-            if self.analysis is not None:
-                self.analysis.dissect()
-        self._share_size()
+        analysis = self._analysis
+        on_root(self._comm, lambda: analysis.dissect())
+        self.found = self._measured(is_dissected=True)

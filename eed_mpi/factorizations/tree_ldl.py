@@ -54,7 +54,7 @@ class TreeLdl:
             self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
             self._trunk = _Part(tree, (owners == TRUNK) * (comm.rank == 0), trunk[:0], rows, blocks)
         self._imports, self._exported = self._plan_imports(tree, owners)
-        self._work, self._is_small = np.empty(self._own.supernodes.n), order.entries <= _MOST_ENTRIES_KEPT
+        self._work, self._is_small = np.empty(self._own.supernodes.n), order.found.entries <= _MOST_ENTRIES_KEPT
         self._factor: Factor | None = None
         self._kept: dict[float, Factor] = {}
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from eed_mpi.factorizations.cholmod import has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl, has_mumps
-from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.order import Order, Ordering
 from eed_mpi.factorizations.separator import separator_size
 from eed_mpi.factorizations.serial_ldl import SerialLdl
 from eed_mpi.factorizations.tree_ldl import TreeLdl
@@ -16,6 +16,7 @@ from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.mesh import Mesh
 from eed_mpi.matrices.nodes import LEAST_FILL, tile_fill
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.setup import Setup
 from eed_mpi.planning import costs, factorizing
 from eed_mpi.planning.costs import FactorPrice
 from eed_mpi.runtime.monitor import Monitor
@@ -39,6 +40,7 @@ class Shiftable:
     origins: tuple[int, int]  # the negative pivots for a shift below all eigenvalues, and above
     copies: int  # of each eigenvalue in the matrices: 2 if they stand for complex ones
     mesh: Mesh
+    setup: Setup
     mass: Matrix | None = None
     mass_operator: Operator | None = None
 
@@ -57,7 +59,7 @@ class Ways:
         self.obstacle = ""  # why there is no way, once that is known
         self._order: Order | None = None
         self._prices: tuple[FactorPrice, ...] | None = None
-        self._entries, self._is_dissected = 0.0, False
+        self._entries = 0.0
 
     @cached_property
     def _separator(self) -> int:
@@ -78,7 +80,7 @@ class Ways:
         if serial not in self.solvers:
             matrices, weights = (self._matrix, self._shiftable.mass), self._shiftable.sizes_at(0)
             if not serial:
-                flops = self._order.flops if self._order else self._separator**3.0
+                flops = self._order.found.flops if self._order else self._separator**3.0
                 dissects = factorizing.mumps_dissects(flops, self._rows.n, self._matrix.nnz)
                 self.solvers[serial] = MumpsLdl(*matrices, weights, dissects=dissects)
             else:
@@ -89,7 +91,7 @@ class Ways:
 
     def _mumps_size(self, memory: float) -> tuple[float, float, bool] | None:
         """The entries and flops of a factor, and whether MUMPS can hold it, from the cheapest source that can tell."""
-        order, nnz, ranks = self._order, self._matrix.nnz, self._rows.comm.size
+        order, nnz, ranks = self._order and self._order.found, self._matrix.nnz, self._rows.comm.size
         if order and math.isfinite(order.entries):
             return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory * ranks
         if not has_mumps():
@@ -101,12 +103,13 @@ class Ways:
             return None
         return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
 
-    def _tree_fits(self, order: Order, memory: float) -> bool:
+    def _tree_fits(self, order: Ordering, memory: float) -> bool:
         needed = _SERIAL_BYTES_PER_ENTRY * order.entries + _GATHERED_BYTES_PER_ENTRY / 2 * self._matrix.nnz
         return needed / order.speed_up <= memory and order.entries < 2**31
 
     def _priced(self, memory: float) -> tuple[FactorPrice, ...]:
-        n, order = self._rows.n, self._order
+        n, order = self._rows.n, self._order and self._order.found
+        self._shiftable.setup.ordering = order
         if (size := self._mumps_size(memory)) is None:
             return ()
         self._entries, flops, fits_mumps = size
@@ -125,14 +128,13 @@ class Ways:
 
     def _dissect_if_it_pays(self, affordable: float) -> bool:
         """Nested dissection takes several times as long as the first analysis, and can save more."""
-        if self._order is None or self._is_dissected or self.solvers:
+        if self._order is None or self._order.found.is_dissected or self.solvers:
             return False
         seconds, order = costs.dissection(self._rows.n // self._node_size, self._edges), self._order
-        present = costs.serial_price(self._rows.n, order.entries, order.flops)
+        present = costs.serial_price(self._rows.n, order.found.entries, order.found.flops)
         if factorizing.dissection_pays(seconds, affordable, present) and self._monitor.has_time_for(seconds):
             order.dissect()
-            self._is_dissected = True
-        return self._is_dissected
+        return order.found.is_dissected
 
     def prices(self, affordable: float | None) -> tuple[FactorPrice, ...]:
         """Of the ways that fit in memory; none if finding out would cost too much. With None, any known ones do."""
@@ -142,7 +144,7 @@ class Ways:
             return self._prices
         nnz, affordable = self._matrix.nnz, math.inf if affordable is None else affordable
         edges, memory = self._edges if has_cholmod() else nnz, rank_memory(self._rows.comm) / 2
-        if math.isfinite(affordable):
+        if math.isfinite(affordable) and self._shiftable.setup.ordering is None:
             seconds = costs.analysis(edges, nnz)
             pays = factorizing.analysis_pays(seconds, affordable, self._rows.comm.size, lambda: self._separator)
             if not (pays and self._monitor.has_time_for(seconds)):
@@ -151,7 +153,7 @@ class Ways:
             self._prices, self.obstacle = (), "the matrix's pattern does not fit on rank 0, which analyses it"
             return ()
         if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
-            self._order = Order(self._matrix, self._shiftable.mass, self._node_size)
+            self._order = Order(self._matrix, self._shiftable.mass, self._node_size, self._shiftable.setup.ordering)
             self._dissect_if_it_pays(affordable)
         self._prices = self._priced(memory)
         return self._prices

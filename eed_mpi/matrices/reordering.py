@@ -26,7 +26,7 @@ def moved(matrix: Matrix, rows: Rows, places: Indices | None = None) -> Matrix:
 class Reordering:
     def __init__(self, users: Rows, places: Indices, rows: Rows, method: str) -> None:
         """This rank's rows in the layout `users` get the numbers `places`, in the layout `rows`. Collective."""
-        self.users, self.rows, self.method, self._places = users, rows, method, places
+        self.users, self.rows, self.method, self.places = users, rows, method, places
         owners = rows.owners(places)
         self._leaving = np.argsort(owners, kind="stable")
         arrived, senders = exchange(rows.comm, owners, places, np.full(len(places), rows.comm.rank))
@@ -39,7 +39,7 @@ class Reordering:
         """Collective."""
         earlier = matrix.numbering.origin
         numbering = replace(matrix.numbering, origin=lambda row: earlier(self.users_row(row)))
-        return replace(moved(matrix, self.rows, self._places), numbering=numbering)
+        return replace(moved(matrix, self.rows, self.places), numbering=numbering)
 
     def rows_as_they_arrive(self, block: Any) -> Any:
         """This rank's new row i is row `by_row[i]` of these. The columns keep their numbers. Collective."""
@@ -60,7 +60,7 @@ class Reordering:
 
     def users_row(self, row: int) -> int:
         """Collective."""
-        return self.users.first(self._places == row) or 0
+        return self.users.first(self.places == row) or 0
 
     def _swapped(self, vector: Any, order: Indices, sent: Indices, received: Indices) -> Any:
         if self.rows.comm.size == 1:

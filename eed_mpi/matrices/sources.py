@@ -1,7 +1,6 @@
 """Makes a `Matrix` or a `MatrixFree` of whatever the caller has, and never changes the original."""
 
 import os
-import zlib
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +21,7 @@ from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.precision import Precision, of_dtype
 from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.setup import checksum
 from eed_mpi.options import check_normalized
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import as_mpi_comm
@@ -39,11 +39,6 @@ def communicator(source: Any, comm: Any) -> MPI.Comm:
     if comm is not None and MPI.Comm.Compare(own, as_mpi_comm(comm)) not in (MPI.IDENT, MPI.CONGRUENT):
         raise OptionError("comm is not the communicator that the matrix lives on. Leave comm out.")
     return own
-
-
-def _checksum(words: Any) -> int:
-    """Of sums of a few dozen words each, which is many times as fast as one of the words themselves."""
-    return zlib.crc32(np.add.reduceat(words, np.arange(0, len(words), 61), dtype=np.int64).data) if len(words) else 0
 
 
 def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
@@ -65,7 +60,7 @@ def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
         check_fits(n, source.nnz if scipy.sparse.issparse(source) else 0, memory, comm.size)
         whole = scipy.sparse.csr_matrix(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
     if comm.size > 1:
-        mark = (n, _checksum(np.ascontiguousarray(whole.data).view(np.int64)), _checksum(whole.indices))
+        mark = (n, checksum(np.ascontiguousarray(whole.data).view(np.int64)), checksum(whole.indices))
         if len(set(comm.allgather(mark))) > 1:
             raise MatrixError("The ranks hold different matrices. Pass the same on each, or comm=MPI.COMM_SELF.")
     return whole, of_dtype(source.dtype)

@@ -230,3 +230,10 @@ def tree_price(n: int, entries: float, flops: float, speed_up: float, mumps_rank
     """On many ranks, the trunk is most of a large factor's time and memory. Only groups then use the tree."""
     is_lopsided = mumps_ranks > _MOST_RANKS_IN_A_TREE and entries > _SMALL_FACTOR
     return serial_price(n, entries, flops).shared(_PRICED_OUT if is_lopsided else speed_up)
+
+
+def correction(prices: Prices, vectors: int, products: float) -> float:
+    """Of a start's vectors, with so many products in single precision and in blocks."""
+    entries = (prices.entries or 0) * prices.rows / prices.n
+    column = 7e-11 * entries + prices.rows * (2e-9 + 5e-12 * vectors) + _CALL / 8
+    return products * column + 4 * prices.rows * 3 * vectors**2 / _DENSE_FLOPS + 5e-9 * entries

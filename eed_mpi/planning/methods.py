@@ -14,7 +14,7 @@ from eed_mpi.planning.preconditioning import should_go_on
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 
 _WIDEST_TOP_MARGIN = 10.0  # of the spectrum's width
-_WIDEST_BASIS = 512
+_WIDEST_BASIS, _PROBE_BASIS = 512, 96
 _GENTLEST_RATIO = 3.0
 _BLOCK_MARGIN = 0.9  # of the residual that the coordinator accepts
 _ROOM_FOR_OTHERS, _LEAST_USE = 1.35, 0.55  # of a basis. The counts of like windows differ by about a fifth
@@ -185,6 +185,7 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
     # The allowance above the estimate must not turn one long run into two short ones.
     basis = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
     only_the_probe_is_left = window.count is None and found[0] >= (plan.request.count or math.inf)
+    basis = min(basis, _PROBE_BASIS) if only_the_probe_is_left else basis
     if held and (only_the_probe_is_left or _LEAST_USE * held <= basis <= held):  # a new size means a new allocation
         basis = held
     elif plan.method.transform == "invert" and window.upper < plan.cuts[-1] and len(plan.cuts) > 2:

@@ -12,7 +12,7 @@ from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import combined
-from eed_mpi.preconditioners.hierarchy import coarse_levels
+from eed_mpi.preconditioners.hierarchy import Hierarchy, coarse_levels, sketch_of
 from eed_mpi.preconditioners.multigrid import Multigrid
 from eed_mpi.preconditioners.near_null import near_null_vectors
 from eed_mpi.preconditioners.users import UsersPreconditioner
@@ -41,10 +41,13 @@ def build_preconditioner(problem: Problem, users: Any, shift: float) -> tuple[Bl
         return (form := BlockForm(problem, size, order, stiffness)), UsersPreconditioner(form, users)
     matrix = in_order(_shifted(problem, shift), order) if shift else stiffness
     assert isinstance(matrix, Matrix)
-    near_null = near_null_vectors(problem, max(1, size // (1 + problem.is_complex)))
-    near_null = near_null if order is None else near_null.take(order, axis=1)
-    # GAMG's own memory is given back before the blocks take theirs.
-    levels = coarse_levels(matrix, size, near_null, smoothed=problem.mesh.is_local)
+    setup = problem.given.setup
+    if setup.hierarchy is None or not setup.hierarchy.suits(matrix):
+        near_null = near_null_vectors(problem, max(1, size // (1 + problem.is_complex)))
+        near_null = near_null if order is None else near_null.take(order, axis=1)
+        # GAMG's own memory is given back before the blocks take theirs.
+        levels = coarse_levels(matrix, size, near_null, smoothed=problem.mesh.is_local)
+        setup.hierarchy = Hierarchy(levels, len(near_null), sketch_of(matrix))
     form = BlockForm(problem, size, order, stiffness)
     tiled = BlockMatrix(matrix.block, rows, tile_side(size)) if shift else form.stiffness
-    return form, Multigrid(matrix, tiled, levels, (size, len(near_null)))
+    return form, Multigrid(matrix, tiled, size, setup.hierarchy)

@@ -4,14 +4,18 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from eed_mpi.kernels.block_matrix import tile_side
+from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.runtime.job import PREFIX, petsc_options
 
 _COARSEST_ROWS = 600
+_STALE = 0.25  # of its diagonal entry, by which a row may change before the levels are built again
 _SETTINGS = {
     "pc_gamg_coarse_eq_limit": _COARSEST_ROWS,
     "pc_gamg_threshold": -1,
@@ -25,9 +29,32 @@ _SETTINGS = {
 
 @dataclass(frozen=True)
 class CoarseLevel:
-    matrix: Matrix
-    prolongator: Any  # to the next finer level: this rank's rows of it, and of its transpose
-    restrictor: Any
+    """This rank's rows, in tiles."""
+
+    offsets: Indices  # of the level's rows among the ranks
+    matrix: Any
+    prolongator: Any  # to the next finer level, in single precision
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    levels: list[CoarseLevel]  # from the finest down
+    node_size: int  # of those levels
+    sketch: Floats  # of the matrix that it was built for
+
+    @property
+    def bytes(self) -> int:
+        parts = (part for level in self.levels for part in (level.matrix, level.prolongator))
+        return sum(part.data.nbytes + part.indices.nbytes for part in parts)
+
+    def suits(self, matrix: Matrix) -> bool:
+        """Whether no row has changed by much. A preconditioner need not be exact. Collective."""
+        return matrix.rows.first(np.abs(sketch_of(matrix) - self.sketch) > _STALE * np.abs(matrix.diagonal())) is None
+
+
+def sketch_of(matrix: Matrix) -> Floats:
+    """Its product with fixed random signs. Collective."""
+    return Ghosts(matrix.rows, matrix.block).multiply(np.sign(matrix.rows.random(0, 0, 0, 12)))
 
 
 def _as_petsc(matrix: Matrix, node_size: int) -> PETSc.Mat:
@@ -44,21 +71,21 @@ def _as_petsc(matrix: Matrix, node_size: int) -> PETSc.Mat:
     return petsc
 
 
-def _own_rows(petsc: PETSc.Mat) -> Any:
+def _own_tiles(petsc: PETSc.Mat, side: int, dtype: Any) -> Any:
     """Destroys this reference to it."""
-    rows = scipy.sparse.csr_matrix(petsc.getValuesCSR()[::-1], (petsc.getLocalSize()[0], petsc.getSize()[1]))
+    rows = scipy.sparse.csr_matrix(petsc.getValuesCSR()[::-1], (petsc.getLocalSize()[0], petsc.getSize()[1]), dtype)
     petsc.destroy()
-    return rows
+    return rows.tobsr((side, side)) if side > 1 and rows.shape[0] else rows
 
 
-def _level(solver: PETSc.PC, number: int, rows: Rows) -> CoarseLevel:
-    smoother, prolongator = solver.getMGSmoother(number), solver.getMGInterpolation(number + 1)
+def _level(solver: PETSc.PC, number: int, finer_size: int, size: int) -> CoarseLevel:
+    smoother = solver.getMGSmoother(number)
     operator, same = smoother.getOperators()
-    layout, restrictor = Rows(rows.comm, operator.getOwnershipRanges()), _own_rows(prolongator.transpose(PETSc.Mat()))
+    offsets = operator.getOwnershipRanges()
     for item in (smoother, same):
         item.destroy()
-    block = _own_rows(operator)
-    return CoarseLevel(Matrix(layout, block, rows.comm.allreduce(block.nnz), ""), _own_rows(prolongator), restrictor)
+    prolongator = _own_tiles(solver.getMGInterpolation(number + 1), tile_side(finer_size, size), np.float32)
+    return CoarseLevel(offsets, _own_tiles(operator, tile_side(size), float), prolongator)
 
 
 def coarse_levels(matrix: Matrix, node_size: int, near_null: Floats, *, smoothed: bool) -> list[CoarseLevel]:
@@ -90,4 +117,5 @@ def coarse_levels(matrix: Matrix, node_size: int, near_null: Floats, *, smoothed
         solver.setType("gamg")
         solver.setFromOptions()
         solver.setUp()
-        return [_level(solver, number, rows) for number in reversed(range(solver.getMGLevels() - 1))]
+        numbers, size = range(solver.getMGLevels() - 1)[::-1], len(near_null)
+        return [_level(solver, number, node_size if number == numbers[0] else size, size) for number in numbers]

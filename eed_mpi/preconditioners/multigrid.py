@@ -9,11 +9,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from eed_mpi.kernels.block_matrix import WIDTH_STEP, BlockMatrix, new_block, tile_side
+from eed_mpi.matrices.entries import exchange
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.preconditioners.hierarchy import CoarseLevel
+from eed_mpi.preconditioners.hierarchy import Hierarchy
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.runtime.agreement import on_root
 
@@ -61,32 +63,46 @@ def _dense_inverse(matrix: Matrix, scaling: Floats) -> Any:
     return on_root(rows.comm, inverse)[rows.start : rows.stop]
 
 
+def _transposed(block: Any, rows: Rows, columns: Rows, side: int) -> Any:
+    """This rank's rows of the transpose, in the same tiles. Collective."""
+    if rows.comm.size == 1:
+        return block.T.asformat(block.format)
+    own = np.repeat(np.arange(len(block.indptr) - 1) + rows.start // side, np.diff(block.indptr))
+    owners, tiles = columns.owners(side * block.indices), block.data.reshape(-1, side * side)
+    places, others, *entries = exchange(rows.comm, owners, block.indices, own, *tiles.T)
+    order = np.lexsort((others, places))
+    pointers = np.r_[0, np.cumsum(np.bincount(places - columns.start // side, minlength=columns.size // side))]
+    tiles = np.transpose(entries)[order].reshape(-1, side, side).transpose(0, 2, 1).copy()
+    return scipy.sparse.bsr_matrix((tiles, others[order], pointers), (columns.size, rows.n))
+
+
 class Multigrid:
-    def __init__(
-        self, matrix: Matrix, tiled: BlockMatrix, levels: list[CoarseLevel], node_sizes: tuple[int, int]
-    ) -> None:
-        """`tiled` is the `matrix` for blocks. `node_sizes` are its own, and that of the coarse levels. Collective."""
-        self._rows, diagonal, (node_size, coarse_size) = matrix.rows, np.abs(matrix.diagonal()), node_sizes
+    def __init__(self, matrix: Matrix, tiled: BlockMatrix, node_size: int, hierarchy: Hierarchy) -> None:
+        """`tiled` is the `matrix` for blocks. Collective."""
+        self._rows, diagonal, coarse_size = matrix.rows, np.abs(matrix.diagonal()), hierarchy.node_size
         least = 1 / (matrix.rows.maximum(1 / diagonal[diagonal > 0]) or 1.0)
         self._scaling = scaling = np.maximum(diagonal, least) ** -0.5
         self._largest_scale = least**-0.5
         self._levels: list[_Level] = []
         self._work: list[Any] = []  # three blocks for each level
-        for coarse in [*levels, None]:
+        for coarse in [*hierarchy.levels, None]:
             single = tiled.in_single_precision(scaling, scaling)
             steps = _smoother_steps(single, matrix.rows, _DEGREES[bool(self._levels)])
             if coarse is None:
                 self._inverse = _dense_inverse(matrix, scaling) if matrix.n <= _LARGEST_DENSE else None
                 self._levels.append(_Level(matrix.rows, single, steps))
                 break
-            below, side = np.maximum(coarse.matrix.diagonal(), _NULL * least) ** -0.5, tile_side(node_size, coarse_size)
+            fine, rows, side = matrix.rows, Rows(matrix.rows.comm, coarse.offsets), tile_side(node_size, coarse_size)
+            matrix = Matrix(rows, coarse.matrix, 0, "")
+            below = np.maximum(matrix.diagonal(), _NULL * least) ** -0.5
             transfers = (
-                BlockMatrix(coarse.prolongator, coarse.matrix.rows, side).in_single_precision(1 / scaling, below),
-                BlockMatrix(coarse.restrictor, matrix.rows, side).in_single_precision(below, 1 / scaling),
+                BlockMatrix(coarse.prolongator, rows, side).in_single_precision(1 / scaling, below),
+                BlockMatrix(_transposed(coarse.prolongator, fine, rows, side), fine, side).in_single_precision(
+                    below, 1 / scaling
+                ),
             )
-            self._levels.append(_Level(matrix.rows, single, steps, *transfers))
-            matrix, scaling, node_size = coarse.matrix, below, coarse_size
-            tiled = BlockMatrix(matrix.block, matrix.rows, tile_side(coarse_size))
+            self._levels.append(_Level(fine, single, steps, *transfers))
+            scaling, node_size, tiled = below, coarse_size, BlockMatrix(matrix.block, rows, tile_side(coarse_size))
 
     def _cycle(self, number: int) -> Any:
         """For the right-hand sides in the level's first block."""

@@ -114,11 +114,15 @@ class BlockForm:
 
     def along(self, vectors: Floats, weights: Any, weighed: Floats) -> Floats:
         """V·diag(weights)·Vᴴ times a block, where the `vectors` are V as the problem keeps it."""
-        block, weights = self.to_problem(weighed), np.reshape(weights, (-1, 1))
-        total = vectors.T @ (weights * self.rows.sum(vectors @ block))
-        if self.problem.is_complex:
-            total -= _times_i(vectors.T @ (weights * self.rows.sum(vectors @ _times_i(block))))
-        return self.from_problem(total)
+        return self.from_problem(along(self.problem, vectors, np.reshape(weights, (-1, 1)), self.to_problem(weighed)))
+
+
+def along(problem: Problem, vectors: Floats, weights: Any, block: Floats) -> Floats:
+    """V·weights·Vᴴ times a block in the problem's own order. Collective."""
+    total = vectors.T @ (weights * problem.rows.sum(vectors @ block))
+    if problem.is_complex:
+        total -= _times_i(vectors.T @ (weights * problem.rows.sum(vectors @ _times_i(block))))
+    return total
 
 
 def in_order(matrix: Matrix | MatrixFree, order: Indices | None) -> Matrix | MatrixFree:

@@ -1,6 +1,6 @@
 """The problem as the user gave it, and the way between the user's vectors and ours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Mask, Rows
+from eed_mpi.matrices.setup import Setup
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,7 @@ class Given:
     kept: tuple[Mask, Matrix] | None = None  # if rows are left out: this rank's others, and the matrix of those
     scaling: Floats | None = None  # the user's vectors are ours times this, on the rows that are kept
     reordering: Reordering | None = None  # from the user's order of the rows to ours
+    setup: Setup = field(default_factory=Setup)
 
     @property
     def core(self) -> Matrix | MatrixFree:

@@ -89,7 +89,15 @@ class Problem:
 
     def _shiftable(self) -> Shiftable:
         assert isinstance(self.matrix, Matrix)
-        return Shiftable(self.matrix, self.operator, self.sizes.at, (0, self.dimension), 1 + self.is_complex, self.mesh)
+        return Shiftable(
+            self.matrix,
+            self.operator,
+            self.sizes.at,
+            (0, self.dimension),
+            1 + self.is_complex,
+            self.mesh,
+            self.given.setup,
+        )
 
     @property
     def work_done(self) -> int:

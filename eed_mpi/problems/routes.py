@@ -11,8 +11,10 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
 from eed_mpi.matrices.partitioning import partition
 from eed_mpi.matrices.pencils import Either, on_one_layout
-from eed_mpi.matrices.rows import Mask
+from eed_mpi.matrices.reordering import Reordering
+from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.matrices.scaling import scaled
+from eed_mpi.matrices.setup import Setup
 from eed_mpi.problems.given import Given
 from eed_mpi.problems.mass import examine, inverts, with_callers_inverse
 from eed_mpi.problems.pencil import Pencil
@@ -76,8 +78,25 @@ def _pencil(
     return _pencil(job, with_entries(stiffness), with_entries(matrix), monitor, given)
 
 
+def _partition(matrix: Matrix, mass: Matrix | None, setup: Setup) -> Reordering | None:
+    """Collective."""
+    if setup.partition is None:
+        found = partition(matrix, mass)
+        setup.partition = (found.places, found.rows.offsets, found.method) if found else ()
+        return found
+    if not setup.partition:
+        return None
+    places, offsets, method = setup.partition
+    return Reordering(matrix.rows, places, Rows(matrix.rows.comm, offsets), method)
+
+
 def problem_for(
-    job: Job, matrix: Either, mass: Either | None, monitor: Monitor, mass_inverse: Either | None = None
+    job: Job,
+    matrix: Either,
+    mass: Either | None,
+    monitor: Monitor,
+    mass_inverse: Either | None = None,
+    earlier: Setup | None = None,
 ) -> Problem:
     """Leaves out massless fixed rows, scales a lumped mass away, partitions poor orders and embeds complex entries.
 
@@ -89,12 +108,13 @@ def problem_for(
         if (kept := _rows_to_keep(matrix, mass)) is not None:
             matrix, mass = without_rows(matrix, kept), without_rows(mass, kept)
             given = replace(given, kept=(kept, matrix))
+    given = replace(given, setup=(earlier or Setup()).for_pattern_of(matrix, mass))
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None
     if isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree):
         with monitor.timing("prepare"):
-            if reordering := partition(matrix, mass):
+            if reordering := _partition(matrix, mass, given.setup):
                 given = replace(given, reordering=reordering)
                 matrix, mass = reordering.matrix(matrix), mass and reordering.matrix(mass)
     if mass is None:

@@ -12,13 +12,18 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.certificate.bounds import Certificate, Stability
-from eed_mpi.errors import DamagedResultError, FolderError
+from eed_mpi.errors import DamagedResultError, FolderError, OptionError
+from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
+from eed_mpi.matrices.scaling import product_of
+from eed_mpi.matrices.setup import Setup
+from eed_mpi.matrices.sources import obtain
 from eed_mpi.options import frequencies
 from eed_mpi.results import storage, tables, words
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SUMMARY, Folder
 from eed_mpi.results.labels import labels_text, read_labels
+from eed_mpi.results.matching import Weighed, continuations
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import as_mpi_comm
 from eed_mpi.runtime.turns import taking_turns
@@ -52,6 +57,9 @@ class Result:
     _vectors: Floats
     _stored: Floats | None = field(default=None)  # every row, mapped from the file
     _numbering: Numbering = field(default_factory=Numbering)
+    _setup: Setup | None = None
+    _weighed: Weighed | None = None
+    _drift: Any = None  # of the vectors, since those that they were started from
 
     def __repr__(self) -> str:
         lowest, highest = (
@@ -125,6 +133,51 @@ class Result:
         for vector, row in zip(self._vectors, whole, strict=True):
             self._rows.gather(vector, row)
         return whole.T
+
+    def _rows_of(self, other: "Result") -> Any:
+        """Its vectors, in this result's layout. Collective."""
+        rows = self._rows
+        if other._stored is not None or (other._rows.size == rows.n == other._rows.n and other._rows.comm.size == 1):
+            return (other._vectors if other._stored is None else other._stored)[:, rows.start : rows.stop]
+        if np.array_equal(other._rows.offsets, rows.offsets):
+            return other._vectors
+        parts = [other._rows.gather(vector)[rows.start : rows.stop].copy() for vector in other._vectors]
+        return np.reshape(parts, (other.count, rows.size))
+
+    def _weighed_by(self, mass: Any) -> Weighed:
+        """Collective."""
+        if mass is None and self._weighed is not None:
+            return self._weighed
+        if mass is None and self.summary.get("mass") is None:
+            return Weighed(self._vectors, 1.0)
+        if mass is None:
+            raise OptionError("This result does not hold its mass matrix, as a stored one never does. Pass mass=M.")
+        rows = self._rows
+        matrix = obtain(mass, rows.comm)
+        if matrix.rows.n != rows.n:
+            raise OptionError(f"The mass matrix has {matrix.rows.n:,} rows, and the result {rows.n:,}.")
+        product = (
+            product_of(matrix)
+            if matrix.is_complex or not np.iscomplexobj(self._vectors)
+            else as_complex(product_of(matrix))
+        )
+        weighed, own = np.empty_like(self._vectors), np.empty(matrix.rows.size, self._vectors.dtype)
+        for vector, out in zip(self._vectors, weighed, strict=True):
+            product.multiply(rows.gather(vector)[matrix.rows.start : matrix.rows.stop], own)
+            out[:] = matrix.rows.gather(own)[rows.start : rows.stop]
+        return Weighed(weighed, 1.0)
+
+    @taking_turns()
+    def match(self, earlier: "Result", *, mass: Any = None) -> tuple[Indices, Floats]:
+        """For each pair, the index of the `earlier` one that it continues, and their overlap |vᴴMw|. Collective.
+
+        A pair that overlaps none by 0.5 gets −1 and 0. A result that was loaded from a folder needs its `mass`.
+        """
+        if not isinstance(earlier, Result) or earlier._rows.n != self._rows.n:
+            raise OptionError(f"match needs an earlier Result with the same {self._rows.n:,} rows.")
+        overlaps = self._rows.sum(self._weighed_by(mass).overlaps(self._rows_of(earlier)))
+        ends = ((each.eigenvalues, each.error_radii) for each in (self, earlier))
+        return self._rows.agreed(continuations(overlaps, *ends))
 
     @taking_turns()
     def save(self, directory: str | os.PathLike[str], *, overwrite: bool = False) -> None:

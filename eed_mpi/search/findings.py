@@ -9,6 +9,7 @@ from eed_mpi.certificate.stitching import stitch
 from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.memory import check_solve_fits, new_basis
 from eed_mpi.deflation.pairs import AcceptedPairs
+from eed_mpi.deflation.start import Start
 from eed_mpi.errors import IncompleteError, OptionError, TooManyError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.options import Options, check_groups
@@ -101,13 +102,18 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
 
 
 def search(
-    problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None, request: Request | None = None
+    problem: Problem,
+    options: Options,
+    saved: Saved,
+    writer: OutputWriter | None = None,
+    request: Request | None = None,
+    given: Start | None = None,
 ) -> Findings:
     """For the `request`, or else for that of the options. Collective."""
     request = request or Request.of(options)
     _check(problem, options, request.count)
     with problem.monitor.timing("prepare"):
-        problem, seen, start = survey(problem, request, options)
+        problem, seen, start = survey(problem, request, options, given)
         # Before any factorization is paid for.
         check_solve_fits(problem.matrix, seen.spectrum.fewest_pairs(seen.request), options.ncv or 0, "distributed")
         searching = Search(problem, seen, start, saved, writer)

@@ -50,10 +50,11 @@ class Search:
             self._saved.locate(group.whole)
             if writer is not None:
                 writer.clear()
+        self._start.given.move_to(problem.given.matrix.rows)
         opener = partial(writer.checkpoint_for, group.number, problem.given.matrix.rows) if writer else None
         seed = (options.seed, group.number)[: 1 + (groups > 1)]
         with together(group.whole.rows.comm), problem.job.team.guard():
-            solver = WindowSolver(problem, factor, self._saved, Journal(problem, opener), seed)
+            solver = WindowSolver(problem, factor, self._saved, self._start.given, Journal(problem, opener), seed)
         is_wanted = options.transform == "auto" and options.warm_start and groups == 1
         solver.starts = [self._start.vector] if self._start.vector is not None and is_wanted else []
         solver.block_solver, self._start.block_solver = self._start.block_solver, None

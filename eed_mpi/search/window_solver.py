@@ -17,6 +17,7 @@ from eed_mpi.deflation.loop import deflate
 from eed_mpi.deflation.measurement import accepted_pairs_of
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.deflation.start import Start
 from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.matrices.rows import Floats
@@ -30,26 +31,36 @@ from eed_mpi.results.journal import Journal
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.block_search import BlockSearch
+from eed_mpi.search.warm_start import WarmStart
 from eed_mpi.surveys.preconditioned import new_block_solver
 from eed_mpi.transforms.building import build_transform
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
+_NEXT_VECTORS = 4
 
 
 class WindowSolver:
     """Holds what outlives a window: the pairs found, the deflated operator and SLEPc's solver."""
 
     def __init__(
-        self, problem: Problem, factor: DeflationBasis, saved: Saved, journal: Journal, seed: tuple[int, ...]
+        self,
+        problem: Problem,
+        factor: DeflationBasis,
+        saved: Saved,
+        start: Start,
+        journal: Journal,
+        seed: tuple[int, ...],
     ) -> None:
         """Collective."""
         self.problem, self.factor, self.journal, self._saved = problem, factor, journal, saved
+        self._start = start
         self.operator = DeflatedOperator(problem, factor)
         self.krylov = problem.job.own(KrylovSchur(problem, self.operator.apply))
         self.krylov.read_options()
-        # Saved vectors depend on the starts of earlier jobs, so a probe must never draw those again.
-        self._draws = (problem.random(seed[0], draw, saved.digest, *seed[1:]) for draw in itertools.count(1))
-        self._normals = (problem.rows.normal(seed[0], draw, saved.digest, 0, 1) for draw in itertools.count(1))
+        # Saved vectors and a start's depend on the draws of earlier jobs, so a probe must never repeat those.
+        digest = saved.digest ^ start.digest
+        self._draws = (problem.random(seed[0], draw, digest, *seed[1:]) for draw in itertools.count(1))
+        self._normals = (problem.rows.normal(seed[0], draw, digest, 0, 1) for draw in itertools.count(1))
         self.block_solver: Lobpcg | None = None
         self._known_to_the_block = 0  # the deflated pairs that its vectors are orthogonal to
         self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
@@ -98,26 +109,32 @@ class WindowSolver:
         self.operator.use(transform, coordinator.mu)
         return True
 
+    def _add_step(self, tick: Callable[[], None], count: int, _: None = None) -> None:
+        self.journal.add_step(self.factor.vectors[-count:])
+        tick()
+
     def _search_in_blocks(
         self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]
     ) -> Ending | None:
         """Collective."""
-
-        def on_accepted(count: int) -> None:
-            self.journal.add_step(self.factor.vectors[-count:])
-            tick()
-
-        solver = self.block_solver = self.block_solver or new_block_solver(self.problem, plan.survey)
+        solver = self.block_solver = self.block_solver or new_block_solver(self.problem, plan.survey, self._start)
         if self._known_to_the_block != self.factor.count:
             solver.restart()
         budget = block_budget_for(plan, window, coordinator.found)
         search = BlockSearch(solver, self.operator, coordinator, budget, self._normals)
-        ending = search.run(on_accepted, tick)
+        ending = search.run(partial(self._add_step, tick), tick)
         self.krylov.probe_products += search.probe_products
         self._known_to_the_block = self.factor.count
+        self.problem.given.setup.next_vectors = solver.lowest(_NEXT_VECTORS)
         if ending is None and plan.counting and search.stands_at_a_gap():
             self.block_solver = None  # the count that follows needs the memory, and will very likely ask for no more
         return ending
+
+    def _take_in(self, warm: WarmStart, coordinator: Coordinator, tick: Callable[[], None]) -> None:
+        """Collective."""
+        blocks = ((block, None) for block in warm.candidates(self.problem.monitor.must_stop))
+        left = admit(self.operator, coordinator, blocks, partial(self._add_step, tick))
+        self.starts = left or ([] if coordinator.found else self.starts)
 
     def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
         """Candidates first, and then Krylov-Schur. Gives the ending, unless the coordinator has it. Collective."""
@@ -138,16 +155,23 @@ class WindowSolver:
         self.block_solver = None  # whose memory Krylov-Schur may need
         if operator.applications and problem.monitor.must_stop():
             return Ending.INTERRUPTED
-        if not self._use_transform(plan, window, coordinator):
+        if (warm := WarmStart(self._start, operator, plan, window)) and not plan.spectrum.graded:
+            self._take_in(warm, coordinator, tick)
+        if not (coordinator.done or self._use_transform(plan, window, coordinator)):
             return Ending.UNINVERTIBLE
+        if warm and plan.spectrum.graded:  # which needs the inverse to measure errors
+            self._take_in(warm, coordinator, tick)
+            operator.use(operator.transform, coordinator.mu)
+        if coordinator.done:
+            return None
+        self.starts = (warm.hint() if warm and coordinator.found < warm.count else []) or self.starts
         budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, factor.total))
         starts, self.starts = self.starts, []
         for step in deflate(
             operator, Eigensolver(self.krylov, coordinator, budget, starts, self._draws, Probe, tick), coordinator
         ):
             if len(step.accepted):
-                self.journal.add_step(factor.vectors[-len(step.accepted) :])
-                tick()
+                self._add_step(tick, len(step.accepted))
         return None
 
     def solve(self, plan: Plan, window: Window) -> Outcome:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from eed_mpi.deflation.start import Start
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.planning import preconditioning
 from eed_mpi.planning.choice import Survey
@@ -16,13 +17,18 @@ _MOST_STEPS = 40
 _ERROR_PER_DESCENT = 4
 
 
-def new_block_solver(problem: Problem, survey: Survey) -> Lobpcg:
+def new_block_solver(problem: Problem, survey: Survey, start: Start) -> Lobpcg:
     """Collective."""
     options, shift = survey.options, preconditioning.origin_of(survey.spectrum)
     form, precondition = build_preconditioner(problem, options.users_preconditioner, shift)
     draws = (form.from_problem(problem.rows.random(options.seed, 0, 0, 11, draw)) for draw in itertools.count())
     width = preconditioning.block_width(preconditioning.wanted_pairs(survey.request, survey.spectrum))
-    return Lobpcg(form, precondition, width, draws)
+    solver, numbers = Lobpcg(form, precondition, width, draws), start.lowest()
+    if len(numbers):
+        further = problem.given.setup.next_vectors
+        blocks = itertools.chain(start.blocks(problem, numbers, width), [] if further is None else [further])
+        solver.reserve = (form.from_problem(vector) for block in blocks for vector in block)
+    return solver
 
 
 def _first_steps(solver: Lobpcg, survey: Survey, glance: Survey) -> Survey | None:
@@ -45,7 +51,7 @@ def _first_steps(solver: Lobpcg, survey: Survey, glance: Survey) -> Survey | Non
     return survey
 
 
-def preconditioned_view(problem: Problem, glance: Survey) -> tuple[Survey, Lobpcg] | str:
+def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple[Survey, Lobpcg] | str:
     """The survey that the block solver gives, and the solver. Or else why it does not serve. Collective."""
     asked = preconditioning.name_asked_for(glance.options)
     survey = replace(glance, spectrum=preconditioning.guessed(glance.spectrum))
@@ -57,7 +63,7 @@ def preconditioned_view(problem: Problem, glance: Survey) -> tuple[Survey, Lobpc
         return ""
     if not problem.monitor.has_time_for(survey.prices.multigrid_setup):
         return "there was no time to set it up"
-    solver = new_block_solver(problem, survey)
+    solver = new_block_solver(problem, survey, start)
     if (seen := _first_steps(solver, replace(survey, preconditioner=asked or "multigrid"), glance)) is None:
         return "it converged too slowly"
     if obstacle := preconditioning.obstacle(seen):

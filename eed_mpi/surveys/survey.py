@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from eed_mpi.deflation.memory import vectors_that_fit
+from eed_mpi.deflation.start import Start
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import Options
@@ -18,13 +19,17 @@ from eed_mpi.surveys.preconditioned import preconditioned_view
 class HeadStart:
     """Work of a survey that the search can go on from."""
 
+    given: Start  # by the user
     vector: Floats | None = None  # from which a few Lanczos steps bring back what it has learnt of the low end
     block_solver: Lobpcg | None = None
 
 
-def survey(problem: Problem, request: Request, options: Options) -> tuple[Problem, Survey, HeadStart]:
+def survey(
+    problem: Problem, request: Request, options: Options, given: Start | None = None
+) -> tuple[Problem, Survey, HeadStart]:
     """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
     room, declined, is_mirrored = vectors_that_fit(problem.matrix), "", request.from_the_top
+    (given := given or Start()).locate(problem)
     if is_mirrored:
         problem, request = problem.mirrored(), request.mirrored()
     plain = PlainSurvey(problem, request, options.seed, options.transform)
@@ -32,8 +37,8 @@ def survey(problem: Problem, request: Request, options: Options) -> tuple[Proble
         glance = Survey(
             request.mirrored() if is_mirrored else request, options, plain.glance(), prices_of(problem), room
         )
-        if not isinstance(view := preconditioned_view(problem, glance), str):
-            return problem, view[0], HeadStart(block_solver=view[1])
+        if not isinstance(view := preconditioned_view(problem, glance, given), str):
+            return problem, view[0], HeadStart(given, block_solver=view[1])
         declined = view
     spectrum, start = plain.complete()
     if request.is_centred:  # far outside the spectrum, distances would all round alike
@@ -46,4 +51,4 @@ def survey(problem: Problem, request: Request, options: Options) -> tuple[Proble
         spectrum, start = estimate(problem, request, options.seed)
     prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
     prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
-    return problem, Survey(request, options, spectrum, prices, room, declined=declined), HeadStart(start)
+    return problem, Survey(request, options, spectrum, prices, room, declined=declined), HeadStart(given, start)

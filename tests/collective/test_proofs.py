@@ -140,9 +140,9 @@ def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypat
     flops, dissect = [], Order.dissect
 
     def watched(self):
-        before = self.flops
+        before = self.found.flops
         dissect(self)
-        flops.append(self.flops / before)
+        flops.append(self.found.flops / before)
 
     monkeypatch.setattr(Order, "dissect", watched)
     monkeypatch.setattr(costs, "dissection", lambda n, entries: 0.0)

@@ -1,0 +1,127 @@
+"""Vectors from a nearby problem. Nothing about them is trusted: each is measured against this one."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.problems.problem import Problem
+
+_USELESS = 0.05  # a misfit; that of a random vector is 0.3 or more
+_SAMPLE, _CHUNK = 4, 32
+_MOST_DISAGREEMENT, _FURTHEST = 0.4, 5.0  # among the sample's steps along the drift, and the longest such step
+_LARGEST_DRIFT = 0.3  # of a unit vector: one that has moved further is another mode
+
+
+class Start:
+    """Collective throughout. The values are those of the problem as it was given, even if the search mirrors it."""
+
+    def __init__(self, vectors: Any = None, rows: Rows | None = None, drift: Any = None) -> None:
+        """A vector in each row, in the user's order: whole, or else this rank's part in the layout `rows`.
+
+        The `drift` is how each has moved in the last step of a sequence, on the rows that this rank solves for.
+        """
+        self._vectors, self._rows, self._drift = np.empty((0, 0)) if vectors is None else vectors, rows, drift
+        self._scales, self._step = np.ones(len(self._vectors)), 0.0
+        self.numbers: Indices = np.empty(0, int)  # of the vectors that look useful, and have not been taken yet
+        # For each vector. A misfit is the residual beside the sizes of the rows.
+        self.values, self.misfits = np.full((2, len(self._vectors)), np.nan)
+        self.share_outside = 1.0  # of the misfits, that Rayleigh-Ritz will probably leave
+        self.digest = 0
+
+    @property
+    def is_useful(self) -> bool:
+        return bool((self.misfits <= _USELESS).any())
+
+    def move_to(self, rows: Rows) -> None:
+        """Perhaps those of one group of the ranks. Collective over the ranks that hold it now."""
+        old = self._rows
+        if old and (old.comm.size != rows.comm.size or not np.array_equal(old.offsets, rows.offsets)):
+            moved = np.empty((len(self._vectors), rows.size), self._vectors.dtype)
+            for vector, part in zip(self._vectors, moved, strict=True):
+                part[:] = old.gather(vector)[rows.start : rows.stop]
+            self._vectors, self._rows, self._drift, self._step = moved, rows, None, 0.0
+
+    def _own_part(self, problem: Problem, numbers: Indices) -> Any:
+        rows = problem.given.matrix.rows
+        own = slice(None) if self._rows else slice(rows.start, rows.stop)
+        return np.ascontiguousarray(self._vectors[numbers, own], problem.space.scalar)
+
+    def read(self, problem: Problem, numbers: Indices) -> Floats:
+        """As vectors of the problem, of unit length once they have been located."""
+        vectors = self._own_part(problem, numbers)
+        if self._step:
+            vectors += self._step * self._drift[numbers]
+        vectors *= self._scales[numbers, None]
+        return problem.users.from_the_user(vectors)
+
+    def _measure(self, problem: Problem, numbers: Indices) -> tuple[Floats, Floats]:
+        """Gives their values and residuals."""
+        vectors = self.read(problem, numbers)
+        lengths = problem.space.norms(vectors)
+        scales = 1 / np.where(lengths > 0, lengths, np.inf)
+        self._scales[numbers] *= scales
+        vectors *= scales[:, None]
+        values = problem.fill_residuals(vectors, residuals := np.empty_like(vectors))
+        sizes = problem.sizes.at(float(np.median(np.abs(values))))
+        weighed = ((residuals, 1 / sizes), (vectors, sizes))
+        squares = [[vector @ (weights * vector) for vector in block] for block, weights in weighed]
+        misfits = np.sqrt(np.divide(*problem.rows.sum(np.array(squares))))
+        self.values[numbers], self.misfits[numbers] = problem.rows.agreed((values, misfits))
+        return values, residuals
+
+    def _extrapolate(self, problem: Problem, sample: Indices, values: Floats, residuals: Floats) -> None:
+        """Each vector of the sample finds its best step along its drift. If they agree, all take it."""
+        drifts = problem.users.from_the_user(self._drift[sample] * self._scales[sample, None])
+        problem.fill_residuals(drifts, products := np.empty_like(drifts), values)
+        steps = -np.divide(*(problem.rows.paired_inner(drifts, other) for other in (residuals, products)))
+        steps = problem.rows.agreed(steps[np.isfinite(steps)])
+        if len(steps) > 1 and abs(step := np.median(steps)) <= _FURTHEST:
+            disagreement = float(np.median(np.abs(steps / step - 1)))
+            self._step, self.share_outside = (step, disagreement) if disagreement < _MOST_DISAGREEMENT else (0.0, 1.0)
+
+    def locate(self, problem: Problem) -> None:
+        """Find out where in the spectrum each vector lies. If a few are all useless, the rest are not looked at."""
+        if not (count := len(self._vectors)):
+            return
+        with np.errstate(all="ignore"):
+            measured = self._measure(problem, sample := np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int)))
+            if self._drift is not None:
+                self._extrapolate(problem, sample, *measured)
+            for first in range(0, count * self.is_useful, _CHUNK):
+                self._measure(problem, np.arange(first, min(first + _CHUNK, count)))
+        self.numbers = np.flatnonzero(self.misfits <= _USELESS)
+        self.digest = zlib.crc32(self.values.tobytes()) or 1
+
+    def lowest(self) -> Indices:
+        """The numbers of the useful vectors, lowest first."""
+        return self.numbers[np.argsort(self.values[self.numbers], kind="stable")]
+
+    def take(self, sign: int, lower: float, upper: float) -> Indices:
+        """Those between these ends of a search with this sign. Each is given out once."""
+        values = sign * self.values[self.numbers]
+        is_inside = (values >= lower) & (values <= upper)
+        taken, self.numbers = self.numbers[is_inside], self.numbers[~is_inside]
+        return taken[np.argsort(values[is_inside], kind="stable")]
+
+    def blocks(self, problem: Problem, numbers: Indices, size: int = _CHUNK) -> Iterator[Floats]:
+        for first in range(0, len(numbers), size):
+            yield self.read(problem, numbers[first : first + size])
+
+
+def drift_between(problem: Problem, earlier: Any, later: Any) -> Any:
+    """The part of each `later` vector that lies outside the `earlier` ones; None if they are unrelated. Collective."""
+    space, (earlier, later) = problem.space, (problem.users.from_the_user(part) for part in (earlier, later))
+    sample = later[:: 1 + len(later) // _SAMPLE]
+    if problem.rows.agreed(np.linalg.norm(space.inner(earlier, sample), axis=0).max() ** 2 < 1 - _LARGEST_DRIFT**2):
+        return None
+    overlaps = space.inner(earlier, later)
+    if problem.given.mass is not None:  # which may have changed too
+        overlaps = np.linalg.lstsq(space.inner(earlier, earlier), overlaps, None)[0]
+    drift = space.combine(problem.rows.agreed(overlaps).T, earlier)
+    np.subtract(later, drift, out=drift)
+    drift[problem.rows.agreed(space.norms(drift) > _LARGEST_DRIFT)] = 0
+    with np.errstate(over="ignore"):
+        return problem.users.for_the_user(drift).astype(np.complex64 if problem.is_complex else np.float32)

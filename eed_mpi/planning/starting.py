@@ -1,0 +1,53 @@
+"""What to do with vectors from a nearby problem, where no block solver takes them."""
+
+import math
+
+import numpy as np
+
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning import costs, filters
+from eed_mpi.planning.outcomes import Window
+from eed_mpi.planning.plan import Plan
+
+CORRECTED_SHARE = 0.6  # of the accepted residual, that a correction aims at
+NEARLY_CONVERGED = 3.0  # times the tolerance: a vector with such a misfit is worth the coordinator's test
+WORST_HINT = 0.3  # the error, under the window's transform, of a start that is still better than a random one
+
+_HIGHEST_DEGREE = 20  # beyond this, single precision loses the correction among the lower pairs
+_SPACED = 10  # eigenvalues, from which the gap to the next one is guessed
+_ADVANTAGE = 0.8
+
+
+def gaps_above(values: Floats) -> Floats:
+    """From each of these ascending values to the first eigenvalue beyond them all."""
+    spacing = (values[-1] - values[-_SPACED:][0]) / _SPACED
+    return values[-1] - values + max(spacing, 1e-3 * np.abs(values).max(), 1e-300)
+
+
+def _degrees(gaps: Floats, shares: Floats) -> Floats:
+    """Of the Chebyshev polynomials that reduce residuals to these shares, in a spectrum of unit width."""
+    return np.arccosh(1 / np.minimum(shares, 1)) / (2 * np.sqrt(np.clip(gaps, 1e-12, 0.25)))
+
+
+def correction_polynomial(gaps: Floats, shares: Floats) -> tuple[float, int, int]:
+    """The low end of what it damps, its degree, and the iterations after which to give up."""
+    needed = float(_degrees(gaps, shares).max())
+    degree = max(2, math.ceil(needed / math.ceil(needed / _HIGHEST_DEGREE + 1e-9)))
+    return min(0.25, max(float(gaps.min()), 0.5 / degree**2)), degree, 2 + math.ceil(2 * needed / degree)
+
+
+def may_correct(plan: Plan) -> bool:
+    """In one window at the low end, where a filter would do the work and the matrix has entries."""
+    is_filtered = plan.method.transform == "chebyshev" and not plan.method.preconditioner
+    return is_filtered and plan.cuts[-2] == -math.inf and plan.survey.prices.entries is not None
+
+
+def correction_pays(plan: Plan, window: Window, values: Floats, misfits: Floats) -> bool:
+    """Beside a filter's own run. The `values` ascend, and the window wants the first of them, which have `misfits`."""
+    spectrum, prices, count = plan.spectrum, plan.survey.prices, len(misfits)
+    if not (may_correct(plan) and window.lower == -math.inf and count):
+        return False
+    gaps = gaps_above(values)[:count] / (spectrum.enclosure[1] - spectrum.enclosure[0])
+    products = float(_degrees(gaps, plan.method.accuracy.tol / np.maximum(misfits, 1e-300)).sum())
+    cold = filters.edge_filter(spectrum, prices, window.upper, count, math.inf).cost
+    return costs.correction(prices, len(values), products) <= _ADVANTAGE * cold
