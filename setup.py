@@ -16,6 +16,7 @@ KERNEL = "eed_mpi/kernels"
 DEPENDENCIES = [
     "h5py>=3.7",
     "matplotlib>=3.6",
+    "meshio>=5.3.5",
     "mpi4py>=3.1",
     "scipy>=1.10",
     "tabulate>=0.9",

@@ -25,7 +25,17 @@ CHOICES = {
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
 _LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
-_SWITCHES = ("largest", "hertz", "laplacian", "normalized", "symmetrize", "warm_start", "resume", "overwrite")
+_SWITCHES = (
+    "largest",
+    "hertz",
+    "laplacian",
+    "normalized",
+    "symmetrize",
+    "warm_start",
+    "resume",
+    "overwrite",
+    "drop_fixed",
+)
 
 
 def frequencies(eigenvalues: Any) -> Any:
@@ -86,6 +96,8 @@ class Options:
     max_seconds: float | None = None
     preconditioner: Any = "auto"
     coordinates: Any = None
+    buckling: Any = None
+    drop_fixed: bool = False
     start: Any = None
     keep_setup: bool | None = None
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
@@ -122,6 +134,8 @@ class Options:
         ):
             self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
         check_normalized(self.laplacian, self.normalized)
+        if self.buckling is not None:
+            self._check_buckling()
         if self.mass is not None and self.laplacian:
             raise OptionError(
                 "--mass does not go with --laplacian. Drop one, or convert the graph to its Laplacian first."
@@ -171,6 +185,19 @@ class Options:
             self._refuse("petsc_options", "a table of PETSc's option names and their values")
         named = {str(name).lstrip("-"): value for name, value in self.petsc_options.items()}
         object.__setattr__(self, "petsc_options", named)
+
+    def _check_buckling(self) -> None:
+        """Load factors are sought from 0 up, unless the request says otherwise."""
+        for name in ("mass", "hertz", "laplacian", "mu", "near", "largest"):
+            if (value := getattr(self, name)) is not None and value is not False:
+                fix = (
+                    "Ask for an interval, or for --count K with --lower L."
+                    if name in ("near", "largest")
+                    else "Drop it."
+                )
+                raise OptionError(f"{flag(name)} does not go with --buckling. {fix}")
+        if self.lower is None and (self.upper is None or self.upper >= 0):
+            object.__setattr__(self, "lower", 0.0)
 
     def _check_request(self) -> None:
         if self.count is None and (self.near is not None or self.largest):

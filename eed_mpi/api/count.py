@@ -3,10 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from eed_mpi.api import buckling as load_factors
 from eed_mpi.api.summary import chosen_pairs, conclude
 from eed_mpi.certificate import inertia, rigid_modes
 from eed_mpi.certificate.sharpening import NEGLIGIBLE
@@ -21,7 +23,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
-from eed_mpi.problems.routes import problem_for
+from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.job import petsc_options as passing_on
 from eed_mpi.runtime.job import start_job
@@ -144,12 +146,40 @@ def _rounding_at(end: float, accuracy: Accuracy, spectrum: Spectrum) -> float:
     return max(accuracy.near(end, end).rounding + accuracy.noise, 16 * spectrum.epsilon * abs(end))
 
 
+def _count(problem: Problem, chosen: Options) -> tuple[int, float, float, bool, list[str]]:
+    """The eigenvalues inside and those up to the upper end, an error bar, whether inertia served, and warnings."""
+    if chosen.completeness == "inertia":
+        inertia.require_counter(problem)
+    affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
+    affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
+    problem, seen, _ = survey(
+        problem,
+        Request.of(chosen),
+        replace(chosen, transform="auto" if affordable > 0 else "chebyshev", preconditioner="none"),
+    )
+    request, spectrum = seen.request, seen.spectrum
+    lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
+    accuracy = accuracy_for(spectrum, request, (lower, upper), None, False)
+    # Eigenvalues on an end belong to the interval.
+    sides = ((upper, 4), (0.0 if request.from_zero_hertz else lower, -4))
+    ends = [(end, way * _rounding_at(end, accuracy, spectrum)) for end, way in sides if math.isfinite(end)]
+    exact = _exact(problem, chosen, request, ends, affordable)
+    if exact is None and not problem.has_norm:
+        raise MatrixError(
+            f"The eigenvalues cannot be counted: {problem.factorization.failure}. Move the ends a little."
+        )
+    below, error, warnings = exact or (*_sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed), [])
+    return round(below[0] - sum(below[1:])), below[0], error, bool(exact), warnings
+
+
 def count(
     A: Any,
     *,
     upper: float | None = None,
     lower: float | None = None,
     mass: Any = None,
+    buckling: Any = None,
+    drop_fixed: bool = False,
     hertz: bool = False,
     laplacian: bool = False,
     normalized: bool = False,
@@ -167,32 +197,16 @@ def count(
     chosen = Options.from_keywords(keywords_among(locals()) | options)
     if chosen.count is not None:
         raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
-    with start_job(communicator_of_both(A, chosen.mass, comm)) as job:
+    with start_job(communicator_of_both(A, chosen.mass, comm, chosen.buckling)) as job:
         job.cleanup.enter_context(passing_on(chosen.petsc_options))
         matrix, mass = obtain_both(A, chosen, job.comm)
-        problem = problem_for(job, matrix, mass, Monitor(job.comm, None, None))
-        if chosen.completeness == "inertia":
-            inertia.require_counter(problem)
-        affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
-        affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
-        problem, seen, _ = survey(
-            problem,
-            Request.of(chosen),
-            replace(chosen, transform="auto" if affordable > 0 else "chebyshev", preconditioner="none"),
-        )
-        request, spectrum = seen.request, seen.spectrum
-        lower, upper = min(request.lower, spectrum.above_all), min(request.upper, spectrum.above_all)
-        accuracy = accuracy_for(spectrum, request, (lower, upper), None, False)
-        # Eigenvalues on an end belong to the interval.
-        sides = ((upper, 4), (0.0 if request.from_zero_hertz else lower, -4))
-        ends = [(end, way * _rounding_at(end, accuracy, spectrum)) for end, way in sides if math.isfinite(end)]
-        exact = _exact(problem, chosen, request, ends, affordable)
-        if exact is None and not problem.has_norm:
-            raise MatrixError(
-                f"The eigenvalues cannot be counted: {problem.factorization.failure}. Move the ends a little."
-            )
-        below, error, warnings = exact or (*_sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed), [])
-        method, inside = "inertia" if exact else "stochastic", round(below[0] - sum(below[1:]))
-        stored = below[0] if chosen.transform == "none" else inside
+        problem = problem_of(job, matrix, mass, chosen, Monitor(job.comm, None, None))
+        requests = [chosen]
+        if chosen.buckling is not None:
+            sides = load_factors.intervals(chosen, load_factors.furthest_factor(problem))
+            requests = [replace(chosen, buckling=None, lower=lower, upper=upper) for lower, upper in sides]
+        inside, up_to, errors, exact, warnings = zip(*(_count(problem, request) for request in requests), strict=True)
+        stored, error = sum(up_to if chosen.transform == "none" else inside), sum(errors)
         memory = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
-        return Count(inside, not error, error, method, memory, matrix.rows.n, job.comm.size, matrix.notices + warnings)
+        method, notes = "inertia" if all(exact) else "stochastic", [*matrix.notices, *chain(*warnings)]
+        return Count(sum(inside), not error, error, method, memory, matrix.rows.n, job.comm.size, notes)

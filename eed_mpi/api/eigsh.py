@@ -24,8 +24,10 @@ from eed_mpi.planning.accuracy import USUAL_TOL
 from eed_mpi.planning.costs import LARGEST_BASIS
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
+from eed_mpi.problems.given import Form
+from eed_mpi.problems.mass import IndefiniteMass
 from eed_mpi.problems.problem import Problem
-from eed_mpi.problems.routes import problem_for
+from eed_mpi.problems.routes import problem_for, problem_of
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, Saved
 from eed_mpi.runtime.agreement import on_root
@@ -37,7 +39,20 @@ from eed_mpi.surveys.plain import estimate
 _FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
 _WITH_MASS_OPERATOR = 1e-13  # M⁻¹ is then a polynomial, and residuals end just below the tolerance
 _LEAST_BASIS = 24  # ARPACK gets by with fewer, but does not look for the copies of a cluster
-_SAYING_WHAT_TO_FIND = ("upper", "lower", "count", "near", "largest", "mass", "hertz", "out", "resume", "overwrite")
+_SAYING_WHAT_TO_FIND = (
+    "upper",
+    "lower",
+    "count",
+    "near",
+    "largest",
+    "mass",
+    "buckling",
+    "start",
+    "hertz",
+    "out",
+    "resume",
+    "overwrite",
+)
 
 
 class NoConvergence(IncompleteError, ArpackNoConvergence):
@@ -187,27 +202,29 @@ def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[P
     sigma = None if call.sigma is None else float(np.real(call.sigma))
     ranking = Ranking.of(sigma, call.mode)
 
-    def problem_of(matrix: Any, mass: Any) -> Problem:
+    def pencil(matrix: Any, mass: Any) -> Problem:
         first, second = obtain_both(matrix, replace(options, mass=mass), job.comm)
         inverse = (
             None
             if call.Minv is None or not isinstance(second, MatrixFree)
             else obtain(aslinearoperator(call.Minv), job.comm)
         )
-        return problem_for(job, first, second, monitor, inverse)
+        return problem_for(job, first, second, monitor, inverse, Form(drops_fixed=options.drop_fixed))
 
     # With entries, our own factorization serves better than the caller's, since it counts.
     if call.OPinv is not None and any(hasattr(part, "matvec") for part in (call.A, call.M)):
         with suppress(MatrixError):  # as when an iterative solver is too rough to be symmetric
-            problem = problem_of(_through_opinv(call, ranking), call.M)
+            problem = pencil(_through_opinv(call, ranking), call.M)
             return problem, Ranking(), lambda ranks: sigma + ranking.slope / (ranks - ranking.offset)
     try:
-        return problem_of(call.A, call.M), ranking, lambda values: values
-    except MatrixError as error:
-        if not (sigma and call.mode == "buckling" and "indefinite" in str(error)):
+        return pencil(call.A, call.M), ranking, lambda values: values
+    except IndefiniteMass:
+        if not (sigma and call.mode == "buckling"):
             raise
-    # In buckling, A is the definite one. For ν = 1/λ, the rank λ/(λ − σ) is −(1/σ)/(ν − 1/σ).
-    return problem_of(call.M, call.A), Ranking(1 / sigma, 0.0, -1 / sigma), lambda inverses: 1 / inverses
+    # SciPy's M is −G, so its eigenvalues are 1/ν. Their rank λ/(λ − σ) is −(1/σ)/(ν − 1/σ).
+    buckling = replace(options, buckling=call.M)
+    problem = problem_of(job, *obtain_both(call.A, buckling, job.comm), buckling, monitor)
+    return problem, Ranking(1 / sigma, 0.0, -1 / sigma), lambda inverses: 1 / inverses
 
 
 def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:

@@ -7,16 +7,19 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from eed_mpi.api.answer import answer
+from eed_mpi.api.structures import effective_mass, fixed_row_warning
 from eed_mpi.api.summary import conclude
 from eed_mpi.deflation.start import Start, drift_between
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
+from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.starting import may_correct
 from eed_mpi.problems.problem import Problem
-from eed_mpi.problems.routes import problem_for
+from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.earlier import check_apart, fits_in_place, open_start
-from eed_mpi.results.fingerprint import fingerprint
+from eed_mpi.results.fingerprint import fingerprint_of
 from eed_mpi.results.folder import STOP, Folder
 from eed_mpi.results.matching import weighed_by
 from eed_mpi.results.output import OutputWriter
@@ -26,7 +29,7 @@ from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.job import Job, petsc_options, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
-from eed_mpi.search.findings import Findings, search
+from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import lowest_eigenvalue
 
 _GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
@@ -68,9 +71,9 @@ def _ignored_settings(options: Options) -> list[str]:
     ]
 
 
-def _for_a_sequence(result: Result, findings: Findings, start: Start) -> Result:
+def _for_a_sequence(result: Result, problem: Problem, plan: Plan, start: Start) -> Result:
     """With what a later solve can start from, and what `match` needs. Collective."""
-    problem, plan, options = findings.problem, findings.plan, findings.plan.survey.options
+    options = plan.survey.options
     comm, vectors = problem.rows.comm, result.local_eigenvectors.T
     would_gain = result.count and (plan.method.preconditioner or (may_correct(plan) and problem.mass_matrix is None))
     allowed = math.inf if options.keep_setup else _KEPT_SHARE * comm.allreduce(vectors.nbytes)
@@ -87,19 +90,21 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
         monitor.requests.files.append(folder.path / STOP)
     matrix, mass = obtain_both(source, options, job.comm)
     start, started = open_start(options.start, matrix.rows, matrix.is_complex or bool(mass and mass.is_complex))
-    mark = fingerprint(matrix, mass)
+    mark = fingerprint_of(matrix, mass, options)
     read = monitor.seconds
     writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
-    problem = problem_for(job, matrix, mass, monitor, earlier=getattr(options.start, "_setup", None))
+    problem = problem_of(job, matrix, mass, options, monitor)
     with monitor.timing("checkpoint"):
         saved = writer.restore() if writer else Saved()
-    findings = search(problem, options, saved, writer, given=start)
+    result, plan = answer(problem, options, saved, writer, start)
     with monitor.timing("certify"):
-        result = conclude(findings)
-        if result.complete and result.summary["spectrum_start"] is None:
+        if result.complete and result.summary["spectrum_start"] is None and options.buckling is None:
             result.summary["spectrum_start"] = _spectrum_start(problem, options, result)
-    if options.keep_setup is not False:
-        result = _for_a_sequence(result, findings, start)
+        result.summary["effective_mass"] = effective_mass(problem, result)
+        result.warnings.extend(fixed_row_warning(problem, result))
+        result = replace(result, _nodes=replace(matrix.nodes, near_null=None))
+        if options.keep_setup is not False:
+            result = _for_a_sequence(result, problem, plan, start)
     result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
     seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **monitor.phases}
     result.summary.update(fingerprint=mark, seconds=seconds, started=started)
@@ -127,6 +132,8 @@ def solve(
     near: float | None = None,
     largest: bool = False,
     mass: Any = None,
+    buckling: Any = None,
+    drop_fixed: bool = False,
     hertz: bool = False,
     tol: float | None = None,
     laplacian: bool = False,
@@ -157,7 +164,7 @@ def solve(
     """Every eigenpair of the symmetric or Hermitian A between `lower` and `upper`, or `count` of them. Collective.
 
     A is a PETSc.Mat (a shell too), a SciPy sparse matrix or LinearOperator, an ndarray, a path or a
-    generator string; it is never changed. So is `mass`, for K x = λ M x.
+    generator string; it is never changed. So are `mass`, for K x = λ M x, and `buckling`, for (K + λG)x = 0.
     `start` takes an earlier result, its folder or an array, which may save time and never changes the answer.
     The keywords are named like the flags. `progress=True` draws a bar, and a function is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
@@ -173,7 +180,7 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     with together(job.comm):
         chosen = Options.from_keywords(keywords)
     arrays: dict[str, Any] = {
-        name: getattr(chosen, name) is not None or None for name in ("mass", "coordinates", "start")
+        name: getattr(chosen, name) is not None or None for name in ("mass", "buckling", "coordinates", "start")
     }
     preconditioner = chosen.preconditioner if chosen.users_preconditioner is None else callable
     comparable = replace(chosen, out=chosen.out and "folder", preconditioner=preconditioner, **arrays)
@@ -194,7 +201,7 @@ def progress_callback(job: Job, progress: Any) -> Any:
 
 def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
     """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
-    ranks = communicator_of_both(A, options.get("mass"), comm)
+    ranks = communicator_of_both(A, options.get("mass"), comm, options.get("buckling"))
     with start_job(ranks) as job:
         chosen = checked_options(job, options)
         job.cleanup.enter_context(petsc_options(chosen.petsc_options))

@@ -80,6 +80,19 @@ def _certify(
     return on_root(problem.rows.comm, lambda: bounds.certify(deflated, promise, residual_gram))
 
 
+def certify_vectors(
+    problem: Problem, result: Result, scale: float, tol: float
+) -> tuple[bounds.Certificate, list[float]]:
+    """For pairs that come from several searches. Also ω after each pair. Collective."""
+    order = np.argsort(result.found_order)
+    vectors, values = problem.users.from_the_user(result.local_eigenvectors.T[order]), result.eigenvalues[order]
+    measured = problem.space.inner(vectors, vectors), projected_residuals(problem, vectors, values)
+    pairs = AcceptedPairs(values, result.residuals[order], *measured)
+    mu = recommended_mu(float(values.min(initial=0)), float(values.max(initial=0)), scale)
+    certificate = _certify(problem, pairs, vectors, np.arange(len(order)), bounds.Promise(mu, scale, tol))
+    return certificate, np.sqrt(np.cumsum(pairs.overlaps())).tolist()
+
+
 def _windows(findings: Findings, values: Floats) -> list[dict[str, Any]]:
     """The settled windows, trimmed to each other and to the request, and how many of the `values` each holds."""
     request, sign, complete = findings.plan.request, findings.problem.sign, not findings.failure
@@ -154,6 +167,8 @@ def conclude(findings: Findings) -> Result:
         "status": "complete" if verdict.complete else "incomplete",
         "matrix": matrix.name,
         "mass": None if mass is None else mass.name,
+        "buckling": None,
+        "drop_fixed": options.drop_fixed,
         "laplacian": matrix.laplacian,
         "normalized": matrix.normalized,
         "scalar": "complex" if problem.is_complex else "real",
@@ -173,6 +188,7 @@ def conclude(findings: Findings) -> Result:
         "eigenvalues": values.tolist(),
         "frequencies": frequencies(values).tolist() if options.hertz else None,
         "error_radii": radii.tolist(),
+        "effective_mass": None,
         "at_end": np.flatnonzero(at_end).tolist(),
         "splits_cluster": selection.splits_cluster,
         "below": _below(findings, choice.request, records["value"], chosen["value"]) if verdict.complete else None,

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.summary import conclude
+from eed_mpi.api.answer import answer
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
 from eed_mpi.matrices.embedding import as_complex
@@ -16,17 +16,17 @@ from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.options import EPSILON, Options
+from eed_mpi.planning.load_factors import reciprocal
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.problem import Problem
-from eed_mpi.problems.routes import problem_for
+from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
 from eed_mpi.results.result import Result, open_result
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import estimate
 
 _CHUNK = 64  # vectors
@@ -72,7 +72,7 @@ def _has_norm(problem: Problem, result: Result) -> bool:
     return problem.has_norm and result.summary["anorm"] is not None
 
 
-def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
+def _measure(problem: Problem, result: Result, values: Floats) -> tuple[Floats, float]:
     """Residual norms and ω. Collective.
 
     The products are SciPy's rather than those of the kernel that found the vectors.
@@ -92,7 +92,7 @@ def _measure(problem: Problem, result: Result) -> tuple[Floats, float]:
                 matrix.multiply(vector, product)
                 if mass is not None:
                     mass.multiply(vector, with_mass)
-            residuals = products - result.eigenvalues[part, None] * weighed
+            residuals = products - values[part, None] * weighed
             norms[part] = _residual_norms(problem, residuals, vectors[part], _has_norm(problem, result))
             gram[:, part] = rows.inner(vectors, weighed.conj()).conj()
     return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
@@ -103,7 +103,8 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spec
     rounding, promised = spectrum.rounding, (options.tol or 0) * math.sqrt(result.count)
     # Lemma 3.3 with the recommended shifts, unless the result owns up to others.
     slack = 15 if summary["stable"] else math.inf
-    allowed = np.minimum(1.03 * result.error_radii + rounding, slack * (promised * spectrum.scale + rounding))
+    radii = result.error_radii if options.buckling is None else result.error_radii / values**2  # as those of ν = −1/λ
+    allowed = np.minimum(1.03 * radii + rounding, slack * (promised * spectrum.scale + rounding))
     if summary["anorm"] is None:
         allowed = np.full(result.count, max(_SAME_ROW, 100 * promised))
     if (wrong := np.flatnonzero(~(residuals <= allowed))).size:
@@ -158,6 +159,7 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
         claims = {name: summary[name] for name in ("lower", "upper", "tol", "laplacian", "symmetrize")}
         claims.update(count=summary["requested_count"], seed=summary["seed"] + 1)
         claims.update(near=summary.get("near"), largest=summary.get("largest"), normalized=summary.get("normalized"))
+        claims.update(drop_fixed=summary.get("drop_fixed"))
         float(summary["omega"]), summary["stable"], summary["eigenvalues"], summary["status"]
         if claims["count"] is None and claims["upper"] is None and claims["lower"] is None:
             claims["upper"] = math.inf
@@ -175,24 +177,29 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
 
 
 def _verify(job: Job, result: Result, source: Any, options: Options) -> Verification:
-    if (options.mass is None) != (result.summary.get("mass") is None):
-        stored = result.summary.get("mass")
+    name, title = (
+        ("mass", "mass matrix")
+        if options.buckling is result.summary.get("buckling") is None
+        else ("buckling", "geometric stiffness")
+    )
+    if (getattr(options, name) is None) != ((stored := result.summary.get(name)) is None):
         raise OptionError(
-            f"The result has the mass matrix {stored}. Name it with --mass."
+            f"The result has the {title} {stored}. Name it with --{name}."
             if stored
-            else "The result has no mass matrix. Drop --mass."
+            else f"The result has no {title}. Drop --{name}."
         )
     matrix, mass = obtain_both(source, options, job.comm)
     if mass is not None and not same_matrix(
         fingerprint(mass), result.summary.get("fingerprint", {}).get("mass", {"n": 0})
     ):
-        raise FolderError(f"The result belongs to a different mass matrix, {result.summary['mass']}. Check --mass.")
+        raise FolderError(f"The result belongs to a different {title}, {stored}. Check --{name}.")
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
-    problem, request = problem_for(job, matrix, mass, Monitor(job.comm, None, None)), Request.of(options)
+    problem, request = problem_of(job, matrix, mass, options, Monitor(job.comm, None, None)), Request.of(options)
     if np.iscomplexobj(result.local_eigenvectors) != problem.is_complex:
         return Verification(["One of the matrix and the vectors is complex, and the other is real."])
-    residuals, omega = _measure(problem, result)
+    values = result.eigenvalues if options.buckling is None else reciprocal(result.eigenvalues)
+    residuals, omega = _measure(problem, result, values)
     spectrum = estimate(problem, Request(), options.seed)[0]
     figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
     figures[0] = figures[0] if _has_norm(problem, result) else None
@@ -200,7 +207,7 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
         return Verification(faults, False, False, result.count, 0, *figures)
     if not _has_norm(problem, result) and options.tol:
         options = replace(options, tol=max(options.tol, min(_OTHER_SHIFT * options.tol, _SAME_ROW)))
-    found = conclude(search(problem, options, Saved(stored_blocks(result))))
+    found = answer(problem, options, Saved(stored_blocks(result)))[0]
     missing = _missing(result, found, request)
     if unconfirmed := _unconfirmed(result, found):
         faults.append(f"Values that are no eigenvalues, or whose error radii are as large as they are: {unconfirmed}.")
@@ -216,7 +223,7 @@ def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **opt
     """Recompute residuals, orthogonality and the count. Options of `solve` override the stored request. Collective."""
     if "out" in options:
         raise OptionError("verify writes nothing, so it takes no out.")
-    with start_job(communicator_of_both(A, options.get("mass"), comm)) as job:
+    with start_job(communicator_of_both(A, options.get("mass"), comm, options.get("buckling"))) as job:
         try:
             with together(job.comm):
                 result = open_result(Path(directory), job.comm, labelled=job.comm.rank == 0)

@@ -17,14 +17,6 @@ _ROUNDINGS = 16 * EPSILON
 _FLAWED, _GAP = 1e-9, 1e4
 
 
-def _last_digit(problem: Problem) -> float:
-    """Of the stiffness matrix's entries, which may have been written with few. Collective."""
-    matrix, comm = problem.given.matrix, problem.rows.comm
-    assert isinstance(matrix, Matrix)
-    entries = np.ascontiguousarray(matrix.block.data).view(float)
-    return max(precision.of_text(entries, comm).epsilon, precision.of_doubles(entries, comm).epsilon, _ROUNDINGS)
-
-
 def unstable(problem: Problem, vectors: Floats, records: Any, searched_to: float) -> Mask:
     """Which of the pairs, which are all up to `searched_to`, are clearly negative. Collective."""
     values, sizes = records["value"], np.zeros(len(records))
@@ -39,7 +31,9 @@ def unstable(problem: Problem, vectors: Floats, records: Any, searched_to: float
         ((before_a_gap >= -value) & (before_a_gap <= _FLAWED * size)).any()
         for value, size in zip(values, sizes, strict=True)
     ]
-    return problem.rows.agreed(negative & (values < -_last_digit(problem) * sizes) & ~np.array(flawed))
+    assert isinstance(problem.given.matrix, Matrix)
+    last_digit = max(precision.last_digit(problem.given.matrix.block, problem.rows.comm), _ROUNDINGS)
+    return problem.rows.agreed(negative & (values < -last_digit * sizes) & ~np.array(flawed))
 
 
 def instability_warning(values: Floats) -> str:

@@ -31,6 +31,8 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "near": (number, "S", "with --count, find the K nearest to S"),
     "largest": (None, "", "with --count, find the K highest"),
     "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),
+    "buckling": (str, "G", "find the load factors lambda of (K + lambda G) x = 0, with this geometric stiffness"),
+    "drop_fixed": (None, "", "leave out the rows that are coupled to no other, as fixed ones are"),
     "hertz": (None, "", "the ends and --near are frequencies f, with lambda = (2 pi f)^2"),
     "tol": (number, "T", "residual tolerance relative to the norm of A (default: 1e-8, or what resolves the interval)"),
     "laplacian": (None, "", "take the matrix or edge list as a graph's weights W, and use D - W"),
@@ -54,7 +56,7 @@ FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
     "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
 }
 SOLVE_FLAGS = tuple(FLAGS)
-_PATHS = ("matrix", "mass", "coordinates", "start")
+_PATHS = ("matrix", "mass", "buckling", "coordinates", "start")
 # A flag that says what to find displaces the config's keys that say something else.
 _DISPLACED = {
     "count": ("upper", "lower"),

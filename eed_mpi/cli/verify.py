@@ -12,6 +12,8 @@ _FLAGS = (
     "upper",
     "lower",
     "mass",
+    "buckling",
+    "drop_fixed",
     "hertz",
     "tol",
     "laplacian",

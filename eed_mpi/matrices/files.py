@@ -2,10 +2,10 @@
 
 import io
 import os
+import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,14 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices import generators
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats import (
+    dmig,
     edge_list,
+    elsi,
     harwell_boeing,
     matlab,
     matrix_market,
     numpy_files,
+    op4,
     petsc_binary,
     triplets,
 )
@@ -31,10 +34,18 @@ from eed_mpi.runtime.agreement import on_root, together
 # Rank 0 reads these whole, and then deals the rows out. Each takes the stream and the memory that it may use.
 _SERIAL_READERS: dict[str, Callable[[Any, int], Entries]] = {
     "edges": edge_list.read,
+    "elsi": elsi.read,
     "harwell-boeing": harwell_boeing.read,
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
 }
+# These take the name of one matrix too.
+_READERS_BY_NAME: dict[str, Callable[[Any, int, str | None], Entries]] = {
+    "dmig": dmig.read,
+    "matlab": matlab.read,
+    "op4": op4.read,
+}
+_ANSYS = re.compile(rb"d\0\0\0\0\0\0[\0\x80][\x01-\x20]\0\0\0")  # a header of 100 words, and the kind of file
 _BINARY_MARKS = {
     "matlab": (b"MATLAB", b"\x89HDF"),
     "npy": (b"\x93NUMPY",),
@@ -54,9 +65,22 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
     for kind, marks in _BINARY_MARKS.items():
         if start.startswith(marks):
             return kind
+    if op4.binary_layout(start):
+        return "op4"
+    if _ANSYS.match(start):
+        raise MatrixError(
+            "This is one of ANSYS's own binary files, such as a .full file, which cannot be read. Export each matrix "
+            "from APDL: *SMAT,K,D,IMPORT,FULL,file.full,STIFF and then *EXPORT,K,MMF,K.mtx. For M, put MASS for STIFF."
+        )
+    if elsi.header_of(start):
+        return "elsi"
     text = decoded(io.BytesIO(start)).read()
     if matrix_market.resembles(text):
         return "matrix-market"
+    if not is_graph and op4.resembles_text(text):
+        return "op4"
+    if not is_graph and dmig.has_cards(text):
+        return "dmig"
     if harwell_boeing.resembles(text):
         return "harwell-boeing"
     if not text.strip():
@@ -67,15 +91,17 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
         return "triplets" if is_matrix else "edges"
     if triplets.read_head(text.splitlines()):
         return "triplets"
+    if dmig.resembles_bulk_data(text):
+        return "dmig"
     raise MatrixError(
         "The format is unknown. Save the matrix as Matrix Market, Harwell- or Rutherford-Boeing, MATLAB v5 or "
-        "v7.3, PETSc binary, SciPy .npz, NumPy .npy, or lines of a row, a column and a value. "
-        "For a list of edges, add --laplacian."
+        "v7.3, PETSc binary, Nastran OP4 or DMIG, ELSI CSC, SciPy .npz, NumPy .npy, or lines of a row, a column "
+        "and a value. For a list of edges, add --laplacian."
     )
 
 
 def file_and_variable(name: str) -> tuple[str, str | None]:
-    """`model.mat:K` names the variable K in a MATLAB file, unless a file has that very name."""
+    """`model.mat:K` names the matrix K in a file that holds several, unless a file has that very name."""
     file, _, variable = name.rpartition(":")
     return (file, variable) if not os.path.lexists(name) and Path(file).is_file() else (name, None)
 
@@ -84,8 +110,8 @@ def _read(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
     name, variable = on_root(comm, lambda: file_and_variable(name))
     total_memory = comm.size * rank_memory(comm)
     kind = on_root(comm, lambda: _format_of(name, is_graph, total_memory))
-    if variable is not None and kind != "matlab":
-        raise MatrixError(f"Only a MATLAB file has variables to name. Drop ':{variable}'.")
+    if variable is not None and kind not in _READERS_BY_NAME:
+        raise MatrixError(f"Only MATLAB and Nastran files hold matrices to name. Drop ':{variable}'.")
     with ExitStack() as opened:
         with together(comm):
             stream = opened.enter_context(open_content(name)) if comm.rank == 0 or kind == "petsc" else None
@@ -99,8 +125,12 @@ def _read(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
         entries, memory = Entries(0), reader_memory(comm)
         with together(comm):
             if comm.rank == 0:
-                read = partial(matlab.read, variable=variable) if kind == "matlab" else _SERIAL_READERS[kind]
-                entries = read(stream, memory)
+                is_named = kind in _READERS_BY_NAME
+                entries = (
+                    _READERS_BY_NAME[kind](stream, memory, variable)
+                    if is_named
+                    else _SERIAL_READERS[kind](stream, memory)
+                )
     facts = ("n", "triangle", "notices", "precision", "numbering")
     return replace(entries, **comm.bcast({name: getattr(entries, name) for name in facts}))
 

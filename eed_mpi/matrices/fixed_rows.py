@@ -11,8 +11,7 @@ from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.rows import Mask, Rows
 
 
-def is_uncoupled(matrix: Matrix) -> Mask:
-    """For each of this rank's rows, whether it has nothing beside its diagonal."""
+def _is_uncoupled(matrix: Matrix) -> Mask:
     block = matrix.block
     short = np.flatnonzero(np.diff(block.indptr) <= 1)
     uncoupled = np.zeros(matrix.rows.size, bool)
@@ -20,18 +19,25 @@ def is_uncoupled(matrix: Matrix) -> Mask:
     return uncoupled
 
 
+def fixed_rows(stiffness: Matrix, mass: Matrix | None) -> Mask:
+    """For each of this rank's rows, whether it has nothing beside its diagonal in either matrix."""
+    uncoupled = _is_uncoupled(stiffness)
+    return uncoupled & _is_uncoupled(mass) if mass and uncoupled.any() else uncoupled
+
+
 def without_rows(matrix: Matrix, kept: Mask) -> Matrix:
-    """The others must be coupled to no row that is kept. Collective."""
+    """And without their columns. Collective."""
     rows, size = matrix.rows, matrix.nodes.size
     layout = Rows(rows.comm, np.r_[0, np.cumsum(rows.comm.allgather(int(kept.sum())))])
-    numbers, ghosts = layout.start + np.cumsum(kept) - 1, Ghosts(rows, matrix.block)
+    numbers, ghosts = np.where(kept, layout.start + np.cumsum(kept) - 1, -1), Ghosts(rows, matrix.block)
     block = ghosts.block[kept]
     columns = ghosts.fetch(numbers).astype(matrix.block.indices.dtype).take(block.indices)
-    block = type(block)((block.data, columns, block.indptr), (layout.size, layout.n))
+    block = type(block)((block.data * (columns >= 0), np.maximum(columns, 0), block.indptr), (layout.size, layout.n))
+    block.eliminate_zeros()
     is_whole = size and not (rows.offsets % size).any() and (kept == np.repeat(kept[::size], size)).all()
     nodes = Nodes(size if rows.comm.allreduce(bool(is_whole), MPI.LAND) else None)
     earlier = matrix.numbering.origin
-    numbering = replace(matrix.numbering, origin=lambda row: earlier(rows.first(kept & (numbers == row)) or 0))
+    numbering = replace(matrix.numbering, origin=lambda row: earlier(rows.first(numbers == row) or 0))
     return replace(
         matrix, rows=layout, block=block, nnz=rows.comm.allreduce(block.nnz), nodes=nodes, numbering=numbering
     )

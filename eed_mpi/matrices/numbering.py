@@ -34,6 +34,7 @@ class Numbering:
     first_index: int = 1
     size_is_declared: bool = True  # if not, the matrix may go on beyond its last entry
     origin: Callable[[int], int] = int  # the user's row for one of ours; collective
+    omits_empty_rows: bool = False  # so that another matrix of the same model may have more labels
 
     @cached_property
     def labels(self) -> list[Any] | None:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices.coordinates import with_coordinates
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.numbering import PackedLabels
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.sources import communicator, obtain
@@ -19,14 +20,14 @@ from eed_mpi.runtime.agreement import together
 Either = Matrix | MatrixFree
 
 
-def communicator_of_both(source: Any, mass: Any, comm: Any) -> MPI.Comm:
+def communicator_of_both(source: Any, mass: Any, comm: Any, geometric: Any = None) -> MPI.Comm:
     """The ranks that either matrix lives on, else `comm`, else all."""
-    if isinstance(mass, Matrix | PETSc.Mat):
+    if isinstance(mass := geometric if mass is None else mass, Matrix | PETSc.Mat):
         comm = communicator(mass, communicator(source, comm) if isinstance(source, Matrix | PETSc.Mat) else comm)
     return communicator(source, comm)
 
 
-def _places_by_label(stiffness: Matrix, mass: Matrix) -> Any:
+def _places_by_label(stiffness: Matrix, mass: Matrix, title: str = "") -> Any:
     """In K, of this rank's rows of M. Only rank 0 unpacks the labels. Collective."""
     comm, shares = mass.rows.comm, None
     with together(comm):
@@ -34,30 +35,42 @@ def _places_by_label(stiffness: Matrix, mass: Matrix) -> Any:
             places, labels = {label: place for place, label in enumerate(stiffness.labels or ())}, mass.labels or []
             if (stray := next((label for label in labels if label not in places), None)) is not None:
                 raise MatrixError(
-                    f"The labels differ: the mass matrix has {mass.numbering.label_in_words(stray)}, which the "
+                    f"The labels differ: the {title} has {mass.numbering.label_in_words(stray)}, which the "
                     "stiffness matrix lacks. Export both from the same model and step."
                 )
             shares = np.split(np.array([places[label] for label in labels]), mass.rows.offsets[1:-1])
     return comm.scatter(shares)
 
 
-def _on_the_same_rows(stiffness: Either, mass: Either) -> Either:
+def _with_labels_of_both(stiffness: Either, mass: Either) -> Either:
+    """K with empty rows for the labels that only M has, if its file leaves such rows out. Collective."""
+    if not (stiffness.numbering.omits_empty_rows and mass.numbering.omits_empty_rows):
+        return stiffness
+    assert isinstance(stiffness, Matrix)
+    comm, own, others = stiffness.rows.comm, stiffness.numbering.labels or [], mass.numbering.labels or []
+    if len(both := sorted({*own, *others})) == len(own):
+        return stiffness
+    whole = replace(stiffness, numbering=replace(stiffness.numbering, list_labels=PackedLabels.of(both)))
+    return moved(whole, Rows.even(comm, len(both)), _places_by_label(whole, stiffness))
+
+
+def _on_the_same_rows(stiffness: Either, mass: Either, title: str) -> Either:
     """M with K's size and labels: a lumped one may leave out the rows that have no mass. Collective."""
     n = stiffness.rows.n
     own, others = mass.numbering.list_labels, stiffness.numbering.list_labels
     if isinstance(mass, Matrix) and isinstance(stiffness, Matrix) and own and others:
-        return mass if own == others else moved(mass, stiffness.rows, _places_by_label(stiffness, mass))
+        return mass if own == others else moved(mass, stiffness.rows, _places_by_label(stiffness, mass, title))
     if isinstance(mass, Matrix) and not mass.numbering.size_is_declared and not own and mass.n < n:
         # If K counts from 0 and M never says 0, M's first row is one of those without mass.
         skipped = mass.numbering.first_index - min(stiffness.numbering.first_index, mass.numbering.first_index)
-        notice = f"It ends at row {mass.n + mass.numbering.first_index - 1} of {n}, so the rest have no mass."
+        notice = f"It ends at row {mass.n + mass.numbering.first_index - 1} of {n}, so the rest are zero."
         notices = [*mass.notices, *([notice] if mass.n + skipped < n else [])]
         return replace(
             moved(mass, stiffness.rows, np.arange(mass.rows.start, mass.rows.stop) + skipped), notices=notices
         )
     if mass.rows.n != n:
         raise MatrixError(
-            f"The sizes differ: the stiffness matrix has {n:,} rows, and the mass matrix {mass.rows.n:,}. "
+            f"The sizes differ: the stiffness matrix has {n:,} rows, and the {title} {mass.rows.n:,}. "
             "Export both from the same model, with the same constraints."
         )
     return mass
@@ -82,20 +95,26 @@ def on_one_layout(stiffness: Either, mass: Either) -> tuple[Either, Either]:
 
 
 def obtain_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, Either | None]:
-    """The matrix, and the mass matrix if the options name one. The first carries the notices of both. Collective."""
+    """The matrix, and the mass or geometric matrix if there is one. The first carries all notices. Collective."""
     stiffness = obtain(source, comm, options.laplacian, options.symmetrize, options.normalized)
+    given, title = (
+        (options.mass, "mass matrix") if options.buckling is None else (options.buckling, "geometric stiffness")
+    )
+    second = None
+    if given is not None:
+        if stiffness.laplacian:
+            raise OptionError(f"A {title} does not go with a matrix that was read as a Laplacian. Drop one of them.")
+        try:
+            second = obtain(given, comm, False, options.symmetrize)
+        except MatrixError as error:
+            raise MatrixError(f"The {title}: {error}") from None
+        stiffness = _with_labels_of_both(stiffness, second)
     if options.coordinates is not None:
         stiffness = replace(stiffness, nodes=with_coordinates(stiffness, options.coordinates))
-    if options.mass is None:
+    if second is None:
         return stiffness, None
-    if stiffness.laplacian:
-        raise OptionError("mass does not go with a matrix that was read as a Laplacian. Drop one of them.")
-    try:
-        mass = obtain(options.mass, comm, False, options.symmetrize)
-    except MatrixError as error:
-        raise MatrixError(f"The mass matrix: {error}") from None
-    stiffness, mass = on_one_layout(stiffness, _on_the_same_rows(stiffness, mass))
-    notices = [*stiffness.notices, *(f"The mass matrix: {notice}" for notice in mass.notices)]
-    labelled = mass if mass.numbering.list_labels and not stiffness.numbering.list_labels else stiffness
+    stiffness, second = on_one_layout(stiffness, _on_the_same_rows(stiffness, second, title))
+    notices = [*stiffness.notices, *(f"The {title}: {notice}" for notice in second.notices)]
+    labelled = second if second.numbering.list_labels and not stiffness.numbering.list_labels else stiffness
     stiffness = replace(stiffness, notices=notices, numbering=labelled.numbering)
-    return stiffness, replace(mass, notices=[], numbering=labelled.numbering)
+    return stiffness, replace(second, notices=[], numbering=labelled.numbering)

@@ -59,3 +59,9 @@ def of_text(values: Floats, comm: MPI.Comm) -> Precision:
         return DOUBLE
     epsilon = max(10.0 ** (1 - digits), SINGLE.epsilon if digits <= _DIGITS_OF_SINGLE else 0)
     return Precision(epsilon, f"its {digits} digits")
+
+
+def last_digit(block: Any, comm: MPI.Comm) -> float:
+    """The relative size of that of a stored matrix's entries, which may have been written with few. Collective."""
+    entries = np.ascontiguousarray(block.data).view(float)
+    return max(of_text(entries, comm).epsilon, of_doubles(entries, comm).epsilon)

@@ -37,6 +37,9 @@ _MATRIX_SUFFIXES = (
     ".petsc",
     ".npz",
     ".npy",
+    ".op4",
+    ".pch",
+    ".csc",
 )
 
 DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, zipfile.BadZipFile)

@@ -27,6 +27,7 @@ _CLEAR_ENOUGH = 0.02  # of a width: no place gains by lying further from an eige
 _LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
 _LEAST_WIDTH = 20  # margins
 _FURTHEST_FLOOR = 10  # widths
+_CLEARLY_NEGATIVE = 1e-6
 _ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
 
 
@@ -138,7 +139,9 @@ def view_of_the_low_end(
     spectrum = replace(spectrum, for_inverse=True)
     limit, view, nearest = spectrum.interval_for(request)[1], spectrum, (math.inf, math.nan)
     anchor = min(limit, spectrum.bottom)
-    if spectrum.graded:
+    if spectrum.graded and spectrum.bottom < -_CLEARLY_NEGATIVE * spectrum.scale:  # rounding hides nothing there
+        distance = _CLEARANCE * abs(anchor) + spectrum.bottom_error
+    elif spectrum.graded:
         anchor, extent = min(request.upper, 0.0), min(abs(request.upper), 10 * spectrum.finest_row)
         distance = _CLEARANCE * extent if request.count is None and extent else 1e-4 * spectrum.finest_row
     elif spectrum.resolved:

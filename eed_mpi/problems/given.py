@@ -12,6 +12,12 @@ from eed_mpi.matrices.setup import Setup
 
 
 @dataclass(frozen=True)
+class Form:
+    is_buckling: bool = False  # the `matrix` is then a geometric stiffness, and the `mass` a stiffness
+    drops_fixed: bool = False
+
+
+@dataclass(frozen=True)
 class Given:
     """The problem as the user gave it."""
 
@@ -20,6 +26,7 @@ class Given:
     kept: tuple[Mask, Matrix] | None = None  # if rows are left out: this rank's others, and the matrix of those
     scaling: Floats | None = None  # the user's vectors are ours times this, on the rows that are kept
     reordering: Reordering | None = None  # from the user's order of the rows to ours
+    form: Form = Form()
     setup: Setup = field(default_factory=Setup)
 
     @property

@@ -23,6 +23,7 @@ _WELL_CONDITIONED = 400  # beyond this, a factorization is the cheaper inverse
 _INVERTIBLE_BY_PRODUCTS = 1e5
 # Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
 _NULL_LEVELS = (1.3e-11, 3.1e-6)
+_STIFF_LEVELS = (2e-14,)  # a fine beam's stiffness comes far nearer to singular than any mass matrix
 _NORM_STEPS = 10
 _EXACT = 1e-12
 
@@ -64,11 +65,19 @@ class Mass:
         return self.inverse_cost
 
 
+class IndefiniteMass(MatrixError):
+    """Its `evidence` serves a caller for whom the matrix is no mass."""
+
+    evidence = ""
+
+
 def _indefinite(evidence: str) -> MatrixError:
-    return MatrixError(
-        f"The mass matrix is indefinite: {evidence}. It must be positive semidefinite. Check its sign, and that "
-        "the stiffness and the mass matrix are not swapped."
+    error = IndefiniteMass(
+        f"The mass matrix is indefinite: {evidence}. It must be positive semidefinite. If it is a geometric "
+        "stiffness, pass it as --buckling. Otherwise check its sign, and that the two matrices are not swapped."
     )
+    error.evidence = evidence
+    return error
 
 
 def _checked_diagonal(mass: Matrix, copies: int) -> Floats:
@@ -115,7 +124,7 @@ def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFr
     )
 
 
-def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice) -> Mass:
+def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice, levels: tuple[float, ...]) -> Mass:
     """Count the eigenvalues of the scaled M that are 0, and refuse negative ones. Collective."""
     factorization, serial = problem.factorization, way.serial
 
@@ -123,21 +132,23 @@ def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice) -> Mass:
         counts = (factorization.count_below(level * factor, serial) for factor in (1, 1.7, 2.9))
         return next((count for count in counts if count is not None), None)
 
-    nullity = below(_NULL_LEVELS[0])
+    nullity = below(levels[0])
     if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, serial, 1e-14, checked=False):
         inverse = MatrixFree(problem.rows, factorization.solve, "")
         solve = product_of(scaled(inverse, mass.scaling)).multiply
         return replace(mass, lowest=0.5 / _largest_eigenvalue(inverse), inverse=solve, inverse_cost=way.solve)
-    for level in _NULL_LEVELS:
+    for level in levels:
         if nullity == 0 or below(-level) == 0:
-            nullity = nullity if level == _NULL_LEVELS[0] else below(level)
+            nullity = nullity if level == levels[0] else below(level)
             if nullity is not None:
                 factorization.close()
                 return replace(mass, nullity=mass.nullity + nullity, null_level=level)
-    raise _indefinite(f"scaled to a unit diagonal, it has eigenvalues below {-_NULL_LEVELS[-1]:.0e}")
+    raise _indefinite(f"scaled to a unit diagonal, it has eigenvalues below {-levels[-1]:.0e}")
 
 
-def examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int = 1) -> Mass | None:
+def examine(
+    job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int = 1, *, is_stiffness: bool = False
+) -> Mass | None:
     """None if it takes a factorization to know, and there can be none. Each row is there in `copies`. Collective."""
     rows = matrix.rows
     if isinstance(matrix, Matrix):
@@ -154,11 +165,16 @@ def examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, copies: int
     for condition in (_WELL_CONDITIONED, _INVERTIBLE_BY_PRODUCTS):
         polynomial, least = as_definite(problem, mass.scaling, condition)
         if least < -max(_NULL_LEVELS[-1], 100 * problem.epsilon):
-            raise _indefinite("xᵀMx is negative for some x")
+            raise _indefinite("it has a negative eigenvalue")
         if polynomial is not None and mass.nullity:
             return replace(mass, is_regular_elsewhere=True)
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
         for way in _cheapest(problem):
-            return _by_factorization(problem, replace(mass, highest=problem.bounds()[1]), way)
+            return _by_factorization(
+                problem,
+                replace(mass, highest=problem.bounds()[1]),
+                way,
+                _STIFF_LEVELS if is_stiffness else _NULL_LEVELS,
+            )
     return None

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from eed_mpi.errors import MatrixError
+from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices.embedding import embedded
-from eed_mpi.matrices.fixed_rows import is_uncoupled, without_rows
+from eed_mpi.matrices.fixed_rows import fixed_rows, without_rows
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
 from eed_mpi.matrices.partitioning import partition
@@ -15,8 +15,10 @@ from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.matrices.scaling import scaled
 from eed_mpi.matrices.setup import Setup
-from eed_mpi.problems.given import Given
-from eed_mpi.problems.mass import examine, inverts, with_callers_inverse
+from eed_mpi.options import Options
+from eed_mpi.problems.given import Form, Given
+from eed_mpi.problems.mass import IndefiniteMass, Mass, examine, inverts, with_callers_inverse
+from eed_mpi.problems.null_vectors import RedundantConstraints
 from eed_mpi.problems.pencil import Pencil
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.singular_pencil import SingularPencil
@@ -25,6 +27,31 @@ from eed_mpi.runtime.monitor import Monitor
 
 _MOST_ROWS_TO_SPELL_OUT = 2000  # of an operator whose entries are needed; each row takes one product
 _LARGEST_EIGENVALUE = 1e120  # as for a matrix's entries: squares of residuals must not overflow
+
+
+def _note(matrix: Matrix | MatrixFree, notice: str) -> None:
+    matrix.notices.extend({notice} - set(matrix.notices))
+
+
+def _not_definite(evidence: str) -> MatrixError:
+    return MatrixError(
+        f"For buckling, the stiffness matrix must be positive definite, but {evidence}. Support the structure so that "
+        "it cannot move freely, and check that the stiffness comes first and the geometric stiffness second."
+    )
+
+
+def _examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given) -> Mass | None:
+    """Collective."""
+    copies = matrix.rows.n // given.core.rows.n
+    if not given.form.is_buckling:
+        return examine(job, matrix, monitor, copies)
+    try:
+        mass = examine(job, matrix, monitor, copies, is_stiffness=True)
+    except IndefiniteMass as error:
+        raise _not_definite(error.evidence) from None
+    if mass and mass.nullity:
+        raise _not_definite(f"it is singular, with {mass.nullity // copies} rigid-body modes or mechanisms")
+    return mass
 
 
 def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
@@ -37,21 +64,28 @@ def _without_negligible_masses(stiffness: Matrix, mass: Matrix) -> Matrix:
     negligible = (masses > 0) & (masses < np.abs(stiffness.diagonal()) / _LARGEST_EIGENVALUE)
     if not (count := mass.rows.comm.allreduce(int(negligible.sum()))):
         return mass
-    notice = f"Rows whose eigenvalues would exceed {_LARGEST_EIGENVALUE:g} are taken to have no mass: {count}."
-    stiffness.notices.extend({notice} - set(stiffness.notices))
+    _note(stiffness, f"Rows whose eigenvalues would exceed {_LARGEST_EIGENVALUE:g} are taken to have no mass: {count}.")
     lighter = scaled(mass, 1.0 * ~negligible)
     assert isinstance(lighter, Matrix)
     lighter.block.eliminate_zeros()
     return replace(lighter, nnz=mass.rows.comm.allreduce(lighter.block.nnz))
 
 
-def _rows_to_keep(stiffness: Matrix, mass: Matrix) -> Mask | None:
-    """None for all. A fixed row without mass has only an infinite eigenvalue, and would make M singular. Collective."""
-    rows, is_massless = mass.rows, mass.diagonal() == 0
-    if rows.first(is_massless) is None:
-        return None
-    kept = ~(is_massless & (stiffness.diagonal() != 0) & is_uncoupled(stiffness) & is_uncoupled(mass))
-    return None if rows.first(kept) is None or rows.first(~kept) is None else kept
+def _rows_to_keep(stiffness: Matrix, mass: Matrix | None, form: Form) -> Mask:
+    """A fixed row without mass always goes: its eigenvalue is infinite, and it would make M singular. Collective."""
+    rows, is_massless = stiffness.rows, np.zeros(stiffness.rows.size, bool) if mass is None else mass.diagonal() == 0
+    if not form.drops_fixed and rows.first(is_massless) is None:
+        return ~is_massless
+    is_fixed = fixed_rows(stiffness, mass)
+    is_empty = is_fixed & is_massless & (stiffness.diagonal() == 0)
+    left_out = is_fixed if form.drops_fixed else is_empty if form.is_buckling else is_fixed & is_massless
+    if rows.first(~left_out) is None:
+        if form.drops_fixed:
+            raise OptionError("--drop-fixed would leave nothing, since no row is coupled to another. Drop it.")
+        return left_out
+    if count := rows.comm.allreduce(int(is_empty.sum())):
+        _note(stiffness, f"Rows that are empty in both matrices are left out, and are 0 in every vector: {count}.")
+    return ~left_out
 
 
 def _pencil(
@@ -63,7 +97,7 @@ def _pencil(
     inverse: Either | None = None,
 ) -> Problem:
     exact = inverse is not None and inverts(matrix, inverse)
-    mass = None if exact else examine(job, matrix, monitor, matrix.rows.n // given.core.rows.n)
+    mass = None if exact else _examine(job, matrix, monitor, given)
     if mass is None and inverse is not None:
         mass = with_callers_inverse(matrix, inverse)
     if mass is not None and not mass.nullity:
@@ -90,25 +124,16 @@ def _partition(matrix: Matrix, mass: Matrix | None, setup: Setup) -> Reordering 
     return Reordering(matrix.rows, places, Rows(matrix.rows.comm, offsets), method)
 
 
-def problem_for(
-    job: Job,
-    matrix: Either,
-    mass: Either | None,
-    monitor: Monitor,
-    mass_inverse: Either | None = None,
-    earlier: Setup | None = None,
+def _built(
+    job: Job, given: Given, mass: Either | None, kept: Mask | None, monitor: Monitor, mass_inverse: Either | None
 ) -> Problem:
-    """Leaves out massless fixed rows, scales a lumped mass away, partitions poor orders and embeds complex entries.
-
-    Collective.
-    """
-    given, is_complex = Given(matrix, mass), matrix.is_complex or (mass is not None and mass.is_complex)
-    if isinstance(matrix, Matrix) and isinstance(mass, Matrix):
-        mass = _without_negligible_masses(matrix, mass)
-        if (kept := _rows_to_keep(matrix, mass)) is not None:
-            matrix, mass = without_rows(matrix, kept), without_rows(mass, kept)
-            given = replace(given, kept=(kept, matrix))
-    given = replace(given, setup=(earlier or Setup()).for_pattern_of(matrix, mass))
+    """Scales a lumped mass away, partitions a poor order and embeds complex entries. Collective."""
+    matrix, is_complex = given.matrix, given.matrix.is_complex or (mass is not None and mass.is_complex)
+    if kept is not None and matrix.rows.first(~kept) is not None:
+        assert isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree)
+        matrix, mass = without_rows(matrix, kept), mass and without_rows(mass, kept)
+        given = replace(given, kept=(kept, matrix))
+    given = replace(given, setup=given.setup.for_pattern_of(matrix, mass))
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None
@@ -126,11 +151,49 @@ def problem_for(
         return _pencil(job, matrix, mass, monitor, given, inverse)
 
 
+def problem_for(
+    job: Job,
+    matrix: Either,
+    mass: Either | None,
+    monitor: Monitor,
+    mass_inverse: Either | None = None,
+    form: Form | None = None,
+    earlier: Setup | None = None,
+) -> Problem:
+    """Leaves out the rows that have no part in the answer. Collective."""
+    given, kept = Given(matrix, mass, form=form or Form(), setup=earlier or Setup()), None
+    if isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree):
+        mass = mass if mass is None or given.form.is_buckling else _without_negligible_masses(matrix, mass)
+        kept = _rows_to_keep(matrix, mass, given.form)
+    elif given.form.drops_fixed:
+        raise OptionError("--drop-fixed needs the entries, and an operator has only a product. Drop it.")
+    try:
+        return _built(job, given, mass, kept, monitor, mass_inverse)
+    except RedundantConstraints as redundant:
+        if kept is None:
+            return problem_for(job, with_entries(matrix), mass and with_entries(mass), monitor, form=form)
+        kept &= ~redundant.rows
+        count = job.comm.allreduce(int(redundant.rows.sum()))
+    _note(matrix, f"Constraints that repeat others, as a closed box's pressure does, have multipliers of 0: {count}.")
+    try:
+        return _built(job, given, mass, kept, monitor, mass_inverse)
+    except RedundantConstraints:
+        raise MatrixError("Some constraints almost repeat others. Remove them, or write more digits.") from None
+
+
+def problem_of(job: Job, first: Either, second: Either | None, options: Options, monitor: Monitor) -> Problem:
+    """For what `obtain_both` has read. Buckling is G x = ν K x, with ν = −1/λ. Collective."""
+    form, earlier = Form(options.buckling is not None, options.drop_fixed), getattr(options.start, "_setup", None)
+    if form.is_buckling and second is not None:
+        first, second = replace(second, notices=first.notices, nodes=first.nodes), first
+    return problem_for(job, first, second, monitor, form=form, earlier=earlier)
+
+
 def on_group(whole: Problem, job: Job) -> Problem:
     """The same problem on each group of a split of the ranks. Collective over all of them."""
     matrix, mass = (part and part.copy_to_groups(job.comm) for part in (whole.given.matrix, whole.given.mass))
     assert matrix is not None
     matrix, mass = (matrix, None) if mass is None else on_one_layout(matrix, mass)
-    problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm))
+    problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm), form=whole.given.form)
     with problem.monitor.uninterrupted():
         return problem if whole.sign > 0 else problem.mirrored()

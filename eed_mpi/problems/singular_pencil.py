@@ -11,11 +11,12 @@ from eed_mpi.factorizations.ways import Shiftable
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
-from eed_mpi.matrices.scaling import combined, scaled
+from eed_mpi.matrices.scaling import scaled
 from eed_mpi.problems.given import Given
 from eed_mpi.problems.horizon import Horizon, find_horizon
 from eed_mpi.problems.inner_product import MassInnerProduct
 from eed_mpi.problems.mass import Mass
+from eed_mpi.problems.null_vectors import check_null_vectors, is_nearly_singular
 from eed_mpi.problems.pencil import Pencil
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.sizes import row_sizes
@@ -27,7 +28,6 @@ from eed_mpi.runtime.monitor import Monitor
 _ADDED_MASS = (1e-13, 1e-22)
 _FAR = 1e4  # times a typical Kᵢᵢ/Mᵢᵢ
 _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that cannot all be eigenvalues
-_NULL_SHIFT = 1e-9
 _NULL_STIFFNESS = 1.3e-13  # beside a unit diagonal: what rounding leaves of a zero eigenvalue
 
 
@@ -42,15 +42,13 @@ class SingularPencil(Pencil):
     space: MassInnerProduct
 
     def __init__(self, job: Job, stiffness: Matrix, matrix: Matrix, mass: Mass, monitor: Monitor, given: Given) -> None:
-        """Refuses a null vector that K shares with M. Collective."""
+        """Raises if K shares a null vector with M. Collective."""
         super().__init__(job, stiffness, matrix, mass, monitor, given)
-        self._copies, sizes = self.rows.n // self.dimension, self.sizes.of_stiffness
+        self._copies = self.rows.n // self.dimension
         self._typical = self.sizes.quantiles["typical_row"] or 1.0
         added = self._added_masses(0.0)
         self.space = MassInnerProduct(self._mass_operator, self.is_complex, mass.diagonal, mass.lowest, added)
         self.horizon = Horizon(math.inf, (0, self.dimension))
-        if (row := self.rows.first((sizes == 0) & (mass.diagonal == 0))) is not None:
-            raise self._shared_null_vector(row, "is zero in both")
         ways = sorted(self.factorization.prices(math.inf), key=lambda way: way.total(3, 100))
         if not ways:
             raise MatrixError(
@@ -78,8 +76,13 @@ class SingularPencil(Pencil):
     def _horizon(self, stiffness: Matrix) -> Horizon:
         """Collective."""
         mass, negatives = self._mass, partial(_count_near, self, serial=self._serial)
-        if (pivots := negatives(-self._typical)) is None:
-            raise self._shared_null_vector(self._heaviest_null_row(), "moves most in it")
+        if (pivots := negatives(-self._typical)) is None or is_nearly_singular(self):
+            check_null_vectors(self, self._typical, self._serial)
+        if pivots is None:
+            raise MatrixError(
+                "The stiffness and the mass matrix nearly share a null vector, so no factorization can be trusted. "
+                "Look for constraints that almost repeat one another, or for a part with neither support nor mass."
+            )
         massless = scaled(stiffness, 1.0 * (mass.diagonal == 0))
         assert isinstance(massless, Matrix)
         sizes, empty_rows = row_sizes(massless), self._rows_where(mass.diagonal == 0)
@@ -109,22 +112,6 @@ class SingularPencil(Pencil):
                 "cannot be counted. Give those rows a little mass."
             )
         return counts[0] // self._copies, (counts[1] - counts[0]) // self._copies
-
-    def _shared_null_vector(self, row: int, evidence: str) -> MatrixError:
-        name = self.matrix.numbering.name_of_row(row // self._copies)
-        return MatrixError(
-            f"The stiffness and the mass matrix share a null vector, so every number is an eigenvalue: {name} "
-            f"{evidence}. Constrain or remove that freedom, or give it some mass."
-        )
-
-    def _heaviest_null_row(self) -> int:
-        """By inverse iteration with K + tM. Collective."""
-        matrix = combined(1, self.matrix, self._typical, self.mass_matrix)
-        problem = Problem(self.job, scaled(matrix, self.sizes.at(self._typical) ** -0.5), self.monitor)
-        vector = self.rows.random(0)
-        for _ in range(3 * problem.factorization.invert_at(-_NULL_SHIFT, self._serial, 1e-10, checked=False)):
-            problem.invert(vector / self.rows.maximum(np.abs(vector)), vector)
-        return self.rows.first(np.abs(vector) >= self.rows.maximum(np.abs(vector))) or 0
 
     def mirrored(self) -> Problem:
         """Collective."""

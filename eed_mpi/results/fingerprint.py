@@ -10,6 +10,9 @@ from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.matrices.scaling import product_of
+from eed_mpi.options import Options
+
+SINCE_FORMAT_3 = ("buckling", "drop_fixed")
 
 _SKETCH_AGREEMENT = 1e-12
 _ENTRIES_PER_CHUNK = 16384  # so that the hashes stay in the cache
@@ -61,12 +64,18 @@ def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = 
     }
 
 
+def fingerprint_of(matrix: Matrix | MatrixFree, second: Matrix | MatrixFree | None, options: Options) -> dict[str, Any]:
+    """Of the whole problem. Collective."""
+    marks = {"buckling": options.buckling is not None, "drop_fixed": options.drop_fixed}
+    return fingerprint(matrix, second) | {name: True for name, holds in marks.items() if holds}
+
+
 def has_complex_vectors(marks: Mapping[str, Any]) -> bool:
     return "complex" in marks or "complex" in marks.get("mass", ())
 
 
 def same_matrix(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    if one["n"] != other["n"] or any((mark in one) != (mark in other) for mark in ("mass", "complex")):
+    if one["n"] != other["n"] or any((mark in one) != (mark in other) for mark in ("mass", "complex", *SINCE_FORMAT_3)):
         return False
     if "mass" in one and not same_matrix(one["mass"], other["mass"]):
         return False

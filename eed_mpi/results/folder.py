@@ -16,7 +16,7 @@ from eed_mpi.runtime.agreement import on_root
 
 SUMMARY, EIGENVALUES, HISTORY, EIGENVECTORS = "summary.json", "eigenvalues.csv", "history.csv", "eigenvectors.npy"
 CHECKPOINT_LOG, CHECKPOINT_VECTORS = "checkpoint.log", "checkpoint-{}.f64"
-ROWS = "rows.csv"  # only where the rows have labels
+ROWS, SHAPES = "rows.csv", "modes.vtu"  # only where the rows have labels, and where the nodes have coordinates
 GROUP_LOG = "checkpoint-{}.log"
 STOP = "eed-mpi.stop"  # whoever creates it stops the solve that holds the folder
 _FILES = (EIGENVECTORS, EIGENVALUES, HISTORY, SUMMARY)  # the summary comes last and makes them a result
@@ -85,9 +85,11 @@ class Folder:
         def publish() -> None:
             with writing(self.path):
                 (self.path / SUMMARY).unlink(missing_ok=True)
-                (self.path / ROWS).unlink(missing_ok=True)
-                for name in (ROWS, *_FILES) if (staging / ROWS).exists() else _FILES:
-                    (staging / name).replace(self.path / name)
+                for name in (ROWS, SHAPES, *_FILES):
+                    if (staging / name).exists():
+                        (staging / name).replace(self.path / name)
+                    else:
+                        (self.path / name).unlink(missing_ok=True)
 
         on_root(self.comm, prepare)
         try:

@@ -44,8 +44,9 @@ class OutputWriter:
         result_differs = stored is not None and not same_matrix(stored.summary["fingerprint"], self._fingerprint)
         if not same_matrix(header["fingerprint"], self._fingerprint) if header else result_differs:
             raise FolderError(
-                f"{self._folder.path} belongs to a different matrix or mass matrix. Check the files, --mass and "
-                "--laplacian, choose another folder, or start afresh with --overwrite in place of --resume."
+                f"{self._folder.path} belongs to a different matrix or mass matrix. Check the files, --mass, "
+                "--buckling, --drop-fixed and --laplacian, choose another folder, or start afresh with --overwrite "
+                "in place of --resume."
             )
         if result_differs:  # a run with --overwrite began this checkpoint
             self._stored = None
@@ -85,12 +86,14 @@ class OutputWriter:
         """Remove a checkpoint that is not being resumed, once the new solve is sure to start. Collective."""
         if not self._resume:
             on_root(self._rows.comm, self._folder.remove_checkpoint)
+        self._resume = True  # a second search of the same solve adds to it
 
     def checkpoint_for(self, group: int, rows: Rows) -> Checkpoint:
         """Collective over the group."""
         log = self._folder.path / GROUP_LOG.format(new_generation(rows))
         checkpoint = Checkpoint(log, rows) if group else self._checkpoint.on(rows)
         checkpoint.begin(self._fingerprint)
+        self._checkpoint = self._checkpoint if group else checkpoint
         return checkpoint
 
     def would_lose(self, result: Result) -> bool:

@@ -5,23 +5,26 @@ import io
 import json
 import os
 from dataclasses import dataclass, field, fields
+from functools import partial
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from eed_mpi.certificate.bounds import Certificate, Stability
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
 from eed_mpi.matrices.embedding import as_complex
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.matrices.setup import Setup
 from eed_mpi.matrices.sources import obtain
 from eed_mpi.options import frequencies
-from eed_mpi.results import storage, tables, words
-from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SUMMARY, Folder
+from eed_mpi.results import shapes, storage, tables, words
+from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SHAPES, SUMMARY, Folder
 from eed_mpi.results.labels import labels_text, read_labels
 from eed_mpi.results.matching import Weighed, continuations
 from eed_mpi.runtime.agreement import on_root
@@ -57,6 +60,7 @@ class Result:
     _vectors: Floats
     _stored: Floats | None = field(default=None)  # every row, mapped from the file
     _numbering: Numbering = field(default_factory=Numbering)
+    _nodes: Nodes = field(default_factory=Nodes)
     _setup: Setup | None = None
     _weighed: Weighed | None = None
     _drift: Any = None  # of the vectors, since those that they were started from
@@ -134,24 +138,48 @@ class Result:
             self._rows.gather(vector, row)
         return whole.T
 
-    def _rows_of(self, other: "Result") -> Any:
-        """Its vectors, in this result's layout. Collective."""
-        rows = self._rows
-        if other._stored is not None or (other._rows.size == rows.n == other._rows.n and other._rows.comm.size == 1):
-            return (other._vectors if other._stored is None else other._stored)[:, rows.start : rows.stop]
-        if np.array_equal(other._rows.offsets, rows.offsets):
-            return other._vectors
-        parts = [other._rows.gather(vector)[rows.start : rows.stop].copy() for vector in other._vectors]
-        return np.reshape(parts, (other.count, rows.size))
+    @taking_turns()
+    def petsc_vectors(self, like: Any = None) -> list[Any]:
+        """A new PETSc.Vec for each pair, with the rows of the matrix that was solved. Collective.
+
+        `like` is a PETSc.Mat or Vec whose layout they should take instead, as a loaded result needs.
+        """
+        if np.iscomplexobj(self._vectors):
+            raise OptionError("These vectors are complex, and PETSc is real. Use local_eigenvectors.")
+        if like is None:
+            size, rows = self._nodes.size or 1, self._rows
+            size = 1 if (rows.offsets % size).any() else size
+            model = PETSc.Vec().createMPI((rows.size, rows.n), size, rows.comm)
+        else:
+            model = like.createVecRight() if isinstance(like, PETSc.Mat) else like.duplicate()
+            rows = Rows(model.getComm().tompi4py(), model.getOwnershipRanges())
+        if rows.n != self._rows.n:
+            raise OptionError(f"like has {rows.n:,} rows, and the eigenvectors {self._rows.n:,}.")
+        vectors = [model.duplicate() for _ in range(self.count)]
+        model.destroy()
+        for vector, own in zip(vectors, self._vectors_on(rows), strict=True):
+            vector.array[:] = own
+        return vectors
+
+    def _vectors_on(self, rows: Rows) -> Any:
+        """In another layout. Collective."""
+        if self._stored is not None or self._rows.comm.size == 1:
+            return (self._vectors if self._stored is None else self._stored)[:, rows.start : rows.stop]
+        if np.array_equal(self._rows.offsets, rows.offsets):
+            return self._vectors
+        parts = [self._rows.gather(vector)[rows.start : rows.stop].copy() for vector in self._vectors]
+        return np.reshape(parts, (self.count, rows.size))
 
     def _weighed_by(self, mass: Any) -> Weighed:
         """Collective."""
         if mass is None and self._weighed is not None:
             return self._weighed
-        if mass is None and self.summary.get("mass") is None:
+        if mass is None and self.summary.get("mass") is self.summary.get("buckling") is None:
             return Weighed(self._vectors, 1.0)
         if mass is None:
-            raise OptionError("This result does not hold its mass matrix, as a stored one never does. Pass mass=M.")
+            raise OptionError(
+                "This result does not hold its mass matrix, as a stored one never does. Pass mass=M, or K for buckling."
+            )
         rows = self._rows
         matrix = obtain(mass, rows.comm)
         if matrix.rows.n != rows.n:
@@ -175,7 +203,7 @@ class Result:
         """
         if not isinstance(earlier, Result) or earlier._rows.n != self._rows.n:
             raise OptionError(f"match needs an earlier Result with the same {self._rows.n:,} rows.")
-        overlaps = self._rows.sum(self._weighed_by(mass).overlaps(self._rows_of(earlier)))
+        overlaps = self._rows.sum(self._weighed_by(mass).overlaps(earlier._vectors_on(self._rows)))
         ends = ((each.eigenvalues, each.error_radii) for each in (self, earlier))
         return self._rows.agreed(continuations(overlaps, *ends))
 
@@ -188,6 +216,21 @@ class Result:
             folder.remove_checkpoint()
         finally:
             folder.close()
+
+
+def _mass_columns(result: Result) -> dict[str, Floats]:
+    if not (masses := result.summary.get("effective_mass")):
+        return {}
+    tables_of = {
+        "participation": masses["participation"],
+        "effective_mass": masses["modes"],
+        "mass_share": tables.running_shares(masses),
+    }
+    return {
+        f"{name}_{axis}": column
+        for name, table in tables_of.items()
+        for axis, column in zip("xyz", np.reshape(table, (-1, 3)).T, strict=True)
+    }
 
 
 def write(result: Result, folder: Folder) -> None:
@@ -204,6 +247,8 @@ def write(result: Result, folder: Folder) -> None:
     columns = dict(zip(_PAIR_COLUMNS, pairs, strict=True))
     columns |= {"frequency": result.frequencies} if result.summary.get("hertz") else {}
 
+    columns |= _mass_columns(result)
+
     def write_tables(staging: Path) -> None:
         table = (
             dict(zip(columns, row, strict=True)) for row in zip(*(a.tolist() for a in columns.values()), strict=True)
@@ -218,6 +263,11 @@ def write(result: Result, folder: Folder) -> None:
         first = [(0, header.getvalue())] if rows.comm.rank == 0 else []
         pieces = [*first, *storage.vector_pieces(rows, result._vectors, header.tell())]
         storage.write_file(staging / EIGENVECTORS, rows.comm, pieces)
+        if result._nodes.places is not None:
+            shown = result._vectors[: shapes.modes_that_fit(result.count, rows.n)]
+            parts = [rows.comm.gather(np.asarray(vector)) for vector in shown]
+            write_shapes = partial(shapes.write_shapes, staging / SHAPES, result._nodes, rows.n)
+            on_root(rows.comm, lambda: write_shapes([np.concatenate(part) for part in parts]))
         on_root(rows.comm, lambda: write_tables(staging))
 
 
@@ -254,6 +304,8 @@ def open_result(path: Path, comm: Any, *, labelled: bool) -> Result:
         raise DamagedResultError(f"The result in {path} is damaged ({error}). Solve again with --overwrite.") from None
     rows = Rows.even(comm, vectors.shape[1])
     local = vectors[:, rows.start : rows.stop]
-    return Result(
-        summary, values, residuals, radii, at_end > 0, order.astype(int), history, rows, local, vectors, numbering
+    arrays, nodes = (
+        (values, residuals, radii, at_end > 0, order.astype(int)),
+        shapes.stored_nodes(path / SHAPES, rows.n),
     )
+    return Result(summary, *arrays, history, rows, local, vectors, numbering, nodes)

@@ -62,6 +62,7 @@ class Saved:
 
     def locate(self, problem: Problem) -> None:
         """Find out where in the spectrum each vector lies. Collective."""
+        self._values = []
         for block in self._blocks:
             vectors = self._read(block, problem, block.numbers)
             problem.space.normalize(vectors)

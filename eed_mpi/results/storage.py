@@ -26,8 +26,9 @@ _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
 
 
 def format_for(options: Options, needs_the_second: bool) -> int:
-    """Of a result or a sweep. Earlier releases would take a count from an end for one over the whole spectrum."""
-    if options.count is not None and (options.lower is not None or options.upper is not None):
+    """Of a result or a sweep. Earlier releases know no count from an end, no load factors and no dropped rows."""
+    is_from_an_end = options.count is not None and (options.lower is not None or options.upper is not None)
+    if is_from_an_end or options.buckling is not None or options.drop_fixed:
         return LATEST_FORMAT
     return SECOND_FORMAT if needs_the_second else FIRST_FORMAT
 

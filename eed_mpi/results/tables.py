@@ -54,19 +54,41 @@ def _copies(values: Any, radii: Any) -> Iterable[tuple[int, int]]:
     return pairwise([*firsts, len(values)])
 
 
+def hertz_radii(values: Any, radii: Any) -> Any:
+    """How far the frequency of each eigenvalue may be off."""
+    values = np.asarray(values)
+    return np.maximum(*(np.abs(frequencies(values + way * np.asarray(radii)) - frequencies(values)) for way in (1, -1)))
+
+
+def running_shares(masses: Mapping[str, Any]) -> Any:
+    """Of the total mass in x, y and z, that the modes up to each have."""
+    total = np.array(masses["total"])
+    return np.cumsum(np.reshape(masses["modes"], (-1, 3)), axis=0) / np.where(total > 0, total, np.inf)
+
+
 def eigenvalue_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[str]]]:
     """The titles, and a row for each distinct eigenvalue."""
     values, radii, hertz, rows = summary["eigenvalues"], summary["error_radii"], summary.get("hertz"), []
     cut_off = set(summary["at_end"] if summary["splits_cluster"] else ())
+    masses: Any = summary.get("effective_mass")
+    axes, shares = np.flatnonzero(masses["total"] if masses else []), masses and running_shares(masses)
     for first, stop in _copies(values, radii):
         value = float(np.mean(values[first:stop]))
         radius = max(abs(values[copy] - value) + radii[copy] for copy in range(first, stop))
-        frequency, *ends = frequencies(value + radius * np.array([0, -1, 1])).tolist()
-        in_hertz = [right_digits(frequency, max(abs(end - frequency) for end in ends))] if hertz else []
+        numbers = [right_digits(value, radius)]
+        if hertz:
+            radius = float(hertz_radii(value, radius))
+            numbers.append(right_digits(float(frequencies(value)), radius))
         may_be_more = summary["status"] != "complete" or cut_off.intersection(range(first, stop))
         number, copies = f"{first + 1}" + f"–{stop}" * (stop > first + 1), "≥ " * bool(may_be_more) + str(stop - first)
-        rows.append([number, right_digits(value, radius), *in_hertz, copies, f"{radius:.1e}"])
-    return ["number", "eigenvalue", *["frequency, Hz"] * bool(hertz), "multiplicity", "error radius"], rows
+        rows.append([number, *numbers, copies, f"{radius:.1e}", *(f"{shares[stop - 1, axis]:.1%}" for axis in axes)])
+    titles = ["number", "load factor" if summary.get("buckling") else "eigenvalue", *["frequency, Hz"] * bool(hertz)]
+    return [
+        *titles,
+        "multiplicity",
+        "error, Hz" if hertz else "error radius",
+        *(f"Σ mass {'xyz'[axis]}" for axis in axes),
+    ], rows
 
 
 def _align_points(rows: list[list[str]], column: int) -> None:
@@ -84,6 +106,6 @@ def eigenvalue_table(summary: Mapping[str, Any], style: str, most_rows: int | No
     if hidden:
         head = 2 * (len(rows) - hidden) // 3
         rows[head : head + hidden] = [[_GAP] * len(titles)]
-    for column in range(1, len(titles) - 2):
+    for column in range(1, titles.index("multiplicity")):
         _align_points(rows, column)
     return table(titles, rows, style, "right").replace(_PAD, "&numsp;" if style == "html" else " "), hidden

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from eed_mpi.options import frequencies
+from eed_mpi.results.tables import hertz_radii, running_shares
 
 
 def plural(count: int, noun: str) -> str:
@@ -11,7 +12,7 @@ def plural(count: int, noun: str) -> str:
 
 
 def _noun(summary: Mapping[str, Any]) -> str:
-    return "mode" if summary.get("hertz") else "eigenvalue"
+    return "load factor" if summary.get("buckling") else "mode" if summary.get("hertz") else "eigenvalue"
 
 
 def _ends(summary: Mapping[str, Any]) -> list[str | None]:
@@ -31,6 +32,8 @@ def _chosen(summary: Mapping[str, Any]) -> str:
     number, noun = ("", _noun(summary)) if count == 1 else (f"{count} ", f"{_noun(summary)}s")
     side = "highest" if summary.get("largest") else "lowest"
     end = "" if summary.get("lower") is None and summary.get("upper") is None else f" {_interval(summary)}"
+    if summary.get("buckling") and summary["lower"] == 0:
+        noun, end = f"positive {noun}", ""
     return f"the {number}{side} {noun}{end}" if near is None else f"the {number}{noun} nearest to {near}"
 
 
@@ -46,6 +49,19 @@ def headline(summary: Mapping[str, Any]) -> str:
     return f"Complete: {found} {'lies' if count == 1 else 'lie'} {_interval(summary)}."
 
 
+def _accuracy(summary: Mapping[str, Any]) -> str:
+    radii = summary["error_radii"]
+    values = f"Each value is within {max(radii):.1e} of a true {_noun(summary)}"
+    if summary.get("hertz"):
+        values = f"Each frequency is within {hertz_radii(summary['eigenvalues'], radii).max():.1e} Hz of a true one"
+    vectors = "vectors are K-orthonormal" if summary.get("buckling") else "vectors are orthonormal"
+    if summary.get("mass") is not None:
+        vectors = (
+            f"{'modes are mass-normalized and orthogonal' if summary.get('hertz') else 'vectors are M-orthonormal'}"
+        )
+    return f"{values}, and the {vectors} to within {summary['omega']:.1e}."
+
+
 def verdict(summary: Mapping[str, Any]) -> list[str]:
     """What a person needs: whether anything is missing, and how accurate the rest is."""
     lines, completeness = [headline(summary)], summary["completeness"]
@@ -55,15 +71,21 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         probed = f"A random probe found no others. That is strong evidence, but no proof: {completeness['reason']}."
         lines.append("An exact count proves that none is missing." if completeness["proven"] else probed)
     if summary["count"]:
-        accuracy = f"Each value is within {max(summary['error_radii']):.1e} of a true eigenvalue"
-        lines.append(f"{accuracy}, and the vectors are orthonormal to within {summary['omega']:.1e}.")
+        lines.append(_accuracy(summary))
+    if summary["count"] and (masses := summary.get("effective_mass")) and any(masses["total"]):
+        shares = (
+            f"{share:.1%} in {axis}"
+            for axis, share, total in zip("xyz", running_shares(masses)[-1], masses["total"], strict=True)
+            if total
+        )
+        lines.append(f"Together these modes have this share of the mass: {', '.join(shares)}.")
     if not summary["stable"]:
         lines.append("The deflation was NOT stable, so the vectors may be worse than the tolerance suggests.")
     return lines
 
 
-def effort(summary: Mapping[str, Any]) -> str:
-    seconds, ranks = summary["seconds"]["solve"], plural(summary["ranks"], "rank")
+def effort(summary: Mapping[str, Any], part: str = "solve") -> str:
+    seconds, ranks = summary["seconds"][part], plural(summary["ranks"], "rank")
     return f"{summary['matrix']} has {summary['n']:,} rows, and took {seconds:.2f} s on {ranks}."
 
 

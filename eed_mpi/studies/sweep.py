@@ -12,7 +12,7 @@ from mpi4py import MPI
 import eed_mpi
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.options import check_groups
-from eed_mpi.results.fingerprint import fingerprint
+from eed_mpi.results.fingerprint import fingerprint_of
 from eed_mpi.results.storage import format_for
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import start_job
@@ -76,7 +76,11 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
         read = obtain_both(source, options, job.comm)
     matrix, mass = (part and replace(part, rows=part.rows.on(world)) for part in read)
     assert isinstance(matrix, eed_mpi.Matrix)
-    plan: dict[str, Any] = {"matrix": matrix.name, "fingerprint": fingerprint(matrix, mass), "points": points}
+    plan: dict[str, Any] = {
+        "matrix": matrix.name,
+        "fingerprint": fingerprint_of(matrix, mass, options),
+        "points": points,
+    }
     plan["settings"] = {name: getattr(options, name) for name in _DEFINING}
     later = {
         name: value
@@ -97,7 +101,9 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     groups = max(1, min(groups, len(pending)))
     colour, group = split_into(world, groups)
     matrix = matrix.copy_to_groups(group) if groups > 1 else matrix
-    shared["mass"] = mass.copy_to_groups(group) if mass and groups > 1 else mass
+    shared["mass" if options.buckling is None else "buckling"] = (
+        mass.copy_to_groups(group) if mass and groups > 1 else mass
+    )
     for number in pending[colour::groups]:
         left = None if limit is None else group.bcast(max(0.0, limit - (time.monotonic() - started)))
         if Monitor(group, left, None).must_stop():
