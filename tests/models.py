@@ -21,12 +21,12 @@ def plate(across, along, width=1.0, length=1.0, bending=1.0, density=1.0, fixed=
     """Bicubic elements, with four freedoms of three different units at each node, and no Poisson's ratio."""
     sides = [beam(across, width, fixed=fixed), beam(along, length, fixed=0)]
     (bend_x, mass_x), (bend_y, mass_y) = sides
-    twist_x, twist_y = _slopes(across, width)[fixed:, fixed:], _slopes(along, length)
+    twist_x, twist_y = slopes(across, width)[fixed:, fixed:], slopes(along, length)
     stiffness = sp.kron(bend_x, mass_y) + sp.kron(mass_x, bend_y) + 2 * sp.kron(twist_x, twist_y)
     return (bending * stiffness).tocsr(), (density * sp.kron(mass_x, mass_y)).tocsr()
 
 
-def _slopes(elements, length):
+def slopes(elements, length):
     """The integrals of the products of a beam's slopes, which also make its geometric stiffness."""
     h, total = length / elements, sp.lil_matrix((2 * elements + 2,) * 2)
     element = np.outer([1, h, 1, h], [1, h, 1, h]) * [

@@ -45,3 +45,13 @@ def test_the_lowest_band_runs_from_the_centre_to_the_corner(tmp_path):
     ends = [np.linalg.eigvalsh(hamiltonian([part, part]).toarray())[0] for part in (0, np.pi)]
     printed = re.findall(r"-?\d+\.\d+", output_of("band_structure", tmp_path))
     assert list(map(float, printed)) == pytest.approx(ends, abs=2e-6)
+
+
+def test_the_column_agrees_with_beam_theory(tmp_path):
+    modes, factors = (table.splitlines()[2].split() for table in output_of("column", tmp_path).split("\n\n"))
+    bending = 210e9 * 0.12 * 0.08**3 / 12
+    assert float(modes[2]) == pytest.approx(
+        1.875**2 / (2 * np.pi * 1.5**2) * (bending / 7850 / 0.0096) ** 0.5, rel=0.02
+    )
+    assert float(modes[5].rstrip("%")) == pytest.approx(61.3, abs=1)
+    assert float(factors[1]) == pytest.approx(np.pi**2 * bending / 3**2 / 1e6, rel=0.02)

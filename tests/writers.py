@@ -133,3 +133,109 @@ COMPLEX_WRITERS = {
     "triplets": complex_triplets,
     "one triangle of triplets": lambda array: complex_triplets(np.triu(array)),
 }
+
+
+def _strings(column, layout):
+    """The first row and the values of each run."""
+    rows = np.flatnonzero(column)
+    runs = [rows] if layout == "dense" else np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [(run[0] + 1, column[run[0] : run[-1] + 1].copy().view(float)) for run in runs if len(run)]
+
+
+def _op4_columns(array, layout, words):
+    """For each, a list of its groups of integers and its runs of values. A value takes so many `words`."""
+    for number, column in enumerate(array.T, 1):
+        parts = []
+        for row, values in (strings := _strings(column, layout)):
+            length = words * len(values) + 1
+            parts += [*{"dense": [], "sparse": [[row + 65536 * length]], "bigmat": [[length, row]]}[layout], values]
+        total = sum(len(part) * (1 if isinstance(part, list) else words) for part in parts)
+        if strings:
+            yield [[number, strings[0][0] * (layout == "dense"), total], *parts]
+    yield [[array.shape[1] + 1, 1, words], np.ones(1)]
+
+
+def op4(layout="sparse", order=None, word=4, **matrices):
+    """As text, unless a byte `order` is given."""
+    pieces = []
+    for name, array in matrices.items():
+        rows, columns = array.shape
+        header = [
+            columns,
+            -rows if layout == "bigmat" else rows,
+            6 if rows == columns else 2,
+            2 + 2 * np.iscomplexobj(array),
+        ]
+        if order is None:
+            pieces.append(("".join(f"{number:8d}" for number in header) + f"{name:8}1P,3E24.16\n").encode())
+            for part in (part for column in _op4_columns(array, layout, 2) for part in column):
+                fields, each = [format(n, "8d" if isinstance(part, list) else "24.16E") for n in part], 3
+                pieces += [("".join(fields[at : at + each]) + "\n").encode() for at in range(0, len(fields), each)]
+            continue
+        for column in [[header, name.ljust(2 * word).encode()], *_op4_columns(array, layout, 8 // word)]:
+            kinds = {list: f"{order}i{word}", np.ndarray: f"{order}f8"}
+            record = b"".join(
+                part if isinstance(part, bytes) else np.array(part, kinds[type(part)]).tobytes() for part in column
+            )
+            pieces += [mark := np.array(len(record), f"{order}i4").tobytes(), record, mark]
+    return b"".join(pieces)
+
+
+def dmig(style="free", labels=None, **matrices):
+    """Small and large fields hold fewer digits than a double has."""
+    lines = ["$ a comment", "GRID,1,,0.,0.,0."]
+
+    def card(*fields):
+        count, width = (4, 16) if style == "large" else (8, 8)
+        for at in range(0, len(fields), count):
+            first = ("DMIG" if not at else "" if style == "large" else "+") + "*" * (style == "large")
+            part = [str(field) for field in fields[at : at + count]]
+            lines.append(
+                ",".join([first, *part])
+                if style == "free"
+                else first.ljust(8) + "".join(each.rjust(width) for each in part)
+            )
+
+    def number(value):
+        return {
+            "small": f"{value:.2E}".replace("E+0", "+").replace("E-0", "-"),
+            "large": f"{value:.9E}".replace("E", "D"),
+        }.get(style, repr(float(value)))
+
+    for name, array in matrices.items():
+        names, is_complex = labels or [(1 + row // 3, 1 + row % 3) for row in range(len(array))], np.iscomplexobj(array)
+        card(name, 0, 1 if is_complex else 6, 4 if is_complex else 2, 0, "", "", 99)
+        for label, column in zip(names, (array if is_complex else np.triu(array)).T, strict=True):
+            terms = [
+                (*names[row], number(column[row].real), number(column[row].imag) * is_complex)
+                for row in np.flatnonzero(column)
+            ]
+            card(name, *label, "", *(field for term in terms for field in term)) if terms else None
+    return "\n".join([*lines, "ENDDATA", ""]).encode()
+
+
+def elsi(array, integer="<i8"):
+    columns = sp.csc_matrix(array)
+    header = np.r_[170915, -910910, np.iscomplexobj(array), len(array), 8, columns.nnz, [-910910] * 10]
+    return b"".join(
+        part.tobytes()
+        for part in (
+            np.r_[header, columns.indptr[:-1] + 1].astype(integer),
+            (columns.indices + 1).astype("<i4"),
+            columns.data,
+        )
+    )
+
+
+_OF_BOTH_KINDS = {
+    "op4 dense": lambda array: op4("dense", K=array),
+    "op4 sparse": lambda array: op4(K=array),
+    "op4 bigmat": lambda array: op4("bigmat", K=array),
+    "op4 binary dense": lambda array: op4("dense", "<", K=array),
+    "op4 binary big-endian": lambda array: op4("sparse", ">", K=array),
+    "op4 binary of 8-byte words": lambda array: op4("bigmat", "<", 8, K=array),
+    "elsi": elsi,
+    "elsi 32-bit": lambda array: elsi(array, "<i4"),
+}
+WRITERS |= _OF_BOTH_KINDS
+COMPLEX_WRITERS |= _OF_BOTH_KINDS

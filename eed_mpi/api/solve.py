@@ -10,7 +10,7 @@ from typing import Any
 from eed_mpi.api.answer import answer
 from eed_mpi.api.structures import effective_mass, fixed_row_warning
 from eed_mpi.api.summary import conclude
-from eed_mpi.deflation.start import Start, drift_between
+from eed_mpi.deflation.start import Start
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
@@ -78,7 +78,7 @@ def _for_a_sequence(result: Result, problem: Problem, plan: Plan, start: Start) 
     would_gain = result.count and (plan.method.preconditioner or (may_correct(plan) and problem.mass_matrix is None))
     allowed = math.inf if options.keep_setup else _KEPT_SHARE * comm.allreduce(vectors.nbytes)
     if would_gain and start.is_useful and fits_in_place(options.start, result._rows, problem.is_complex):
-        result = replace(result, _drift=drift_between(problem, options.start.local_eigenvectors.T, vectors))
+        result = replace(result, _before=options.start.local_eigenvectors.T)
     return replace(result, _setup=problem.given.setup.within(allowed, comm), _weighed=weighed_by(problem, vectors))
 
 

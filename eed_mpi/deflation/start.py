@@ -18,13 +18,13 @@ _LARGEST_DRIFT = 0.3  # of a unit vector: one that has moved further is another 
 class Start:
     """Collective throughout. The values are those of the problem as it was given, even if the search mirrors it."""
 
-    def __init__(self, vectors: Any = None, rows: Rows | None = None, drift: Any = None) -> None:
+    def __init__(self, vectors: Any = None, rows: Rows | None = None, before: Any = None) -> None:
         """A vector in each row, in the user's order: whole, or else this rank's part in the layout `rows`.
 
-        The `drift` is how each has moved in the last step of a sequence, on the rows that this rank solves for.
+        In a sequence, the vectors `before` these, in the same layout, show how they drift.
         """
-        self._vectors, self._rows, self._drift = np.empty((0, 0)) if vectors is None else vectors, rows, drift
-        self._scales, self._step = np.ones(len(self._vectors)), 0.0
+        self._vectors, self._rows, self._before = np.empty((0, 0)) if vectors is None else vectors, rows, before
+        self._scales = np.ones(len(self._vectors))
         self.numbers: Indices = np.empty(0, int)  # of the vectors that look useful, and have not been taken yet
         # For each vector. A misfit is the residual beside the sizes of the rows.
         self.values, self.misfits = np.full((2, len(self._vectors)), np.nan)
@@ -42,18 +42,13 @@ class Start:
             moved = np.empty((len(self._vectors), rows.size), self._vectors.dtype)
             for vector, part in zip(self._vectors, moved, strict=True):
                 part[:] = old.gather(vector)[rows.start : rows.stop]
-            self._vectors, self._rows, self._drift, self._step = moved, rows, None, 0.0
-
-    def _own_part(self, problem: Problem, numbers: Indices) -> Any:
-        rows = problem.given.matrix.rows
-        own = slice(None) if self._rows else slice(rows.start, rows.stop)
-        return np.ascontiguousarray(self._vectors[numbers, own], problem.space.scalar)
+            self._vectors, self._rows, self._before = moved, rows, None
 
     def read(self, problem: Problem, numbers: Indices) -> Floats:
         """As vectors of the problem, of unit length once they have been located."""
-        vectors = self._own_part(problem, numbers)
-        if self._step:
-            vectors += self._step * self._drift[numbers]
+        rows = problem.given.matrix.rows
+        own = slice(None) if self._rows else slice(rows.start, rows.stop)
+        vectors = np.ascontiguousarray(self._vectors[numbers, own], problem.space.scalar)
         vectors *= self._scales[numbers, None]
         return problem.users.from_the_user(vectors)
 
@@ -74,13 +69,32 @@ class Start:
 
     def _extrapolate(self, problem: Problem, sample: Indices, values: Floats, residuals: Floats) -> None:
         """Each vector of the sample finds its best step along its drift. If they agree, all take it."""
-        drifts = problem.users.from_the_user(self._drift[sample] * self._scales[sample, None])
-        problem.fill_residuals(drifts, products := np.empty_like(drifts), values)
-        steps = -np.divide(*(problem.rows.paired_inner(drifts, other) for other in (residuals, products)))
-        steps = problem.rows.agreed(steps[np.isfinite(steps)])
-        if len(steps) > 1 and abs(step := np.median(steps)) <= _FURTHEST:
-            disagreement = float(np.median(np.abs(steps / step - 1)))
-            self._step, self.share_outside = (step, disagreement) if disagreement < _MOST_DISAGREEMENT else (0.0, 1.0)
+        space, rows, before = problem.space, problem.rows, problem.users.from_the_user(self._before)
+        gram = None if problem.given.mass is None else space.inner(before, before)  # since M may have changed too
+
+        def drifts_of(vectors: Floats) -> Floats:
+            """Their parts outside the vectors before them."""
+            overlaps = space.inner(before, vectors)
+            overlaps = overlaps if gram is None else np.linalg.lstsq(gram, overlaps, None)[0]
+            drifts = space.combine(rows.agreed(overlaps).T, before)
+            np.subtract(vectors, drifts, out=drifts)
+            drifts[rows.agreed(space.norms(drifts) > _LARGEST_DRIFT)] = 0
+            return drifts
+
+        problem.fill_residuals(
+            drifts := drifts_of(self.read(problem, sample)), products := np.empty_like(drifts), values
+        )
+        steps = -np.divide(*(rows.paired_inner(drifts, other) for other in (residuals, products)))
+        if (
+            len(steps := rows.agreed(steps[np.isfinite(steps)])) < 2
+            or not 0 < abs(step := np.median(steps)) <= _FURTHEST
+        ):
+            return
+        if (disagreement := float(np.median(np.abs(steps / step - 1)))) < _MOST_DISAGREEMENT:
+            moved = drifts_of(vectors := problem.users.from_the_user(self._vectors))
+            moved *= step
+            moved += vectors
+            self._vectors, self.share_outside = problem.users.for_the_user(moved), disagreement
 
     def locate(self, problem: Problem) -> None:
         """Find out where in the spectrum each vector lies. If a few are all useless, the rest are not looked at."""
@@ -88,7 +102,7 @@ class Start:
             return
         with np.errstate(all="ignore"):
             measured = self._measure(problem, sample := np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int)))
-            if self._drift is not None:
+            if self._before is not None and self.is_useful:
                 self._extrapolate(problem, sample, *measured)
             for first in range(0, count * self.is_useful, _CHUNK):
                 self._measure(problem, np.arange(first, min(first + _CHUNK, count)))
@@ -109,19 +123,3 @@ class Start:
     def blocks(self, problem: Problem, numbers: Indices, size: int = _CHUNK) -> Iterator[Floats]:
         for first in range(0, len(numbers), size):
             yield self.read(problem, numbers[first : first + size])
-
-
-def drift_between(problem: Problem, earlier: Any, later: Any) -> Any:
-    """The part of each `later` vector that lies outside the `earlier` ones; None if they are unrelated. Collective."""
-    space, (earlier, later) = problem.space, (problem.users.from_the_user(part) for part in (earlier, later))
-    sample = later[:: 1 + len(later) // _SAMPLE]
-    if problem.rows.agreed(np.linalg.norm(space.inner(earlier, sample), axis=0).max() ** 2 < 1 - _LARGEST_DRIFT**2):
-        return None
-    overlaps = space.inner(earlier, later)
-    if problem.given.mass is not None:  # which may have changed too
-        overlaps = np.linalg.lstsq(space.inner(earlier, earlier), overlaps, None)[0]
-    drift = space.combine(problem.rows.agreed(overlaps).T, earlier)
-    np.subtract(later, drift, out=drift)
-    drift[problem.rows.agreed(space.norms(drift) > _LARGEST_DRIFT)] = 0
-    with np.errstate(over="ignore"):
-        return problem.users.for_the_user(drift).astype(np.complex64 if problem.is_complex else np.float32)

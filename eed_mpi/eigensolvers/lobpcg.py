@@ -98,9 +98,10 @@ class Lobpcg:
         """Fill W, and make it orthogonal to the deflated vectors."""
         form, search, empty = self.form, self._search, np.flatnonzero(np.isinf(self.values))
         self._offered += islice(self.reserve, max(0, len(empty) - len(self._offered)))
-        if len(empty):
-            self._residuals[:, empty] = np.array([next(self._draws) for _ in empty]).T
-        self.precondition(self._residuals, search)
+        if len(self._offered) < self.width:
+            if len(empty):
+                self._residuals[:, empty] = np.array([next(self._draws) for _ in empty]).T
+            self.precondition(self._residuals, search)
         if offered := self._offered[: self.width]:
             search[:, np.argsort(-self.values, kind="stable")[: len(offered)]] = np.transpose(offered)
             del self._offered[: self.width]

@@ -79,7 +79,7 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
         return "matrix-market"
     if not is_graph and op4.resembles_text(text):
         return "op4"
-    if not is_graph and dmig.has_cards(text):
+    if not is_graph and dmig.resembles(text):
         return "dmig"
     if harwell_boeing.resembles(text):
         return "harwell-boeing"
@@ -91,8 +91,6 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
         return "triplets" if is_matrix else "edges"
     if triplets.read_head(text.splitlines()):
         return "triplets"
-    if dmig.resembles_bulk_data(text):
-        return "dmig"
     raise MatrixError(
         "The format is unknown. Save the matrix as Matrix Market, Harwell- or Rutherford-Boeing, MATLAB v5 or "
         "v7.3, PETSc binary, Nastran OP4 or DMIG, ELSI CSC, SciPy .npz, NumPy .npy, or lines of a row, a column "

@@ -83,6 +83,6 @@ def open_start(source: Any, rows: Rows, is_complex: bool) -> tuple[Start, int]:
     if vectors.dtype.kind == "c" and not is_complex:  # as where a path of wave vectors reaches a real point
         vectors, layout = np.stack([vectors[:, own].real, vectors[:, own].imag], 1), layout or rows
         vectors = vectors.reshape(2 * count, layout.size)
-    start = Start(vectors, layout, source._drift if fits_in_place(source, rows, is_complex) else None)
+    start = Start(vectors, layout, source._before if fits_in_place(source, rows, is_complex) else None)
     start.move_to(rows)
     return start, count

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.deflation.pairs import AcceptedPairs
+from eed_mpi.options import frequencies
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import writing
+from eed_mpi.results.tables import hertz_radii, running_shares
 
 Table = Sequence[Mapping[str, Any]]
 
@@ -19,7 +21,7 @@ BACKWARD_ERROR = ("backward_error", "backward_error_bound", "backward error δ")
 _PHASES = {
     "read": "reading the matrix",
     "prepare": "estimates and factorizations",
-    "deflate": "Krylov-Schur and deflation",
+    "deflate": "finding the pairs",
     "certify": "the certificate",
     "checkpoint": "checkpoints",
 }
@@ -68,15 +70,29 @@ def _scale(result: Result) -> float:
     return result.summary.get("scale") or result.summary["anorm"] or 1
 
 
+def in_users_units(result: Result, values: Any) -> Any:
+    return frequencies(values) if result.summary.get("hertz") else values
+
+
+def _unit(result: Result) -> str:
+    return (
+        "frequency, Hz"
+        if result.summary.get("hertz")
+        else "load factor"
+        if result.summary.get("buckling")
+        else "eigenvalue"
+    )
+
+
 def spectrum(result: Result) -> Any:
     (panel,) = panels()
-    panel.plot(np.arange(1, result.count + 1), result.eigenvalues, ".", markersize=5, label="eigenvalues")
+    panel.plot(np.arange(1, result.count + 1), in_users_units(result, result.eigenvalues), ".", markersize=5)
     for end in ("lower", "upper"):
         value = result.summary[end]
-        if value is not None and abs(value) <= 2 * _scale(result):
-            panel.axhline(value, color="grey", linestyle="--", linewidth=1, label=f"{end} end")
+        if value is not None and abs(value) <= 10 * np.abs(result.eigenvalues).max(initial=0):
+            panel.axhline(in_users_units(result, value), color="grey", linestyle="--", linewidth=1, label=f"{end} end")
     panel.xaxis.get_major_locator().set_params(integer=True)
-    return _label(panel, "number", "eigenvalue")
+    return _label(panel, "number", _unit(result))
 
 
 def residuals(result: Result, panel: Any = None) -> Any:
@@ -85,6 +101,25 @@ def residuals(result: Result, panel: Any = None) -> Any:
     panel.axhline(result.summary["tol"], color="C3", linewidth=1, label="tolerance")
     panel.set_yscale("log")
     return _label(panel, "eigenvalue", "‖Av − λv‖ / ‖A‖")
+
+
+def errors(result: Result) -> Any:
+    (panel,), radii, is_in_hertz = panels(), result.error_radii, result.summary.get("hertz")
+    radii = hertz_radii(result.eigenvalues, radii) if is_in_hertz else radii
+    log_line(panel, in_users_units(result, result.eigenvalues), radii, ".")
+    return _label(panel, _unit(result), "largest possible error" + ", Hz" * bool(is_in_hertz))
+
+
+def mass_shares(result: Result) -> Any:
+    (panel,), masses = panels(), result.summary["effective_mass"]
+    for axis, shares, total in zip("xyz", running_shares(masses).T, masses["total"], strict=True):
+        if total:
+            panel.step(
+                in_users_units(result, result.eigenvalues), 100 * shares, ".-", where="post", label=f"along {axis}"
+            )
+    panel.axhline(90, color="grey", linestyle="--", linewidth=1, label="90%")
+    panel.set_ylim(0, 102)
+    return _label(panel, _unit(result), "share of the total mass, %")
 
 
 def pairs_per_step(result: Result, panel: Any) -> Any:
@@ -115,7 +150,10 @@ def _omega_by_pair(result: Result) -> tuple[Any, Any]:
 
 
 def stability(result: Result) -> Any:
-    residual = np.sqrt(np.cumsum(result.residuals[np.argsort(result.found_order)] ** 2))
+    norms = result.residuals / (
+        result.eigenvalues**2 if result.summary.get("buckling") else 1
+    )  # as the bounds have them
+    residual = np.sqrt(np.cumsum(norms[np.argsort(result.found_order)] ** 2))
     curves = _omega_by_pair(result), (np.arange(1, result.count + 1), residual)
     for panel, curve, (_, bound, title), colour in zip(panels(2), curves, (OMEGA, RESIDUAL), ("C0", "C1"), strict=True):
         log_line(panel, *curve, ".-", color=colour, label="of the pairs so far")
@@ -129,22 +167,30 @@ def stability(result: Result) -> Any:
 def density(result: Result) -> Any:
     (panel,), values = panels(), result.eigenvalues
     margin = max(float(result.error_radii.max()), 1e-9 * float(np.abs(values).max())) or 1.0
-    edges = np.linspace(values[0] - margin, values[-1] + margin, 2 + round(2 * result.count**0.5))
-    panel.hist(values, edges, edgecolor="white", linewidth=0.5)
+    first, last = in_users_units(result, values[[0, -1]] + [-margin, margin])
+    edges = np.linspace(first, last, 2 + round(2 * result.count**0.5))
+    panel.hist(in_users_units(result, values), edges, edgecolor="white", linewidth=0.5)
     for number, window in enumerate(result.summary.get("windows", [])[:-1]):
-        if window["upper"] is not None and edges[0] < window["upper"] < edges[-1]:
-            panel.axvline(window["upper"], color="grey", linestyle=":", label=None if number else "between windows")
+        if window["upper"] is not None and edges[0] < (cut := in_users_units(result, window["upper"])) < edges[-1]:
+            panel.axvline(cut, color="grey", linestyle=":", label=None if number else "between windows")
     panel.yaxis.get_major_locator().set_params(integer=True)
-    return _label(panel, "eigenvalue", "eigenvalues in each bin")
+    return _label(panel, _unit(result), "how many in each bin")
+
+
+def seconds_by_phase(result: Result) -> dict[str, float]:
+    """They add up to the total."""
+    seconds = result.summary["seconds"]
+    parts = {title: seconds[phase] for phase, title in _PHASES.items()}
+    return parts | {"the rest": max(0.0, seconds["total"] - sum(parts.values()))}
 
 
 def time_spent(result: Result) -> Any:
     (panel,) = panels()
-    seconds = [result.summary["seconds"][phase] for phase in _PHASES]
-    panel.bar_label(panel.barh(list(_PHASES.values()), seconds), fmt="%.2f s", padding=3)
+    parts = seconds_by_phase(result)
+    panel.bar_label(panel.barh(list(parts), list(parts.values())), fmt="%.3f s", padding=3)
     panel.invert_yaxis()
     panel.margins(x=0.12)
-    return _label(panel, "seconds", "")
+    return _label(panel, f"seconds, of {result.summary['seconds']['total']:.3f} in all", "")
 
 
 def errors_against_tolerance(rows: Table) -> Any:

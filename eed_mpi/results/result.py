@@ -63,7 +63,7 @@ class Result:
     _nodes: Nodes = field(default_factory=Nodes)
     _setup: Setup | None = None
     _weighed: Weighed | None = None
-    _drift: Any = None  # of the vectors, since those that they were started from
+    _before: Any = None  # the vectors that these were started from
 
     def __repr__(self) -> str:
         lowest, highest = (

@@ -10,7 +10,7 @@ import numpy as np
 from eed_mpi.options import frequencies
 
 _MOST_DIGITS = 15
-_PLAIN_MAGNITUDES = range(-4, 7)  # powers of ten that read better without an exponent
+_PLAIN_MAGNITUDES = range(-4, 12)  # powers of ten that read better without an exponent
 _GAP, _PAD = "…", "_"
 
 

@@ -67,7 +67,9 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
     lines, completeness = [headline(summary)], summary["completeness"]
     if summary["status"] == "complete":
         if not summary["count"] and summary["spectrum_start"] is not None:
-            lines.append(f"The spectrum starts at {summary['spectrum_start']:.10g}.")
+            start = summary["spectrum_start"]
+            start = f"{frequencies(start):.10g} Hz" if summary.get("hertz") else f"{start:.10g}"
+            lines.append(f"The spectrum starts at {start}.")
         probed = f"A random probe found no others. That is strong evidence, but no proof: {completeness['reason']}."
         lines.append("An exact count proves that none is missing." if completeness["proven"] else probed)
     if summary["count"]:
@@ -92,4 +94,5 @@ def effort(summary: Mapping[str, Any], part: str = "solve") -> str:
 def how_it_was_solved(summary: Mapping[str, Any]) -> str:
     work = f"{plural(summary['steps'], 'step')} and {summary['matvecs']:,} products or solves"
     transform = f"The transform was {summary['transform']} ({summary['transform_reason']})"
+    transform = summary["transform_reason"].capitalize() if summary.get("preconditioner") else transform
     return f"{transform}. It took {work} to reach the tolerance {summary['tol']:g}."

@@ -1,13 +1,14 @@
 """One self-contained HTML page for a result or a sweep."""
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
 from typing import Any
 
 import eed_mpi
 from eed_mpi.results import plots, storage, tables, words
+from eed_mpi.results.mode_pictures import mode_shapes
 from eed_mpi.studies import sweep_folder
 
 _STYLE = """
@@ -21,15 +22,19 @@ th, td { padding: .25rem .7rem; border-bottom: 1px solid #d8dce3; text-align: le
 .good { border-color: #23803c; background: #eef8f0 } .bad { border-color: #b85c00; background: #fff5e8 }
 """
 _OF_A_WINDOW = ("count", "transform", "seconds", "proven")
-_CERTIFICATE = (
-    ("Loss of orthogonality ω", "omega", "omega_bound", "omega_apriori_bound"),
-    ("Backward error δ", "backward_error", "backward_error_bound", "backward_error_apriori_bound"),
-    ("Residual norm ‖R‖", "residual_fro", "", ""),
-    ("Norm ‖A‖", "anorm", "", ""),
-    ("Shift μ", "mu", "", ""),
-    ("Gap γ", "gap", "", ""),
-    ("Shift-gap ratio τ", "tau", "", ""),
-)
+_CERTIFICATE = {
+    "omega": "Loss of orthogonality ω",
+    "omega_bound": "Its bound, from the residuals",
+    "omega_apriori_bound": "Its bound, from the tolerance",
+    "backward_error": "Backward error δ",
+    "backward_error_bound": "Its bound, from the residuals",
+    "backward_error_apriori_bound": "Its bound, from the tolerance",
+    "residual_fro": "Residual norm ‖R‖",
+    "anorm": "Norm ‖A‖",
+    "mu": "Shift μ",
+    "gap": "Gap γ",
+    "tau": "Shift-gap ratio τ",
+}
 
 
 def _box(sentences: Iterable[str], good: bool) -> str:
@@ -37,17 +42,65 @@ def _box(sentences: Iterable[str], good: bool) -> str:
     return f'<div class="{"good" if good else "bad"}">{paragraphs}</div>' if paragraphs else ""
 
 
-def _table(title: str, table: str) -> str:
-    return f'<h2>{title}</h2><div class="scroll">{table}</div>'
+def _table(title: str, table: str, caption: str = "") -> str:
+    return f'<h2>{title}</h2>{f"<p>{caption}</p>" * bool(caption)}<div class="scroll">{table}</div>'
 
 
-def _windows(summary: Mapping[str, Any]) -> list[str]:
+def _windows(result: eed_mpi.Result) -> list[str]:
     """Results of the first release have none."""
+
+    def end(value: float | None, side: str) -> str:
+        unit = " Hz" * bool(result.summary.get("hertz"))
+        return f"the {side}" if value is None else f"{plots.in_users_units(result, value):.6g}{unit}"
+
     rows = [
-        [*(None if row[end] is None else f"{row[end]:.6g}" for end in ("lower", "upper")), *map(row.get, _OF_A_WINDOW)]
-        for row in summary.get("windows", ())
+        [end(row["lower"], "lowest"), end(row["upper"], "highest"), *map(row.get, _OF_A_WINDOW)]
+        for row in result.summary.get("windows", ())
     ]
     return [_table("Windows", tables.table(("from", "to", *_OF_A_WINDOW), rows, "html"))] if rows else []
+
+
+def _certificate(summary: Mapping[str, Any]) -> str:
+    rows = [(title, summary[key]) for key, title in _CERTIFICATE.items() if summary.get(key) is not None]
+    units = "Its norms and shifts are in the eigenvalues' units, (rad/s)²." if summary.get("hertz") else ""
+    units = "Its norms and shifts are those of G x = ν K x, with ν = −1/λ." if summary.get("buckling") else units
+    return _table("Certificate", tables.table(("figure", "value"), rows, "html"), units)
+
+
+def _normalization(summary: Mapping[str, Any]) -> str:
+    if summary.get("buckling"):
+        return "The modes are normalized with the stiffness: vᵀKv = 1."
+    if summary.get("mass") is None:
+        return "The vectors have unit length."
+    shares = " Σ mass is the share of the total mass in the modes up to that row." * bool(summary.get("effective_mass"))
+    return f"The modes are mass-normalized: vᵀMv = 1.{shares}"
+
+
+def _effective_masses(result: eed_mpi.Result) -> list[str]:
+    if not (result.count and (masses := result.summary.get("effective_mass"))):
+        return []
+    axes, values = (
+        [axis for axis in range(3) if masses["total"][axis]],
+        plots.in_users_units(result, result.eigenvalues),
+    )
+    titles = [f"{title} {'xyz'[axis]}" for title in ("Γ", "mass") for axis in axes]
+    rows = [
+        [
+            place + 1,
+            f"{value:.6g}",
+            *(f"{masses[name][place][axis]:.4g}" for name in ("participation", "modes") for axis in axes),
+        ]
+        for place, value in enumerate(values)
+    ]
+    rows.append(["whole body", "", *[""] * len(axes), *(f"{masses['total'][axis]:.4g}" for axis in axes)])
+    table = tables.table(("mode", "Hz" if result.summary["hertz"] else "eigenvalue", *titles), rows, "html")
+    return [
+        _table(
+            "Effective mass",
+            table,
+            "For a unit translation d, the participation is Γ = vᵀMd, and the effective mass Γ².",
+        )
+    ]
 
 
 def _picture(title: str, caption: str, png: bytes) -> str:
@@ -57,26 +110,49 @@ def _picture(title: str, caption: str, png: bytes) -> str:
 
 def _result_sections(folder: Path, result: eed_mpi.Result) -> list[str]:
     summary = result.summary
-    pictures = [
-        ("Spectrum", "A level run of points is a repeated eigenvalue.", "spectrum", plots.spectrum),
-        ("Density of the spectrum", "Every copy of an eigenvalue counts.", "density", plots.density),
-        ("Residuals", "An eigenvalue of A lies within its residual of each value.", "residuals", plots.residuals),
-        ("Stability", "How the errors grow as pairs are deflated, beside their bounds.", "stability", plots.stability),
-        ("Where the time went", escape(words.how_it_was_solved(summary)), "time", plots.time_spent),
-    ]
-    *of_pairs, of_time = (
-        _picture(title, caption, plots.save(draw(result), folder / f"{name}.png"))
-        for title, caption, name, draw in (pictures if result.count else pictures[-1:])
-    )
-    certificate = ([title, *(summary.get(key) for key in keys)] for title, *keys in _CERTIFICATE)
+
+    def picture(
+        title: str, caption: str, name: str, draw: Callable[[eed_mpi.Result], Any], is_shown: Any = result.count
+    ) -> list[str]:
+        return [_picture(title, escape(caption), plots.save(draw(result), folder / f"{name}.png"))] if is_shown else []
+
+    title = "Load factors" if summary.get("buckling") else "Modes" if summary.get("hertz") else "Eigenvalues"
+    values = _table(title, tables.eigenvalue_table(summary, "html")[0], _normalization(summary))
+    shapes, masses = result.count and result._nodes.places, result.count and summary.get("effective_mass")
+    if summary.get("hertz") or summary.get("buckling"):
+        errors = picture("Errors", "No value is further than this from a true one.", "residuals", plots.errors)
+    else:
+        errors = picture(
+            "Residuals", "An eigenvalue of A lies within its residual of each value.", "residuals", plots.residuals
+        )
     return [
-        _box([*words.verdict(summary), words.effort(summary)], result.complete and summary["stable"]),
+        _box([*words.verdict(summary), words.effort(summary, "total")], result.complete and summary["stable"]),
         _box(result.warnings, good=False),
-        *([_table("Eigenvalues", tables.eigenvalue_table(summary, "html")[0])] if result.count else []),
-        *of_pairs,
-        _table("Certificate", tables.table(("", "measured", "bound", "a-priori bound"), certificate, "html")),
-        *_windows(summary),
-        of_time,
+        *[values] * bool(result.count),
+        *picture(
+            "Mode shapes",
+            "The motion is magnified. ParaView opens modes.vtu in this folder.",
+            "modes",
+            mode_shapes,
+            shapes,
+        ),
+        *picture(
+            "Share of the mass",
+            "Codes of practice often ask for 90% in each direction.",
+            "mass",
+            plots.mass_shares,
+            masses,
+        ),
+        *_effective_masses(result),
+        *picture("Spectrum", "A level run of points is a repeated eigenvalue.", "spectrum", plots.spectrum),
+        *picture("Density of the spectrum", "Every copy of an eigenvalue counts.", "density", plots.density),
+        *errors,
+        *picture(
+            "Stability", "How the errors grow as pairs are deflated, beside their bounds.", "stability", plots.stability
+        ),
+        _certificate(summary),
+        *_windows(result),
+        *picture("Where the time went", words.how_it_was_solved(summary), "time", plots.time_spent, True),
     ]
 
 
@@ -99,7 +175,10 @@ def write_report(folder: Path) -> Path:
         sections = _sweep_sections(folder, sweep_folder.assemble(folder))
     else:
         result = eed_mpi.load(folder)
-        title, sections = f"Eigenpairs of {result.summary['matrix']}", _result_sections(folder, result)
+        kind = (
+            "Buckling" if result.summary.get("buckling") else "Modes" if result.summary.get("hertz") else "Eigenpairs"
+        )
+        title, sections = f"{kind} of {result.summary['matrix']}", _result_sections(folder, result)
     head = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
     page = [
         head,

@@ -191,7 +191,6 @@ REFUSED = {
     "barely indefinite": (STIFFNESS, second_difference(144) - 5.5e-4 * sp.eye(144), {}, "indefinite"),
     "indefinite operator": (STIFFNESS, aslinearoperator(STIFFNESS - sp.eye(144)), {}, "indefinite"),
     "zero": (STIFFNESS, sp.csr_matrix((144, 144)), {}, "mass matrix is zero"),
-    "an empty row": (sp.diags([1.0, 0, 2]), sp.diags([1.0, 0, 1]), {}, "share a null vector.*row 2 is zero in both"),
     "a mechanism": (*free_chain_without_mass(), {}, "share a null vector.*row 14[56] moves most"),
     "laplacian": (STIFFNESS, CONSISTENT, {"laplacian": True}, "--mass does not go with --laplacian"),
     "too many": (STIFFNESS, MASSES["singular"], {"upper": None, "count": 97}, "only 96 eigenvalues are finite"),

@@ -21,20 +21,15 @@ from eed_mpi.matrices.streams import damaged
 from eed_mpi.matrices.text import decoded
 
 _CARD = re.compile(r"^DMIG[*\s,]", re.IGNORECASE | re.MULTILINE)
-_OTHER_CARD = re.compile(
-    r"^(\$|BEGIN |CEND|(GRID|CORD2[RCS]|[AQ]SET1?|EXTRN|SPOINT|PARAM)[*\s,])", re.IGNORECASE | re.MULTILINE
-)
+_OTHER_CARD = re.compile(r"^(\$|(BEGIN|GRID|CORD2[RCS]|[ABCQ]SET1?|EXTRN|SPOINT|PARAM|DTI)[*\s,])", re.I | re.MULTILINE)
 _LONGEST_LINE = 10_000
 _COMPONENTS = 8  # room for 0 to 6 in a key, beside its grid
 _SQUARE, _SYMMETRIC = 1, 6  # forms
 
 
-def has_cards(text: str) -> bool:
-    return bool(_CARD.search(text))
-
-
-def resembles_bulk_data(text: str) -> bool:
-    return bool(_OTHER_CARD.search(text))
+def resembles(text: str) -> bool:
+    """Many other cards may come before the first DMIG."""
+    return bool(_CARD.search(text)) or len(_OTHER_CARD.findall(text)) > 2
 
 
 def _fields(line: str) -> tuple[str, list[str]]:
