@@ -2,9 +2,14 @@
 
 from typing import Any
 
+from eed_mpi.wording import for_the_caller
+
 
 class EedError(Exception):
     """Base of every error that eed-mpi raises on purpose."""
+
+    def __str__(self) -> str:
+        return for_the_caller(super().__str__())
 
 
 class InputError(EedError, ValueError):

@@ -107,3 +107,14 @@ def test_a_notebook_shows_a_bar_and_a_table_that_stays_text(tmp_path, monkeypatc
     assert (
         10 < page.count("<tr>") < 30 and "Complete: 60" in page and "&lt;script&gt;" in page and "<script" not in page
     )
+
+
+def test_a_message_names_the_keyword_in_python_and_the_flag_in_a_shell():
+    with pytest.raises(eed_mpi.OptionError, match=r"^max_seconds is -1.0, but"):
+        eed_mpi.solve("laplace:9", count=1, max_seconds=-1)
+    with pytest.raises(eed_mpi.OptionError, match=r"^resume=True needs out=DIR"):
+        eed_mpi.solve("laplace:9", count=1, resume=True)
+    with pytest.raises(eed_mpi.MatrixError, match=r"^runs/--count: No such file"):
+        eed_mpi.solve("runs/--count", count=1)
+    assert eed_mpi.solve("laplace:9x9", count=2).warnings[0].startswith("count=2 splits a cluster")
+    assert "--resume needs --out DIR" in cli("solve", "laplace:9", "--count", 1, "--resume").stderr

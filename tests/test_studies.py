@@ -2,6 +2,7 @@
 
 import csv
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,3 +130,25 @@ def test_configs_hold_the_papers_intervals(tmp_path):
     assert (len(experiments), absent) == (6, [])
     for experiment in experiments:
         assert {"laplacian": False, **configs[experiment.name.lower()]}.items() >= experiment.options.items()
+
+
+def test_the_report_of_a_modal_solve_is_in_an_engineers_words(tmp_path):
+    result = eed_mpi.solve("solid:8x2x2", mass="solid-mass:8x2x2", hertz=True, upper=0.04, out=tmp_path)
+    assert cli("report", tmp_path).returncode == 0
+    page = re.sub(r'src="[^"]*"', "", (tmp_path / "report.html").read_text())
+    for words in ("mass-normalized", "error, Hz", "0.04 Hz</td>", "Mode shapes", "Effective mass", "Σ mass y"):
+        assert words in re.sub(r" +<", "<", page)
+    assert not re.search(r">\s*–\s*<", page) and (tmp_path / "modes.png").read_bytes()[1:4] == b"PNG"
+    assert plots.spectrum(result).lines[0].get_ydata() == pytest.approx(result.frequencies)
+    assert sum(bar.get_width() for bar in plots.time_spent(result).patches) == pytest.approx(
+        result.summary["seconds"]["total"]
+    )
+
+
+def test_a_sweep_of_load_factors_and_its_report(tmp_path):
+    np.save(geometric := tmp_path / "G.npy", -np.eye(30))
+    points = cli_json(
+        "sweep", "laplace:30", "--buckling", geometric, "--upper", "0.1,0.5", "--out", tmp_path / "sweep"
+    )["points"]
+    assert [point["count"] for point in points] == [3, 7]
+    assert "Load factors" in Path(cli_json("report", tmp_path / "sweep" / points[1]["folder"])["report"]).read_text()

@@ -30,6 +30,7 @@ from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import Findings, search
 from eed_mpi.surveys.survey import survey
+from eed_mpi.wording import for_the_caller
 
 _SAMPLES = 20
 _STEPS = (60, 1000)
@@ -209,4 +210,13 @@ def count(
         stored, error = sum(up_to if chosen.transform == "none" else inside), sum(errors)
         memory = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
         method, notes = "inertia" if all(exact) else "stochastic", [*matrix.notices, *chain(*warnings)]
-        return Count(sum(inside), not error, error, method, memory, matrix.rows.n, job.comm.size, notes)
+        return Count(
+            sum(inside),
+            not error,
+            error,
+            method,
+            memory,
+            matrix.rows.n,
+            job.comm.size,
+            list(map(for_the_caller, notes)),
+        )

@@ -230,13 +230,13 @@ def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[P
 def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
     """The values in ascending order, and a function that gathers their vectors. Collective, and so is that."""
     with _job(call) as (job, options, monitor):
-        problem, ranking, for_the_caller = _set_up(call, job, options, monitor)
+        problem, ranking, as_asked = _set_up(call, job, options, monitor)
         count, short = min(int(call.k), problem.dimension), None
         try:
             pairs = choose(_Finder(problem, options, call), count, call.which, ranking)
         except _FellShort as stop:
             short, pairs = stop.args[0], stop.args[1][:count]
-        values = for_the_caller(np.array([pair.value for pair in pairs]))
+        values = as_asked(np.array([pair.value for pair in pairs]))
         order = np.argsort(values, kind="stable")
         is_complex = problem.is_complex or any(
             np.dtype(getattr(part, "dtype", None)).kind == "c" for part in (call.A, call.M)

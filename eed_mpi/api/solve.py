@@ -31,6 +31,7 @@ from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
 from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import lowest_eigenvalue
+from eed_mpi.wording import for_the_caller
 
 _GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
 _KEPT_SHARE = 1.5  # of its vectors' memory, that a result may spend on multigrid's levels unasked
@@ -106,6 +107,7 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
         if options.keep_setup is not False:
             result = _for_a_sequence(result, problem, plan, start)
     result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
+    result.warnings[:] = map(for_the_caller, result.warnings)
     seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **monitor.phases}
     result.summary.update(fingerprint=mark, seconds=seconds, started=started)
     summary, history = job.comm.bcast((result.summary, result.history))

@@ -23,6 +23,7 @@ from eed_mpi.results.storage import format_for
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.versions import versions
 from eed_mpi.search.findings import Findings
+from eed_mpi.wording import for_the_caller
 
 _WORK = ("applications", "block_steps", "probe_matvecs", "restarts", "factor_vectors_read", "basis_vectors_read")
 
@@ -202,7 +203,7 @@ def conclude(findings: Findings) -> Result:
         "completeness": {
             "method": "inertia" if plan.counting else "probe",
             "proven": verdict.proven,
-            "reason": plan.why_probed,
+            "reason": for_the_caller(plan.why_probed),
         },
         "transform": plan.method.transform,
         "transform_reason": f"degree {degree}; {plan.method.reason}" if degree else plan.method.reason,

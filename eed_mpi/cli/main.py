@@ -13,6 +13,7 @@ from eed_mpi.cli import convert, count, doctor, paper, report, solve, sweep, ver
 from eed_mpi.cli.console import BAD_INPUT, FAILED, INCOMPLETE, Console
 from eed_mpi.runtime.agreement import Team
 from eed_mpi.runtime.startup import SOLVER_OPTIONS, is_value, split_arguments
+from eed_mpi.wording import use_flags
 
 COMMANDS: dict[str, Any] = {
     "solve": solve,
@@ -77,6 +78,7 @@ def _run(words: list[str], console: Console) -> int:
 
 def main() -> int:
     console = Console()
+    use_flags()
     warnings.simplefilter("ignore", eed_mpi.IncompleteWarning)  # the commands say so themselves
     try:
         with Team(MPI.COMM_WORLD).guard():

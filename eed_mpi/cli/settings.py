@@ -24,37 +24,55 @@ def numbers(text: str) -> list[float]:
 
 
 # For each: how its text is read (None for a switch), the name of its value, and its help.
-FLAGS: dict[str, tuple[Callable[[str], Any] | None, str, str]] = {
-    "upper": (number, "U", "the upper end of the interval"),
-    "lower": (number, "L", "the lower end of the interval"),
-    "count": (int, "K", "find the lowest K, in place of an interval; with --lower, the lowest from L up"),
-    "near": (number, "S", "with --count, find the K nearest to S"),
-    "largest": (None, "", "with --count, find the K highest"),
-    "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),
-    "buckling": (str, "G", "find the load factors lambda of (K + lambda G) x = 0, with this geometric stiffness"),
-    "drop_fixed": (None, "", "leave out the rows that are coupled to no other, as fixed ones are"),
-    "hertz": (None, "", "the ends and --near are frequencies f, with lambda = (2 pi f)^2"),
-    "tol": (number, "T", "residual tolerance relative to the norm of A (default: 1e-8, or what resolves the interval)"),
-    "laplacian": (None, "", "take the matrix or edge list as a graph's weights W, and use D - W"),
-    "normalized": (None, "", "with --laplacian, use I - D^(-1/2) W D^(-1/2)"),
-    "symmetrize": (None, "", "use (A + A')/2 if the matrix is not symmetric"),
-    "preconditioner": (str.lower, "", "whether a block solver with multigrid goes ahead of Krylov-Schur"),
-    "coordinates": (str, "FILE", "a row of x, y[, z] for each node, as text or .npy; they make multigrid faster"),
-    "start": (str, "PATH", "a result folder or an .npy of vectors from a nearby problem, to save time"),
-    "seed": (int, "S", "of the random starts (default: 0)"),
-    "transform": (str.lower, "", "the function of A that Krylov-Schur sees"),
-    "factor": (str.lower, "", "how the deflated vectors are stored"),
-    "completeness": (str.lower, "", "how to check that none is missing"),
-    "mu": (number, "M", "where deflated eigenvalues go (default: the lowest plus the norm of A)"),
-    "ncv": (int, "M", "the size of the Krylov basis"),
-    "batch": (int, "B", "deflate at most B pairs a step"),
-    "warm_start": (None, "", "start a step from the last one's unconverged vectors (default: yes)"),
-    "out": (str, "DIR", "the folder for the result and its checkpoints"),
-    "resume": (None, "", "continue from whatever --out holds"),
-    "overwrite": (None, "", "replace what is there"),
-    "max_seconds": (number, "S", "stop, save and exit with 3 after S seconds"),
-    "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
+Flag = tuple[Callable[[str], Any] | None, str, str]
+_SECTIONS: dict[str, dict[str, Flag]] = {
+    "what to find": {
+        "upper": (number, "U", "every eigenvalue up to U"),
+        "lower": (number, "L", "every eigenvalue from L up"),
+        "count": (int, "K", "the lowest K, in place of an interval; with --lower, the lowest K from L up"),
+        "near": (number, "S", "with --count, the K nearest to S"),
+        "largest": (None, "", "with --count, the K highest"),
+        "hertz": (None, "", "give the ends, and read the answer, as frequencies in hertz"),
+        "tol": (number, "T", "the largest residual, over the matrix's norm (default: 1e-8, or tighter if need be)"),
+    },
+    "the problem": {
+        "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),
+        "buckling": (str, "G", "find the load factors lambda of (K + lambda G) x = 0, with this geometric stiffness"),
+        "drop_fixed": (None, "", "leave out the rows that are coupled to no other, as fixed freedoms are"),
+        "coordinates": (str, "FILE", "a row of x, y[, z] for each node; gives effective masses, shapes and speed"),
+        "laplacian": (None, "", "take the matrix or edge list as a graph's weights W, and use D - W"),
+        "normalized": (None, "", "with --laplacian, use I - D^(-1/2) W D^(-1/2)"),
+        "symmetrize": (None, "", "use (A + A')/2 if the matrix is not symmetric"),
+    },
+    "saving and continuing": {
+        "out": (str, "DIR", "the folder for the result and its checkpoints"),
+        "resume": (None, "", "continue from whatever --out holds"),
+        "overwrite": (None, "", "replace what is there"),
+        "max_seconds": (number, "S", "stop, save and exit with 3 after S seconds"),
+        "start": (str, "PATH", "a result folder or an .npy of vectors from a nearby problem, to save time"),
+    },
+    "the method (the defaults suit nearly every problem)": {
+        "completeness": (
+            str.lower,
+            "",
+            "prove that none is missing by an exact count, or test that with random vectors",
+        ),
+        "preconditioner": (
+            str.lower,
+            "",
+            "whether to find the lowest pairs with multigrid, which suits large 3D models",
+        ),
+        "transform": (str.lower, "", "search with the matrix itself, with a polynomial of it, or with its inverse"),
+        "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
+        "factor": (str.lower, "", "whether each rank keeps the whole of the vectors found, or only its own rows"),
+        "seed": (int, "S", "the seed of the random vectors (default: 0)"),
+        "ncv": (int, "M", "the most vectors in the Krylov basis"),
+        "batch": (int, "B", "accept at most B pairs in a step"),
+        "warm_start": (None, "", "begin each step with the last one's unconverged vectors (default: yes)"),
+        "mu": (number, "M", "where found eigenvalues are moved to (default: the lowest plus the matrix's norm)"),
+    },
 }
+FLAGS = {name: described for section in _SECTIONS.values() for name, described in section.items()}
 SOLVE_FLAGS = tuple(FLAGS)
 _PATHS = ("matrix", "mass", "buckling", "coordinates", "start")
 # A flag that says what to find displaces the config's keys that say something else.
@@ -68,16 +86,18 @@ _DISPLACED = {
 
 
 def add_flags(parser: argparse.ArgumentParser, names: Iterable[str], lists: Collection[str] = ()) -> None:
-    for name in names:
-        read, value, description = FLAGS[name]
-        if read is None:
-            parser.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=description)
-        elif name in lists:
-            parser.add_argument(flag(name), type=numbers, metavar=f"{value},...", help=description)
-        else:
-            parser.add_argument(
-                flag(name), type=read, metavar=value or None, choices=CHOICES.get(name), help=description
-            )
+    wanted = set(names)
+    for title, section in _SECTIONS.items():
+        group = parser.add_argument_group(title)
+        for name, (read, value, description) in ((name, section[name]) for name in section if name in wanted):
+            if read is None:
+                group.add_argument(flag(name), action=argparse.BooleanOptionalAction, help=description)
+            elif name in lists:
+                group.add_argument(flag(name), type=numbers, metavar=f"{value},...", help=description)
+            else:
+                group.add_argument(
+                    flag(name), type=read, metavar=value or None, choices=CHOICES.get(name), help=description
+                )
 
 
 def add_matrix_and_config(parser: argparse.ArgumentParser) -> None:

@@ -21,7 +21,7 @@ def _apt_serves_this_python() -> bool:
 def _command(installed: bool) -> str:
     pip = f"{shlex.quote(sys.executable)} -m pip install"
     if Path(sys.prefix, "conda-meta").is_dir():
-        return f"conda install -c conda-forge -p {shlex.quote(sys.prefix)} slepc4py petsc4py mpi4py"
+        return f"conda install -c conda-forge -p {shlex.quote(sys.prefix)} slepc4py petsc4py mpi4py 'petsc=*=real*'"
     if _apt_serves_this_python():
         sudo, numpy = "sudo " * (os.geteuid() != 0), f"{pip} {_NUMPY_OF_THE_SYSTEM} {_ON_NUMPY}"
         return numpy if installed else f"{sudo}apt-get update && {sudo}{_APT} && {numpy}"

@@ -1,6 +1,8 @@
 """Load factors, against dense LAPACK."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,9 +11,11 @@ from loads import check_random_load, load_factors
 from models import beam, column, slopes, solid
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
+from spectra import grid
 
 import eed_mpi
 from eed_mpi.linalg import eigsh
+from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
 K, PULL = column(20, 2)
@@ -129,3 +133,14 @@ def test_eigsh_gives_the_same_factors():
 @pytest.mark.parametrize("seed", range(12))
 def test_random_loads(seed):
     check_random_load(seed)
+
+
+def test_stored_results_of_format_3_open_and_resume(folder):
+    on_root(WORLD, lambda: shutil.copytree(Path(__file__).parents[1] / "fixtures/format-3", folder, dirs_exist_ok=True))
+    line = 4 * np.sin(np.pi * np.arange(1, 6) / 50) ** 2
+    factors = eed_mpi.solve("laplace:24", buckling=-sp.eye(24), count=5, out=folder / "buckling", resume=True)
+    modes = eed_mpi.solve(
+        sp.block_diag([[[1e-3]], grid(24)]), drop_fixed=True, count=5, out=folder / "dropped", resume=True
+    )
+    for result in (factors, modes):
+        assert result.eigenvalues == pytest.approx(line) and result.summary["resumed"] == 3

@@ -39,7 +39,7 @@ def test_convert_writes_what_scipy_and_petsc_read(folder):
     viewer = PETSc.Viewer().createBinary(str(folder / "a.petsc"), comm=PETSc.COMM_SELF)
     loaded = PETSc.Mat().create(PETSc.COMM_SELF).load(viewer)
     assert np.array_equal(sp.csr_matrix(loaded.getValuesCSR()[::-1], MATRIX.shape).toarray(), MATRIX)
-    with pytest.raises(eed_mpi.FolderError, match="--overwrite"):
+    with pytest.raises(eed_mpi.FolderError, match="overwrite=True"):
         eed_mpi.convert("laplace:3", folder / "a.mtx")
 
 

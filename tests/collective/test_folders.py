@@ -101,7 +101,7 @@ def test_nothing_is_replaced_without_leave(folder):
     nudged = GRID.copy()
     nudged.data[0] = np.nextafter(nudged.data[0], 9)
     for matrix, options, message in (
-        (GRID, {"upper": 1.2}, "--overwrite"),
+        (GRID, {"upper": 1.2}, "overwrite=True"),
         (GRID, {"upper": 0.5, "resume": True}, "would be lost"),
         (nudged, {"upper": 1.2, "resume": True}, "different matrix"),
     ):

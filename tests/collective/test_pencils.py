@@ -143,7 +143,7 @@ def test_stop_resume_verify_and_another_mass(kind, folder):
     assert eed_mpi.solve(STIFFNESS, mass=mass, **options).summary["resumed"] == saved
     assert_right_pencil(stored := eed_mpi.load(folder), STIFFNESS, mass, values[values <= 0.9], 1e-12)
     assert stored.summary["format_version"] == 2 and eed_mpi.verify(folder, STIFFNESS, mass=mass).complete
-    for other, message in ((None, "Name it with --mass"), (mass * 1.001, "different mass matrix")):
+    for other, message in ((None, "Name it with `mass`"), (mass * 1.001, "different mass matrix")):
         with pytest.raises(eed_mpi.InputError, match=message):
             eed_mpi.verify(folder, STIFFNESS, mass=other)
     spoilt = stored.eigenvectors()
@@ -192,7 +192,7 @@ REFUSED = {
     "indefinite operator": (STIFFNESS, aslinearoperator(STIFFNESS - sp.eye(144)), {}, "indefinite"),
     "zero": (STIFFNESS, sp.csr_matrix((144, 144)), {}, "mass matrix is zero"),
     "a mechanism": (*free_chain_without_mass(), {}, "share a null vector.*row 14[56] moves most"),
-    "laplacian": (STIFFNESS, CONSISTENT, {"laplacian": True}, "--mass does not go with --laplacian"),
+    "laplacian": (STIFFNESS, CONSISTENT, {"laplacian": True}, "`mass` does not go with laplacian=True"),
     "too many": (STIFFNESS, MASSES["singular"], {"upper": None, "count": 97}, "only 96 eigenvalues are finite"),
     "no inverse": (STIFFNESS, MASSES["singular"], {"transform": "chebyshev"}, "singular"),
 }

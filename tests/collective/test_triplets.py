@@ -70,7 +70,7 @@ REFUSED = {
     "a faulty first index": (LABELLED.replace("-1", "(1)", 1), "Line 1 .* not a number"),
     "an error cell": (LABELLED + "#REF!,1, 7,1, 2\n", "Line 7 .* formula has failed"),
     "a negative index": (LOWER.replace("3 2 0", "3 -2 0"), "Line 4 .* whole numbers"),
-    "edges": ("1 2\n2 3\n3 4\n", "--laplacian"),
+    "edges": ("1 2\n2 3\n3 4\n", "laplacian=True"),
     "dense": ("2 1 0\n1 2 1\n0 1 2\n", "dense"),
 }
 

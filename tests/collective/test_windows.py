@@ -171,11 +171,11 @@ def test_planted_spectra_on_these_ranks(seed):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"near": 1, "upper": 2}, "needs --count"),
-        ({"largest": True}, "needs --count"),
+        ({"near": 1, "upper": 2}, "needs count=K"),
+        ({"largest": True}, "needs count=K"),
         ({"count": 2, "near": 1, "largest": True}, "Drop one"),
         ({"upper": 1, "groups": WORLD.size + 1}, "number of ranks"),
-        ({"lower": 7, "mu": 7.5}, "below --lower"),
+        ({"lower": 7, "mu": 7.5}, "below `lower`"),
     ],
 )
 def test_bad_requests(options, message):
