@@ -45,7 +45,7 @@ def test_rows_hold_copies_frequencies_and_radii():
     squares = (2 * np.pi * np.array([0, 0, 10, 25, 25, 25, 40, 1000])) ** 2
     result = eed_mpi.solve(sp.diags(squares), count=5, hertz=True)
     titles, rows = tables.eigenvalue_rows(result.summary)
-    assert titles == ["number", "eigenvalue", "frequency, Hz", "multiplicity", "error radius"]
+    assert titles == ["number", "eigenvalue", "frequency, Hz", "multiplicity", "error, Hz"]
     assert [(row[0], float(row[2]), row[3]) for row in rows] == [("1–2", 0, "2"), ("3", 10, "1"), ("4–5", 25, "≥ 2")]
 
 

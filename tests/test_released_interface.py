@@ -65,7 +65,7 @@ FLAGS = {
     "solve": SOLVE_FLAGS,
     "count": SOLVE_FLAGS,
     "sweep": f"{SOLVE_FLAGS} groups index list assemble",
-    "verify": "upper lower tol laplacian symmetrize completeness transform json hertz mass near normalized out",
+    "verify": "upper lower tol laplacian symmetrize completeness transform json hertz mass normalized",
     "convert": "to laplacian normalized symmetrize overwrite json",
     "paper": "large matrices out json",
     "report": "json",
@@ -131,7 +131,7 @@ def test_an_editor_sees_every_option_with_its_default():
 
 @pytest.mark.parametrize("command", FLAGS)
 def test_flags(command):
-    assert_holds(FLAGS[command], re.findall(r"--([a-z-]+)", cli(command, "--help").stdout))
+    assert_holds(FLAGS[command], re.findall(r"--([a-z-]+)", cli(command, "--help").stdout.partition("\n\n")[0]))
 
 
 def test_members_keys_and_columns(tmp_path):

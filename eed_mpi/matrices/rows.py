@@ -15,7 +15,8 @@ Mask = NDArray[np.bool_]
 
 LARGEST_COUNT = 2**31 - 1  # before MPI 4, counts and offsets have 32 bits
 
-_WHOLE_NODES, _MANY_ROWS = 6, 100  # a cut at a multiple of 6 parts no node of 2, 3 or 6 rows
+_WHOLE_NODES = 6  # a cut at a multiple of this parts no node of 2, 3 or 6 rows
+_SLIGHT = 0.03  # of a rank's work, that moving a cut there may shift
 
 
 def pieces(array: Any) -> list[Any]:
@@ -41,7 +42,8 @@ class Rows:
         """Equal shares of the work, given the entries in each bin of rows. A row itself counts as one."""
         work = np.concatenate([[0], np.cumsum(entries + rows_per_bin)])
         cuts = np.searchsorted(work, work[-1] * np.arange(comm.size + 1) // comm.size)
-        step = _WHOLE_NODES if n >= _MANY_ROWS * comm.size else 1
+        is_slight = _WHOLE_NODES * np.diff(work).max(initial=0) / rows_per_bin <= _SLIGHT * work[-1] / comm.size
+        step = _WHOLE_NODES if is_slight else 1
         return cls(comm, np.minimum(-(-cuts * rows_per_bin // step) * step, n))
 
     def on(self, comm: MPI.Comm) -> "Rows":

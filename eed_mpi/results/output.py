@@ -21,7 +21,7 @@ class OutputWriter:
         self._folder, self._rows, self._fingerprint = folder, rows, fingerprint
         self._checkpoint = Checkpoint(folder.path / CHECKPOINT_LOG, rows)
         self._stored: Result | None = None
-        self._overwrite, self._resume = options.overwrite, options.resume
+        self._overwrite, self._resume, self._has_begun = options.overwrite, options.resume, False
         self.notices = list(folder.notices)
         if options.resume:
             self._checkpoint.read_log()
@@ -84,16 +84,17 @@ class OutputWriter:
 
     def clear(self) -> None:
         """Remove a checkpoint that is not being resumed, once the new solve is sure to start. Collective."""
-        if not self._resume:
+        if self._has_begun:  # a second search of the same solve goes on from what the first has written
+            self._checkpoint.read_log()
+        elif not self._resume:
             on_root(self._rows.comm, self._folder.remove_checkpoint)
-        self._resume = True  # a second search of the same solve adds to it
+        self._has_begun = True
 
     def checkpoint_for(self, group: int, rows: Rows) -> Checkpoint:
         """Collective over the group."""
         log = self._folder.path / GROUP_LOG.format(new_generation(rows))
         checkpoint = Checkpoint(log, rows) if group else self._checkpoint.on(rows)
         checkpoint.begin(self._fingerprint)
-        self._checkpoint = self._checkpoint if group else checkpoint
         return checkpoint
 
     def would_lose(self, result: Result) -> bool:

@@ -24,6 +24,6 @@ def unsupported(petsc: Any) -> str | None:
     if scalar != "float64":
         return (
             f"This PETSc computes in {scalar}. Load or install a real double-precision build "
-            "(on Debian, python3-petsc4py-real and python3-slepc4py-real)."
+            "(on Debian, python3-petsc4py-real and python3-slepc4py-real; with conda, ask for 'petsc=*=real*')."
         )
     return None

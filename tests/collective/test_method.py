@@ -158,9 +158,9 @@ def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeyp
     matrix, survey = sp.block_diag([GRID, [[-30.0]]]), findings.survey
 
     def blind(*arguments):
-        problem, seen, _ = survey(*arguments)
+        problem, seen, start = survey(*arguments)
         rest = {name: getattr(seen.spectrum, name)[1:] for name in ("nodes", "counts", "errors")}
-        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), HeadStart()
+        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), HeadStart(start.given)
 
     monkeypatch.setattr(findings, "survey", blind)
     monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: True)

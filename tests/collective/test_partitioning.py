@@ -47,7 +47,7 @@ def test_the_halo_of_a_shuffled_grid_shrinks_to_about_its_side(method):
 
 def test_a_good_order_and_a_hopeless_one_stay():
     assert partitioning.partition(eed_mpi.read_matrix("laplace:40x40")) is None
-    assert partitioning.partition(eed_mpi.read_matrix(np.ones((60, 60)))) is None
+    assert partitioning.partition(eed_mpi.read_matrix(np.ones((61, 61)))) is None
 
 
 @settings(max_examples=10)

@@ -75,6 +75,7 @@ def test_a_rank_with_few_rows_allocates_no_whole_vector(folder):
     own[0, first] = -5.0 - WORLD.rank
     csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
     matrix, options = PETSc.Mat().createAIJ(((size, n),) * 2, csr=csr), {"factor": "distributed", "ncv": 20}
+    options |= {"transform": "chebyshev", "completeness": "probe"}  # a factorization is shared out anew, and evenly
     eed_mpi.solve("laplace:9", count=1)  # whatever is imported late
     tracemalloc.start()
     try:
