@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -55,3 +56,12 @@ def test_the_column_agrees_with_beam_theory(tmp_path):
     )
     assert float(modes[5].rstrip("%")) == pytest.approx(61.3, abs=1)
     assert float(factors[1]) == pytest.approx(np.pi**2 * bending / 3**2 / 1e6, rel=0.02)
+
+
+@pytest.mark.skipif(not find_spec("dolfinx"), reason="DOLFINx is not installed")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_dolfinx_bar_bends_like_a_beam(ranks, tmp_path):
+    finished = run(python("-m", "mpi4py", ROOT / "examples/dolfinx_modes.py", ranks=ranks), cwd=tmp_path)
+    assert finished.returncode == 0 and (tmp_path / "dolfinx_modes.pvd").exists(), finished.stderr
+    euler_bernoulli = 1.875**2 / (2 * np.pi) * 0.04 * np.sqrt(210e9 / 7850 / 12)
+    assert float(finished.stdout.splitlines()[2].split()[2]) == pytest.approx(euler_bernoulli, rel=0.02)
