@@ -88,7 +88,12 @@ class Journal:
         message = f"Changing course: {method.news}." * bool(method.news and method.news != self._news)
         if self._news is None:
             resuming = f" Resuming from {saved} saved vectors." * bool(saved)
-            message = f"Transform: {method.transform} ({method.reason}).{resuming}"
+            how = (
+                f"Method: {method.reason}"
+                if method.preconditioner
+                else f"Transform: {method.transform} ({method.reason})"
+            )
+            message = f"{how}.{resuming}"
         self._news = method.news
         self.report(self._found, message)
 

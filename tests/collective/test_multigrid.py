@@ -117,6 +117,11 @@ def test_a_free_body(request_):
     )
 
 
+def block_steps(result):
+    """Infinite if multigrid was given up as too slow."""
+    return result.summary["work"]["block_steps"] if result.summary["preconditioner"] else np.inf
+
+
 def test_coordinates_save_steps_and_change_no_answer():
     results = [eed_mpi.solve("solid:40x3x3", mass="solid-mass:40x3x3", count=6, **MULTIGRID)]
     stiffness, mass, places = solid((40, 3, 3))
@@ -125,8 +130,7 @@ def test_coordinates_save_steps_and_change_no_answer():
     ]
     for result in results[1:]:
         np.testing.assert_allclose(result.eigenvalues, results[0].eigenvalues, rtol=1e-7)
-    own, given, none = (result.summary["matvecs"] for result in results)
-    assert max(own, given) < 0.8 * none
+    assert max(map(block_steps, results[:2])) < 0.8 * block_steps(results[2])
 
 
 @pytest.mark.parametrize("lumped", [False, True])
@@ -221,7 +225,7 @@ def test_a_petsc_matrix_brings_its_near_null_space():
     matrix.setNearNullSpace(PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(own.ravel(), bsize=3)))
     informed = eed_mpi.solve(matrix, mass=mass, count=6, **MULTIGRID)
     assert_modes(informed, stiffness, mass, local.eigenvalues)
-    assert max(informed.summary["matvecs"], local.summary["matvecs"]) < 0.8 * plain.summary["matvecs"]
+    assert max(block_steps(informed), block_steps(local)) < 0.8 * block_steps(plain)
 
 
 USELESS = {
