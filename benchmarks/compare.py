@@ -1,4 +1,4 @@
-"""Hundreds of pairs of five problems: beside tuned peers, beside the first release, and on two ranks."""
+"""Hundreds of pairs of five problems: beside tuned peers, beside the last release, and on two ranks."""
 
 import os
 import statistics
@@ -34,7 +34,7 @@ def peers(folder: Path) -> None:
 
 def release(folder: Path) -> None:
     kernels, ratios = ("", "avx2"), []
-    print_header("Problem", "seconds", "× first release", "AVX2 kernel, seconds", "× first release")
+    print_header("Problem", "seconds", "× last release", "AVX2 kernel, seconds", "× last release")
     for _, problem in at_hand(folder):
         launches = (partial(how, *problem.arguments(folder), kernel=k) for k in kernels for how in (ours, released))
         best, before, avx2, avx2_before = map(median, in_turns(REPEATS, *launches))

@@ -32,7 +32,7 @@ def molecule(folder: Path) -> None:
         own, before = [ours(*problem.arguments(folder))], [released(*problem.arguments(folder))]
         print_header("`Si10H16` ≤ 3.2", "seconds", "× ours", "peak MiB", "found")
         print_runs("eed-mpi", own, own)
-        print_runs("the first release", before, own)
+        print_runs("the last release", before, own)
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ def eigsh(
 ) -> Any:
     """k eigenpairs of a symmetric or Hermitian A, or of A x = λ M x, with every copy of a repeated one. Collective.
 
-    The arguments mean what they do in `scipy.sparse.linalg.eigsh`; docs/scipy.md has the details. Further
+    The arguments mean what they do in `scipy.sparse.linalg.eigsh`; docs/switching.md has the details. Further
     keywords go to `eed_mpi.solve`.
     """
     values, vectors = eigenpairs(Call(A, k, M, sigma, which, v0, ncv, maxiter, tol, Minv, OPinv, mode, rng, options))

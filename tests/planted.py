@@ -3,6 +3,7 @@
 Usage, for a longer search than the tests make: .venv/bin/python tests/planted.py FIRST LAST [TRANSFORM]
 """
 
+import itertools
 import shutil
 import sys
 import tempfile
@@ -134,13 +135,17 @@ def check_planted(seed, transform, is_complex=False):
 
 def search_seeds(check, cases):
     """Over the range of seeds on the command line, for the cases named there or else for all."""
-    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
-        for case in sys.argv[3:] or cases:
-            try:
-                check(seed, case)
-            except Exception:
-                if WORLD.rank == 0:
-                    print(f"Seed {seed}, {case}:", *traceback.format_exc(-1).splitlines()[1:], flush=True)
+    trials, failures = list(itertools.product(range(int(sys.argv[1]), int(sys.argv[2])), sys.argv[3:] or cases)), 0
+    for seed, case in trials:
+        try:
+            check(seed, case)
+        except Exception:
+            failures += 1
+            if WORLD.rank == 0:
+                print(f"Seed {seed}, {case}:", *traceback.format_exc(-1).splitlines()[1:], flush=True)
+    if WORLD.rank == 0:
+        print(f"{failures} of {len(trials)} failed.")
+    sys.exit(failures > 0)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""A plain pip install, with no argument but the project, runs the main job outside the checkout."""
+"""A plain pip install of a wheel or a git URL runs the main job and the README's examples outside the checkout."""
 
 import json
 import platform
@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 import petsc4py
 import pytest
+from manual import README, program, run_shell
 from spectra import laplace_eigenvalues
-from support import ALL_CASES, ROOT, python, run
+from support import ROOT, python, run
 
 from eed_mpi.runtime import remedies
 
@@ -27,7 +28,7 @@ def succeeds(*command, **options):
 
 
 @on_debian
-@pytest.mark.parametrize("source", ["wheel", "git"][: 1 + ALL_CASES])
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_plain_install(source, tmp_path):
     """From git, pip builds the same wheel, but of the last commit."""
     succeeds(SYSTEM_PYTHON, "-m", "venv", "--system-site-packages", tmp_path / "venv")
@@ -40,6 +41,10 @@ def test_plain_install(source, tmp_path):
     solve = ("solve", "laplace:200x200", "--upper", 0.07, "--json")
     summary = json.loads(succeeds(tmp_path / "venv/bin/eed-mpi", *solve, cwd=tmp_path))
     np.testing.assert_allclose(summary["eigenvalues"], laplace_eigenvalues(200, 200, upper=0.07), atol=1e-11)
+    finished = run_shell(program(README, "sh"), installed := tmp_path / "venv/bin/python", tmp_path)
+    assert finished.returncode == 0 and finished.stdout.count("Complete:") == 3, finished.stderr
+    places = succeeds(installed, "-c", f"{program(README, 'python')}print(eed_mpi.__file__)", cwd=tmp_path)
+    assert str(tmp_path / "venv") in places
 
 
 def test_without_petsc_the_first_run_prints_one_command():
