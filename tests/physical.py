@@ -78,7 +78,10 @@ def draw_multipliers(random):
     values = np.linalg.eigvalsh(free.T @ (chain @ free))
     errors = np.full(len(values), 1e-13 + 8 * abs(compliance))
     if compliance > 1e-6:
-        values = np.linalg.eigvalsh((chain + joints.T @ joints / compliance).toarray())
+        vectors = np.linalg.eigh((chain + joints.T @ joints / compliance).toarray())[1]
+        values = (
+            np.sum(vectors * (chain @ vectors), 0) + np.sum((joints @ vectors) ** 2, 0) / compliance
+        )  # to the last digits
         errors = np.full(n, 100 * EPSILON / compliance)
     elif compliance:
         stiff = 2 / compliance + np.linalg.eigvalsh(pulled.T @ (chain @ pulled))

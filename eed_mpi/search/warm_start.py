@@ -47,7 +47,17 @@ class WarmStart:
             correction = SubspaceCorrection(problem, float(np.ptp(plan.spectrum.enclosure)), must_stop)
             yield correction.improve(start.read(problem, numbers), self.count, 0.9 * accuracy.residual)[: self.count]
         else:
-            yield from start.blocks(problem, numbers[: self.count][misfits <= starting.NEARLY_CONVERGED * accuracy.tol])
+            nearly_converged = numbers[: self.count][misfits <= starting.NEARLY_CONVERGED * accuracy.tol]
+            for block in start.blocks(problem, nearly_converged):
+                yield self._smoothed(block) if plan.spectrum.graded else block
+
+    def _smoothed(self, block: Floats) -> Floats:
+        """Errors are measured through the inverse, which hides those in huge or massless rows. So it removes them."""
+        for _ in range(self._problem.purifications):
+            block, before = np.empty_like(block), block
+            for vector, image in zip(before, block, strict=True):
+                self._operator.transform.apply(vector, image)
+        return block
 
     def hint(self) -> list[Floats]:
         """The sum of what has not been accepted, unless the window's transform shows it to be no use."""

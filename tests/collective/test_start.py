@@ -38,6 +38,10 @@ def test_bad_starts(seed, flaw):
     check_a_bad_start(seed + 7 * FLAWS.index(flaw), flaw)
 
 
+def test_noise_in_the_huge_rows_of_a_start_does_not_reach_the_result():
+    check_a_bad_start(107, "noisy")
+
+
 @pytest.mark.parametrize("count", [12, 50])
 def test_the_block_solver_goes_on_from_a_sequence(count):
     earlier, taken = None, []
