@@ -19,9 +19,8 @@ def analysis_pays(seconds: float, affordable: float, ranks: int, separator: Call
     """Before a costly one, the size of a separator shows whether even its dense block could be factorized."""
     if seconds <= max(_TRIFLING_ANALYSIS, _SHARE_FOR_CERTAINTY * affordable):
         return seconds <= affordable
-    return (
-        seconds <= affordable and costs.mumps_price(0, 0, _LEAST_FLOPS * separator() ** 3, ranks).factor <= affordable
-    )
+    spare = affordable - seconds
+    return spare >= 0 and costs.mumps_price(0, 0, _LEAST_FLOPS * separator() ** 3, ranks).factor <= spare
 
 
 def dissection_pays(seconds: float, affordable: float, present: FactorPrice) -> bool:
