@@ -11,7 +11,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.invert import Invert
 
-_CHUNK = 32  # residual vectors held at once
+_CHUNK = 24  # residual vectors held at once
 _ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
 
 

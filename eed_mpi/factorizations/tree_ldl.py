@@ -92,7 +92,8 @@ class TreeLdl:
 
         `below_all` says that the shift probably lies below every eigenvalue.
         """
-        self._factor = self._kept.get(shift) or self._eliminate(shift, None if self._is_small else self._factor)
+        is_kept = any(self._factor is kept for kept in self._kept.values())
+        self._factor = self._kept.get(shift) or self._eliminate(shift, None if is_kept else self._factor)
         # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
         if below_all and self._factor and self._is_small:
             self._kept = {shift: self._factor}

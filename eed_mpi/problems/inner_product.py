@@ -14,7 +14,7 @@ from eed_mpi.kernels.products import CallersOperator, Operator, multiply_all
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import EPSILON
 
-_CHUNK, _AT_ONCE = 96, 24  # vectors
+_AT_ONCE = 24  # vectors
 _PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
@@ -50,8 +50,9 @@ class InnerProduct:
         """For a metric whose products with all of `other` would double the memory. Collective."""
         same = block.shape == other.shape and block.ctypes.data == other.ctypes.data
         products = np.empty((len(block), len(other)), self.scalar)
-        for first in range(0, len(other), _CHUNK):
-            part, above = slice(first, first + _CHUNK), slice(first + _CHUNK if same else None)
+        chunk = _AT_ONCE * min(4, 1 + len(other) // (8 * _AT_ONCE))  # wider is faster, but takes memory
+        for first in range(0, len(other), chunk):
+            part, above = slice(first, first + chunk), slice(first + chunk if same else None)
             products[above, part] = self.project(block[above], weigh(other[part]))
             if same:
                 products[part, :first] = products[:first, part].conj().T
