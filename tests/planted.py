@@ -53,10 +53,8 @@ def draw_request(random, values, resolution):
         near = random.choice([random.choice(values), lower + 0.37 * (upper - lower)])
         order = np.argsort(np.abs(values - near), kind="stable")
         distances = np.abs(values - near)[order]
-        tied = count < len(values) and distances[count] - distances[count - 1] < resolution[order[count]] + 1e-6 * abs(
-            near
-        )
-        if not tied or values[order[count]] - values[order[count - 1]] == 0:
+        tied = np.abs(distances - distances[count - 1]) < resolution[order] + 1e-6 * abs(near)
+        if not tied[count:].any() or np.ptp(values[order][tied]) == 0:
             return {"count": count, "near": near}, np.sort(values[order[:count]])
     if kind in ("lowest", "near"):
         if from_an_end:
