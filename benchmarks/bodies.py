@@ -58,6 +58,26 @@ def tetrahedra(*cells: int, quadratic: bool = False, poisson: float = 0.3, fixin
     return free @ stiffness @ free + fixed, free @ mass @ free, places[::3]
 
 
+def stokes(*cells: int) -> Parts:
+    """Taylor-Hood elements in a box with one open side. The pressures are multipliers, and have no mass."""
+    import skfem
+    from skfem.helpers import dot
+    from skfem.models.general import divergence
+    from skfem.models.poisson import vector_laplace
+
+    shape, quadratic, linear = {
+        2: (skfem.MeshTri, skfem.ElementTriP2, skfem.ElementTriP1),
+        3: (skfem.MeshTet, skfem.ElementTetP2, skfem.ElementTetP1),
+    }[len(cells)]
+    mesh = shape.init_tensor(*(np.linspace(0, size, size + 1) for size in cells))
+    flow = skfem.Basis(mesh, skfem.ElementVector(quadratic()))
+    free = flow.complement_dofs(flow.get_dofs(mesh.facets_satisfying(lambda x: x[0] > 0, boundaries_only=True)))
+    constraints = divergence.assemble(flow, flow.with_element(linear()))[:, free]
+    mass = skfem.BilinearForm(lambda u, v, _: dot(u, v)).assemble(flow)[free][:, free]
+    stiffness = sp.bmat([[vector_laplace.assemble(flow)[free][:, free], constraints.T], [constraints, None]])
+    return stiffness, sp.block_diag([mass, sp.csr_matrix((constraints.shape[0],) * 2)]), None
+
+
 def shuffled(build: Callable[[], Parts]) -> Parts:
     stiffness, mass, places = build()
     nodes = np.random.default_rng(0).permutation(len(places))
@@ -94,6 +114,9 @@ BUILDERS: dict[str, Callable[[], Parts]] = {
     "Poisson's ratio 0.4999": partial(tetrahedra, 60, 36, 26, poisson=0.4999),
     "penalties": partial(tetrahedra, 60, 36, 26, fixing="penalty"),
     "indefinite": partial(indefinite, partial(drilled, 44, 30, 28)),
+    "Stokes, small": partial(stokes, 13, 12),
+    "Stokes": partial(stokes, 38, 36),
+    "Stokes, 3D": partial(stokes, 10, 9, 8),
     "nearest neighbours": partial(neighbours, 400_000),
 }
 

@@ -100,6 +100,13 @@ def everyday(_: Path) -> None:
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
 
 
+def multipliers(_: Path) -> None:
+    """CHOLMOD takes no indefinite matrix."""
+    _race_header()
+    for name, count in (("Stokes, small", 100), ("Stokes", 10), ("Stokes, 3D", 20)):
+        _race(name, count, DIRECT[1:])
+
+
 def two_ranks(_: Path) -> None:
     """CHOLMOD runs on one rank only."""
     _race_header()
@@ -182,4 +189,6 @@ def balance(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, large, everyday, two_ranks, hard, coordinates, million, second_rank, messages, balance)
+    run_studies(
+        __doc__, large, everyday, multipliers, two_ranks, hard, coordinates, million, second_rank, messages, balance
+    )

@@ -10,11 +10,12 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from eed_mpi.factorizations.band import band_order
 from eed_mpi.factorizations.tree import Tree
 from eed_mpi.kernels.supernodes import runs
-from eed_mpi.matrices.rows import Indices
+from eed_mpi.matrices.rows import Indices, Mask
 from eed_mpi.runtime.petsc_library import petsc_library
 
 _SUPERNODAL = 2
@@ -74,12 +75,26 @@ def _view(pointer: Any, count: int) -> Any:
     return np.frombuffer((pointer._type_ * count).from_address(ctypes.addressof(pointer.contents)), pointer._type_)
 
 
+def _after_their_neighbours(graph: Any, multipliers: Mask, order: Indices) -> Indices:
+    """A multiplier's pivot is 0 until the freedoms that it constrains are eliminated, so it waits for them."""
+    if not multipliers.any():
+        return order
+    places, constraints = np.argsort(order), graph[multipliers]
+    waits = scipy.sparse.csr_matrix(
+        (((places + 1.5) * ~multipliers)[constraints.indices], constraints.indices, constraints.indptr),
+        constraints.shape,
+    )
+    keys = places + 1.0
+    keys[multipliers] = np.maximum(keys[multipliers], waits.max(axis=1).toarray().ravel())
+    return np.lexsort((places, keys)).astype(np.int32)
+
+
 class Analysis:
     """An order for the nodes of a graph, and with it the `entries` and `flops` of a factor. On one rank."""
 
-    def __init__(self, graph: Any, node_size: int, order: Indices | None = None) -> None:
+    def __init__(self, graph: Any, node_size: int, multipliers: Mask, order: Indices | None = None) -> None:
         """By minimum degree or in a band, unless an `order` is given."""
-        self._graph, self._node_size, self._n = graph, node_size, graph.shape[0]
+        self._graph, self._node_size, self._n, self._multipliers = graph, node_size, graph.shape[0], multipliers
         self._pattern = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
         self._library, self._common = petsc_library(), _Common()
         self._library.cholmod_analyze_p.restype = POINTER(_Factor)
@@ -124,6 +139,7 @@ class Analysis:
 
     def _analyse(self, order: Indices) -> None:
         self._free_analysis()
+        order = _after_their_neighbours(self._graph, self._multipliers, order)
         given = c_void_p(order.ctypes.data)
         self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)

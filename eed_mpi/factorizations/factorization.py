@@ -49,10 +49,13 @@ class Factorization:
         """Of the way that is tried first."""
         return self._attempts(serial)[0]
 
+    def _holds(self, shift: float, way: costs.FactorPrice) -> bool:
+        return self._ready is not None and self._ready is self._ways.solvers.get(way.serial) and shift == self.shift
+
     def _factor(self, shift: float, way: costs.FactorPrice, *, below_all: bool = False) -> int | None:
         """`below_all` is only a guess."""
         solver = self._ways.solvers.get(way.serial)
-        if solver is None or solver is not self._ready or shift != self.shift:
+        if not self._holds(shift, way):
             self._monitor.require_time_for(way.factor + way.setup * (solver is None), "a factorization")
             for other in self._ways.solvers.values():
                 if other is not solver:
@@ -144,7 +147,7 @@ class Factorization:
 
     def invert_at(self, shift: float, serial: bool, backward_error: float, *, checked: bool) -> bool:
         """Make `solve` this accurate, relative to the rows' sizes. False if nothing does. Collective."""
-        for way in self._attempts(serial):
+        for way in sorted(self._attempts(serial), key=lambda way: not self._holds(shift, way)):
             with np.errstate(all="ignore"):
                 if self._factor(shift, way) is None or (checked and not self._has_true_inertia()):
                     continue

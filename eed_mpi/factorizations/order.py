@@ -11,9 +11,11 @@ from eed_mpi.factorizations.cholmod import Analysis
 from eed_mpi.factorizations.tree import Tree, share_tree
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
-from eed_mpi.matrices.rows import Indices, Rows
+from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.turns import cached_property
+
+_WEAK = 1e-3  # of its row's size: a massless row with such a diagonal is a multiplier's
 
 
 def _on_rank_0(graph: Any, nodes: Rows) -> Any:
@@ -41,20 +43,25 @@ class Ordering:
 class Order:
     """Every rank knows the `found` size of a factor, and rank 0 has the analysis. Collective throughout."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, node_size: int, earlier: Ordering | None = None) -> None:
+    def __init__(
+        self, matrix: Matrix, mass: Matrix | None, weights: Floats, node_size: int, earlier: Ordering | None = None
+    ) -> None:
+        """`weights` are the sizes of the rows."""
         self._comm, self._matrices, self._node_size = matrix.rows.comm, (matrix, mass), node_size
-        self._earlier = earlier
+        self._weights, self._earlier = weights, earlier
         self.found = earlier or self._measured(is_dissected=False)
 
     @cached_property
     def _analysis(self) -> Any:
         (matrix, mass), size = self._matrices, self._node_size
-        graph = node_graph(matrix.block, size)
+        graph, multipliers = node_graph(matrix.block, size), np.zeros(matrix.rows.size, bool)
         if mass is not None:
             graph = graph + node_graph(mass.block, size)
+            multipliers = (mass.diagonal() == 0) & (np.abs(matrix.diagonal()) < _WEAK * self._weights)
         graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
+        parts, earlier = self._comm.gather(multipliers.reshape(-1, size).all(axis=1)), self._earlier
         with together(self._comm):
-            return None if graph is None else Analysis(graph, size, self._earlier.nodes if self._earlier else None)
+            return parts and Analysis(graph, size, np.concatenate(parts), earlier.nodes if earlier else None)
 
     def _measured(self, *, is_dissected: bool) -> Ordering:
         analysis = self._analysis

@@ -153,7 +153,8 @@ class Ways:
             self._prices, self.obstacle = (), "the matrix's pattern does not fit on rank 0, which analyses it"
             return ()
         if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
-            self._order = Order(self._matrix, self._shiftable.mass, self._node_size, self._shiftable.setup.ordering)
+            given = self._shiftable
+            self._order = Order(self._matrix, given.mass, given.sizes_at(0), self._node_size, given.setup.ordering)
             self._dissect_if_it_pays(affordable)
         self._prices = self._priced(memory)
         return self._prices

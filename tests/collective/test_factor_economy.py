@@ -6,13 +6,14 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from hypothesis import given
 from hypothesis import strategies as st
-from models import solid
+from models import solid, tied_chain
 from mpi4py import MPI
 from pencils import assert_right_pencil
 from spectra import random_symmetric
 
 import eed_mpi
 from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
+from eed_mpi.factorizations.mumps import MumpsLdl
 from eed_mpi.factorizations.tree import TRUNK, share_tree
 from eed_mpi.kernels import products
 from eed_mpi.matrices.checks import make_symmetric
@@ -45,10 +46,24 @@ def test_the_lowest_modes_take_a_factor_to_solve_and_one_to_count(pencil, groups
 
 
 @needs_cholmod
+@pytest.mark.parametrize("seed", range(4))
+def test_multipliers_need_no_pivoting(seed, monkeypatch):
+    monkeypatch.setattr(MumpsLdl, "factor", lambda *_: pytest.fail("MUMPS had to take over"))
+    ties = np.random.default_rng(seed).permutation(90)[:40].reshape(-1, 2)
+    stiffness, mass, joints = tied_chain(90, ties, 0)
+    free, rows = la.null_space(joints.toarray()), np.random.default_rng(seed).permutation(110)
+    values = la.eigvalsh(free.T @ (stiffness[:90, :90] @ free))
+    pencil = (stiffness[rows][:, rows], mass[rows][:, rows])
+    result = eed_mpi.solve(pencil[0], mass=pencil[1], count=5)
+    assert_right_pencil(result, *pencil, values[:5], 1e-12)
+    assert result.proven
+
+
+@needs_cholmod
 @pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_ranks_get_whole_subtrees(ranks):
     graph = solid((24, 12, 12))[1][::3, ::3].tocsr()
-    tree = Analysis(graph, 3).tree()
+    tree = Analysis(graph, 3, np.zeros(graph.shape[0], bool)).tree()
     owners, speed_up = share_tree(tree, 3, ranks)
     above = owners[tree.parents]
     assert ((above == owners) | (above == TRUNK)).all() and len(set(owners)) > 2 and 1.2 < speed_up <= ranks

@@ -119,7 +119,7 @@ def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
         own, ones = slice(matrix.rows.start, matrix.rows.stop), np.ones(matrix.rows.size)
         solver = (
-            TreeLdl(matrix, mass, Order(matrix, mass, 1))
+            TreeLdl(matrix, mass, Order(matrix, mass, ones, 1))
             if engine == "kernel"
             else serial_ldl.SerialLdl(matrix, mass, ones, 0)
         )
