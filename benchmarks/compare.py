@@ -2,12 +2,22 @@
 
 import os
 import statistics
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
-from measure import Run, beside_fastest, in_turns, median, ours, print_header, print_row, released, run_studies
+from measure import (
+    SECOND_RANK,
+    beside_fastest,
+    gain_of_a_second_rank,
+    in_turns,
+    median,
+    ours,
+    print_header,
+    print_row,
+    released,
+    run_studies,
+)
 from problems import PROBLEMS, Problem
 
 REPEATS = int(os.environ.get("REPEATS", 3))
@@ -44,18 +54,10 @@ def release(folder: Path) -> None:
     print_row("Geometric mean", "", means[0], "", means[1])
 
 
-def _slower_of_two(launch: Callable[[], Run]) -> Run:
-    with ThreadPoolExecutor() as pool:
-        return max(pool.map(lambda _: launch(), range(2)), key=lambda run: run.seconds)
-
-
 def ranks(folder: Path) -> None:
-    """Two separate solves at once show what the machine gives a second core, with no message and no serial part."""
-    print_header("Problem", "1 rank, s", "2 ranks, s", "speed-up", "that of two separate solves")
+    print_header("Problem", *SECOND_RANK)
     for _, problem in at_hand(folder):
-        alone, shared = (partial(ours, *problem.arguments(folder), ranks=n) for n in (1, 2))
-        one, two, both = map(median, in_turns(REPEATS, alone, shared, partial(_slower_of_two, alone)))
-        print_row(f"`{problem.source}`", one, two, one / two, 2 * one / both)
+        print_row(f"`{problem.source}`", *gain_of_a_second_rank(problem.arguments(folder), REPEATS))
 
 
 if __name__ == "__main__":

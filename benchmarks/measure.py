@@ -10,7 +10,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +21,7 @@ import numpy as np
 from problems import MATRICES, TOL, Problem
 
 RELEASED = "8988611"
+SECOND_RANK = ("1 rank, s", "gain of a second rank", "gain of two separate solves", "share of that")
 _START_SECONDS = 1.0  # that a peer may take to start, beyond what we do
 ENVIRONMENT = {
     **os.environ,
@@ -124,6 +126,18 @@ def print_row(*cells: object) -> None:
     print(
         "| " + " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
     )
+
+
+def gain_of_a_second_rank(arguments: Sequence[str], repeats: int) -> tuple[float, ...]:
+    """Two separate solves at once show what the machine gives a second core, with no message and no serial part."""
+    alone, shared = (partial(ours, *arguments, ranks=ranks) for ranks in (1, 2))
+
+    def slower_of_two() -> Run:
+        with ThreadPoolExecutor() as pool:
+            return max(pool.map(lambda _: alone(), range(2)), key=lambda each: each.seconds)
+
+    one, two, both = map(median, in_turns(repeats, alone, shared, slower_of_two))
+    return one, one / two, 2 * one / both, both / two / 2
 
 
 def print_header(*titles: str) -> None:

@@ -5,7 +5,6 @@ import re
 import statistics
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -14,7 +13,19 @@ from unittest import mock
 
 import numpy as np
 from bodies import Model, model
-from measure import ENVIRONMENT, Run, in_turns, median, ours, print_header, print_row, run, run_studies
+from measure import (
+    ENVIRONMENT,
+    SECOND_RANK,
+    Run,
+    gain_of_a_second_rank,
+    in_turns,
+    median,
+    ours,
+    print_header,
+    print_row,
+    run,
+    run_studies,
+)
 
 DIRECT = ("invert cholmod", "invert mumps")
 ITERATIVE = ("gd gamg", "lobpcg gamg", "gd hypre", "lobpcg hypre", "lobpcg pyamg")
@@ -138,17 +149,14 @@ def million(_: Path) -> None:
 
 
 def second_rank(_: Path) -> None:
-    print_header("Route", "1 rank, s", "2 ranks, speed-up", "two solves at once", "share of that")
+    print_header("Route", *SECOND_RANK)
     solid = model("hexahedra, large").arguments(20, "--completeness")
     for name, flags in (
         ("polynomial", ["laplace:60x60x60", "--count", "40"]),
         ("factorization", [*solid, "auto", "--preconditioner", "none"]),
         ("multigrid", [*solid, "probe"]),
     ):
-        one, two = (ours(*flags, ranks=ranks).seconds for ranks in (1, 2))
-        with ThreadPoolExecutor() as pool:
-            apart = 2 * one / max(each.seconds for each in pool.map(lambda given: ours(*given), [flags] * 2))
-        print_row(name, one, one / two, apart, one / two / apart)
+        print_row(name, *gain_of_a_second_rank(flags, 3))
 
 
 def _traffic(*flags: str) -> tuple[dict[str, Any], list[int]]:
