@@ -1,6 +1,7 @@
 import json
 import random
 import shutil
+import sys
 import tempfile
 from collections import defaultdict
 from pathlib import Path
@@ -27,6 +28,16 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
     items[:] = [random.Random(f"{name}{stride}").choice(group) for name, group in list(cases.items())[::stride]]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_cmdline_main():
+    """A rank that has failed ends the others, which may be waiting for it."""
+    status = yield
+    if status and (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        mpi.COMM_WORLD.Abort(status)
+    return status
 
 
 @pytest.fixture

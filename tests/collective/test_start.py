@@ -140,7 +140,7 @@ def built(monkeypatch):
 
     def noting(name, function):
         def noted(*given, **named):
-            names.extend([name] * (name != "__init__" or given[3] is None))  # the fourth is an order to take
+            names.extend([name] * (name != "__init__" or given[-1] is None))  # the last is an order to take
             return function(*given, **named)
 
         return noted
