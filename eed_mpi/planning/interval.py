@@ -199,6 +199,7 @@ def next_interval(plan: Plan, history: History, count_below: CountBelow) -> Inte
     is_whole = len(plan.cuts) == 2 and (
         plan.spectrum.nothing_below(request.lower) or plan.method.preconditioner or not plan.counting
     )
+    # On a graded matrix the guess may be decades too high, and a trial would accept pairs on that coarse scale.
     if is_whole and not history.outcomes and not (plan.spectrum.graded and plan.counting):
         return _trial(plan, count)
     interval = _holding_the_count(plan, history, count_below, count)

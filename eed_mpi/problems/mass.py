@@ -38,7 +38,7 @@ class Mass:
     polynomial: DefiniteMatrix | None = None
     inverse: Callable[[Floats, Floats], None] | None = None  # of M itself, by a factor or from the caller
     inverse_cost: float = math.inf
-    is_regular_elsewhere: bool = False  # whether it is well conditioned, but for its empty rows
+    regular_part: DefiniteMatrix | None = None  # the other rows, if only empty ones make it singular
 
     @property
     def scaling(self) -> Floats:
@@ -167,7 +167,7 @@ def examine(
         if least < -max(_NULL_LEVELS[-1], 100 * problem.epsilon):
             raise _indefinite("it has a negative eigenvalue")
         if polynomial is not None and mass.nullity:
-            return replace(mass, is_regular_elsewhere=True)
+            return replace(mass, regular_part=polynomial)
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
         for way in _cheapest(problem):

@@ -119,7 +119,7 @@ class Pencil(Problem):
 
     def random(self, *seed: int) -> Floats:
         """As even as may be in M's inner product. Collective."""
-        vector, polynomial = self.rows.random(*seed), self._mass.polynomial
+        vector, polynomial = self.rows.random(*seed), self._mass.polynomial or self._mass.regular_part
         return self._scaling * (vector if polynomial is None else polynomial.power(-0.5, 0.1, vector))
 
     def as_vectors(self, residuals: Floats) -> Floats:

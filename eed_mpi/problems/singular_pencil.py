@@ -91,7 +91,7 @@ class SingularPencil(Pencil):
         )  # each puts a negative pivot in every factor
         largest = self.rows.maximum(self.sizes.of_eigenvalues) or 1.0
         distance, with_mass = largest * 0.01 / mass.null_level, self.dimension - empty_rows
-        if pivots == multipliers and mass.is_regular_elsewhere:  # then K is definite where the constraints allow
+        if pivots == multipliers and mass.regular_part:  # then K is definite where the constraints allow
             return Horizon(distance, (pivots, with_mass))
         negative, null = (0, 0) if pivots == multipliers else self._inertia(massless, sizes)
         limits, nearly_null = (negative + null + multipliers, with_mass + negative), mass.nullity // self._copies

@@ -12,13 +12,18 @@ from pencils import assert_right_pencil
 from spectra import random_symmetric
 
 import eed_mpi
+from eed_mpi.deflation.eigensolver import Eigensolver
 from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl
 from eed_mpi.factorizations.tree import TRUNK, share_tree
 from eed_mpi.kernels import products
 from eed_mpi.matrices.checks import make_symmetric
+from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.planning import costs
+from eed_mpi.problems.routes import problem_for
+from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.monitor import Monitor
 
 WORLD = MPI.COMM_WORLD
 K, M, PLACES = solid((10, 4, 3))
@@ -57,6 +62,34 @@ def test_multipliers_need_no_pivoting(seed, monkeypatch):
     result = eed_mpi.solve(pencil[0], mass=pencil[1], count=5)
     assert_right_pencil(result, *pencil, values[:5], 1e-12)
     assert result.proven
+
+
+def tied_solid(seed):
+    """Twenty multipliers each tie two freedoms together. Also the eigenvalues."""
+    unit = sp.eye(len(VALUES), format="csr")
+    first, second = np.random.default_rng(seed).permutation(len(VALUES))[:40].reshape(2, -1)
+    free = la.null_space((ties := unit[first] - unit[second]).toarray())
+    pencil = sp.bmat([[K, ties.T], [ties, None]]).tocsr(), sp.block_diag([M, sp.csr_matrix((20, 20))]).tocsr()
+    return *pencil, la.eigvalsh(free.T @ (K @ free), free.T @ (M @ free))
+
+
+def test_a_survey_weighs_smooth_modes_fairly_beside_multipliers():
+    """A consistent mass makes them three times too heavy, and a count's first guess then falls short."""
+    stiffness, mass, _ = tied_solid(0)
+    modes = np.pad(la.eigh(K.toarray(), M.toarray(), subset_by_index=(0, 19))[1], ((0, 20), (0, 0)))
+    with start_job(WORLD) as job:
+        given = obtain_both(stiffness, eed_mpi.Options(count=1, mass=mass), job.comm)
+        problem = problem_for(job, *given, Monitor(job.comm, None, None))
+        own = problem.users.from_the_user(modes[given[0].rows.start : given[0].rows.stop].T)
+        weights = [problem.space.inner(own, problem.random(draw)) ** 2 for draw in range(40)]
+    assert np.mean(weights) * len(modes) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_pairs_beside_multipliers_pass_at_the_first_attempt(seed, monkeypatch):
+    monkeypatch.setattr(Eigensolver, "second_attempt", lambda *_: pytest.fail("Lanczos lost orthogonality"))
+    stiffness, mass, values = tied_solid(seed)
+    assert_right_pencil(eed_mpi.solve(stiffness, mass=mass, count=20), stiffness, mass, values[:20], 1e-12)
 
 
 @needs_cholmod
