@@ -105,10 +105,9 @@ class Eigensolver:
             length, first_look = rate.run_length(share), rate.first_look(share)
         if hinted and rate is not None and first_look is not None:
             first_look = min(first_look, math.ceil(rate.per_pair * share) + _PROBE_START)
-        goes_well = rate is not None and transform.damps and self._tolerance_factor == 1
-        accuracy = coordinator.target.accuracy
-        is_loose = accuracy.tol >= _ORTHOGONALIZE_ONCE_TOL and not accuracy.graded
-        once = goes_well and is_loose and operator.problem.epsilon == EPSILON
+        goes_well = rate is not None and not transform.has_pole and self._tolerance_factor == 1
+        users_tol = coordinator.target.accuracy.tol
+        once = goes_well and users_tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
         threshold = thresholds[0]
         policy = RestartPolicy(
             length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided

@@ -16,7 +16,7 @@ class Transform(ABC):
     stall_steps: int  # Lanczos steps without progress that count as a stall
     degree: int | None = None
     two_sided = False  # whether the window maps to both ends of f(A)'s spectrum, rather than to its low end
-    damps = True  # whether unwanted eigenvalues come near 0. If not, one pass of Gram-Schmidt lets errors grow fast
+    has_pole = False  # an eigenvalue beside it makes the errors of a single Gram-Schmidt pass grow fast
     slack_if_smooth = 1.0  # by which the tolerance may grow if the start has been through f already
     overflowed = False  # on this rank, since the transform was built on a wrong estimate
 

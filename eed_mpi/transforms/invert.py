@@ -26,13 +26,13 @@ _ACCURATE_SOLVE = 4e-15
 class Invert(Transform):
     name = "invert"
     stall_steps = 3_000
+    has_pole = True
 
     def __init__(self, problem: Problem, spectrum: Spectrum, design: InverseDesign) -> None:
         """The factorization must stand at the design's shift."""
         problem.prepare_to_invert()
         self._problem, self.spectrum, self._floor = problem, spectrum, design.floor
         self.shift, self.reach, self.two_sided = design.shift, design.reach, design.inside
-        self.damps = design.inside or design.reach < _NARROW * (spectrum.top - design.shift)
         if spectrum.through_inverse and not spectrum.graded:  # A then magnifies no Lanczos vector by its whole norm
             self.slack_if_smooth = float(np.clip(_NARROW * spectrum.scale / design.reach, 1, _MOST_SLACK))
         rate_inside = costs.INVERT_INSIDE if math.isinf(design.floor) else costs.INVERT_LOWEST

@@ -92,6 +92,11 @@ def test_pairs_beside_multipliers_pass_at_the_first_attempt(seed, monkeypatch):
     assert_right_pencil(eed_mpi.solve(stiffness, mass=mass, count=20), stiffness, mass, values[:20], 1e-12)
 
 
+def test_a_shift_beside_an_eigenvalue_costs_no_extra_steps():
+    result = eed_mpi.solve("solid:40x3x2", mass="solid-mass:40x3x2", count=100, transform="invert")
+    assert result.proven and result.summary["work"]["applications"] < 3 * result.count
+
+
 @needs_cholmod
 @pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_ranks_get_whole_subtrees(ranks):
