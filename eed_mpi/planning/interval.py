@@ -139,8 +139,8 @@ def _narrowed(plan: Plan, within: Callable[[float], _Reach], count: int, short: 
 
 def _holding_the_count(plan: Plan, history: History, count_below: CountBelow, count: int) -> Interval:
     """From the survey's guess. Counts are remembered, so asking again retraces the same steps at no cost."""
-    request, spectrum, within = plan.request, plan.spectrum, partial(_within, plan, history, count_below, count)
-    guess = spectrum.reach_for(request, count) if request.is_centred else spectrum.interval_for(request)[1]
+    request, within = plan.request, partial(_within, plan, history, count_below, count)
+    guess = plan.spectrum.reach_to_count(request, count)
     short, long = _widened(plan, within, count, guess)
     # The nearest pairs come first around a centre, and so do the lowest in a single window at the low end.
     come_in_order = request.is_centred or (request.from_the_bottom and count <= MOST_IN_ONE_WINDOW)

@@ -25,6 +25,7 @@ _PARTED = 3  # nodes: a cluster in which a survey sees so many is no harder than
 _SMALL_CLUSTER = 64  # pairs, that cost less to find than to tell apart
 _CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
 _BESIDE = 0.05  # of an interval's width
+_MOST_COPIES = 4  # that a sharp node's weight may suggest by chance, on average
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
 
 
@@ -54,6 +55,7 @@ class Spectrum:
     graded: bool = False  # whether accuracy follows the eigenvalues' own size rather than ‖A‖₂
     always_graded: bool = False  # as where a mass matrix is singular
     through_inverse: bool = False  # whether the nodes come from a run with (A − sI)⁻¹
+    interlaces: bool = False  # whether the kth node is an upper bound on the kth eigenvalue
     for_inverse: bool = False  # whether a shift will be brought near enough to part any distinct eigenvalues
     # The planner asks the same again and again, which shows in the time of a small solve.
     _intervals: dict[Request, tuple[float, float]] = field(default_factory=dict, init=False, repr=False)
@@ -209,6 +211,16 @@ class Spectrum:
         reaches = np.sort(request.distance(self.nodes))
         held = [self.count_below(upper) - self.count_below(lower) for lower, upper in map(request.within, reaches)]
         return float(np.interp(wanted, [0, *held], [0, *reaches]))
+
+    def reach_to_count(self, request: Request, count: int) -> float:
+        """Where to count first. Sharp nodes place the last pair far better than their random weights do."""
+        guess = self.reach_for(request, count) if request.is_centred else self.interval_for(request)[1]
+        if not (self.interlaces and count < len(self.nodes)):
+            return guess
+        gaps, last = np.diff(self.nodes[: count + 1]), float(self.nodes[count - 1])
+        are_sharp = np.mean(_REACH * self.errors[:count] <= gaps) > 0.5 and gaps[-1] > _DISTINCT * self.rounding
+        hides_many_copies = self.count_below(last) > _MOST_COPIES * (count + _CLUSTER_NOISE)
+        return last + min(gaps[-1] / 2, _BESIDE * abs(last)) if are_sharp and not hides_many_copies else guess
 
     def fewest_pairs(self, request: Request) -> float:
         """That it may ask for: half of the estimate, which is rough, and less the node beside its lower end."""

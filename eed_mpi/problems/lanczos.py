@@ -14,7 +14,7 @@ _ALWAYS_KEPT, _KEPT_BYTES = 40, 256 << 20  # more vectors than the first are kep
 
 
 class Lanczos:
-    """Without reorthogonalization: copies of converged values share their weight and do no harm."""
+    """As a rule without reorthogonalization: copies of converged values share their weight and do no harm."""
 
     def __init__(
         self,
@@ -37,7 +37,7 @@ class Lanczos:
         self._normalize(self._length(self._current))
         self._alphas: list[float] = []
         self._betas = [0.0]
-        self.exhausted = False
+        self.exhausted = self._reorthogonalizes = False
         self._kept: list[Floats] | None = None
         self._most_kept = min(_MOST_KEPT, max(_ALWAYS_KEPT, _KEPT_BYTES // (8 * int(rows.counts.max()))))
 
@@ -50,9 +50,20 @@ class Lanczos:
         if self._metric is not None:
             self._image *= 1 / length
 
-    def keep_vectors(self) -> None:
-        """For `ritz_sum`. Call this before the first step."""
-        self._kept = []
+    def keep_vectors(self, *, reorthogonalize: bool = False) -> None:
+        """For `ritz_sum`, and to keep copies out while there is room for all. Call this before the first step."""
+        self._kept, self._reorthogonalizes = [], reorthogonalize
+
+    @property
+    def is_orthogonal(self) -> bool:
+        """Then the kth Ritz value from either end is a bound on the kth eigenvalue."""
+        return self._reorthogonalizes and self._kept is not None
+
+    def _remove_kept(self, vector: Floats) -> None:
+        assert self._kept is not None
+        image = vector if self._metric is None else self._metric(vector)
+        for part, kept in zip(self._rows.sum(np.array([kept @ image for kept in self._kept])), self._kept, strict=True):
+            vector -= part * kept
 
     def ritz_sum(self, wanted: Mask) -> Floats | None:
         """Of these Ritz vectors of the latest `run_to`; None if they were not kept. Collective."""
@@ -81,6 +92,8 @@ class Lanczos:
             self._previous += product
             alpha = self._rows.dot(self._previous, self._image)
             self._previous -= np.multiply(self._current, alpha, out=product)
+            if self.is_orthogonal:
+                self._remove_kept(self._previous)
             beta = self._length(self._previous)
             self._alphas.append(alpha)
             self._betas.append(beta)

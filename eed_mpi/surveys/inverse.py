@@ -30,7 +30,7 @@ def inverse_view(problem: Problem, plan: Plan) -> Look:
             problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.space.metric
         )
         if at_low_end:
-            lanczos.keep_vectors()
+            lanczos.keep_vectors(reorthogonalize=spectrum.graded and request.count is not None)
         values, counts, residuals = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
         seen = (values if at_low_end else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
         nodes = np.full(len(seen), math.inf)
@@ -38,6 +38,7 @@ def inverse_view(problem: Problem, plan: Plan) -> Look:
         order = np.argsort(nodes, kind="stable")[: seen.sum()]
         seen_so = {"nodes": nodes[order], "counts": counts[order], "errors": residuals[order] / values[order] ** 2}
         view = replace(spectrum, **seen_so, bottom_error=0.0, resolved=True)  # type: ignore[arg-type]
+        view = replace(view, interlaces=lanczos.is_orthogonal)
         start = start_from(lanczos, nodes, view, request) if at_low_end else None
         return view
 
