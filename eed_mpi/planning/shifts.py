@@ -27,6 +27,7 @@ _CLEAR_ENOUGH = 0.02  # of a width: no place gains by lying further from an eige
 _LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
 _LEAST_WIDTH = 20  # margins
 _FURTHEST_FLOOR = 10  # widths
+_FIRST_GRADED = 1e-6  # of the smallest row's size, below 0: a fine plate's lowest modes lie about that far above
 _CLEARLY_NEGATIVE = 1e-6
 _ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
 
@@ -143,7 +144,7 @@ def view_of_the_low_end(
         distance = _CLEARANCE * abs(anchor) + spectrum.bottom_error
     elif spectrum.graded:
         anchor, extent = min(request.upper, 0.0), min(abs(request.upper), 10 * spectrum.finest_row)
-        distance = _CLEARANCE * extent if request.count is None and extent else 1e-4 * spectrum.finest_row
+        distance = _CLEARANCE * extent if request.count is None and extent else _FIRST_GRADED * spectrum.finest_row
     elif spectrum.resolved:
         distance = _CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
     else:  # most stiff matrices are positive semidefinite, so try just below zero, the nearer the fewer pairs
