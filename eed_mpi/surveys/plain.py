@@ -79,7 +79,7 @@ class PlainSurvey:
         if not problem.has_norm:
             return self.glance(), None
         lanczos, prices, is_costly = self._lanczos, self._prices, problem.survey_error >= 1e-6
-        steps = surveying.first_steps(request, prices, transform, is_costly)
+        steps = surveying.first_steps(request, prices, transform, is_costly or problem.needs_grading)
         last_bottom = float(lanczos.run_to(steps // 2)[0][0]) if lanczos.steps < steps else math.inf
         while True:
             spectrum = self._after(steps)
