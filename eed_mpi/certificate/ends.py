@@ -9,6 +9,7 @@ from eed_mpi.matrices.rows import Floats, Indices, Mask
 from eed_mpi.planning.request import Request
 
 _ROUNDINGS = 16
+_SECOND_ORDER = 0.01  # a residual over the gap to the next eigenvalue
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,16 @@ def nearest(values: Floats, distances: Floats, radii: Floats, count: int) -> Sel
     return Selection(taken, cluster[taken] & splits, splits)
 
 
-def select(values: Floats, radii: Floats, request: Request, rounding: Floats | float = math.inf) -> Selection:
-    """A count takes a pair beyond its end only if `rounding` may have put it there."""
+def likely_errors(radii: Floats, rounding: Floats) -> Floats:
+    """A Rayleigh quotient's error is of second order, and so far less than the residual that bounds it."""
+    return _ROUNDINGS * rounding + _SECOND_ORDER * radii
+
+
+def select(values: Floats, radii: Floats, request: Request, likely: Floats | float = math.inf) -> Selection:
+    """A count takes a pair beyond its end only if its `likely` error may have put it there."""
     if request.count is None:
         return in_interval(values, radii, request.lower, request.upper)
-    slack = np.minimum(radii, _ROUNDINGS * rounding) * (1 if request.includes_ends else -1)
+    slack = np.minimum(radii, likely) * (1 if request.includes_ends else -1)
     between = (values + slack >= request.lower) & (values - slack <= request.upper)
     chosen = nearest(values, np.where(between, request.distance(values), math.inf), radii, request.count)
     return replace(chosen, at_end=chosen.at_end | (np.abs(values - request.lower) <= radii)[chosen.order])

@@ -31,6 +31,7 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
         factor.all_records,
         settled.ends if settled else (-math.inf, math.inf),
     )
+    likely = ends.likely_errors(records["radius"], records["rounding"])[np.argsort(records["serial"], kind="stable")]
     if settled:
         given = [end for end in (request.lower, request.upper) if math.isfinite(end)] + [0.0] * request.from_zero_hertz
         searched = (-math.inf if settled.settled[0].window.below == 0 < upper - lower else lower, upper)
@@ -47,6 +48,6 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
     values, is_counted = records["value"], settled is not None and plan.counting
     beyond = (values <= min(lower, request.lower)) | (values > max(upper, request.upper))
     places = np.flatnonzero(~(beyond & is_counted))
-    rounding = math.inf if request.from_zero_hertz else records["rounding"][places]
-    selection = ends.select(values[places], records["radius"][places], request, rounding)
+    slack = math.inf if request.from_zero_hertz else likely[places]
+    selection = ends.select(values[places], records["radius"][places], request, slack)
     return Chosen(records, replace(selection, order=places[selection.order]), request, int(unstable.sum()), warnings)

@@ -160,7 +160,9 @@ class KrylovSchur:
 
         Stages the vectors that it takes, and returns the sum of those that it carries.
         """
-        eps, self.basis = self._eps, min(basis, self._problem.dimension, self.largest_basis)
+        # SLEPc takes a basis of one vector only for a matrix of one row.
+        eps, least = self._eps, min(2, self._problem.rows.n)
+        self.basis = max(least, min(basis, self._problem.dimension, self.largest_basis))
         self._callbacks, self._policy, self._carried, self._kept = callbacks, policy, None, 0
         self._stop = Stop(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start

@@ -88,7 +88,7 @@ def _trial(plan: Plan, count: int) -> Interval:
     elif plan.counting and request.from_the_bottom and not (cluster and cluster.count > count + _SPARE_COPIES):
         # The inverse serves any upper end, and a search that ran dry would need a probe and then a second search.
         upper = _ends(plan, lower, upper + _ROOM_FOR_A_TRIAL * abs(upper - spectrum.bottom))[1]
-    return Interval(lower, upper, enough=count, is_trial=plan.counting)
+    return Interval(lower, upper, enough=count, is_trial=plan.counting) if lower < upper else Interval(lower, lower, 0)
 
 
 def _within(plan: Plan, history: History, count_below: CountBelow, count: int, reach: float) -> _Reach:

@@ -57,14 +57,22 @@ def _null_vectors(unit: Problem, serial: bool, level: float) -> Floats:
     return np.empty((0, rows.size))
 
 
+def _massless(problem: Problem, vectors: Floats, scaling: Floats, level: float) -> Floats:
+    """Their combinations that M cancels. The others are modes whose eigenvalue lies on the shift. Collective."""
+    unscaled = vectors * scaling
+    weighed = np.array(list(problem.space.weigh_each(unscaled))).reshape(unscaled.shape)
+    masses, mixing = problem.rows.agreed(np.linalg.eigh(problem.rows.inner(unscaled, weighed)))
+    return mixing[:, masses <= level].T @ vectors
+
+
 def check_null_vectors(problem: Problem, shift: float, serial: bool) -> None:
-    """Raises if K + shift·M has any. Collective."""
+    """Raises if K + shift·M has any that M has too. Collective."""
     stiffness, mass, rows, given = problem.matrix, problem.mass_matrix, problem.rows, problem.given.matrix
     assert isinstance(stiffness, Matrix) and isinstance(mass, Matrix) and isinstance(given, Matrix)
-    unit = Problem(
-        problem.job, scaled(combined(1, stiffness, shift, mass), problem.sizes.at(shift) ** -0.5), problem.monitor
-    )
-    vectors = _null_vectors(unit, serial, float(np.clip(30 * precision.last_digit(given.block, rows.comm), *_NULL)))
+    scaling = problem.sizes.at(shift) ** -0.5
+    level = float(np.clip(30 * precision.last_digit(given.block, rows.comm), *_NULL))
+    unit = Problem(problem.job, scaled(combined(1, stiffness, shift, mass), scaling), problem.monitor)
+    vectors = _massless(problem, _null_vectors(unit, serial, level), scaling * shift**0.5, level**0.5)
     unit.factorization.close()
     if not len(vectors):
         return

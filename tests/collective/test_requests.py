@@ -10,9 +10,11 @@ import scipy.linalg as la
 import scipy.sparse as sp
 from models import beam, cavity, column, stokes
 from mpi4py import MPI
+from pencils import random_pencil
 from scipy.sparse.linalg import aslinearoperator
 from spectra import assert_right, grid, laplace_eigenvalues, second_difference
 from support import COMPLETENESS, SHARED, TRANSFORMS, needs_mumps, needs_shared
+from tiny import KINDS, check_tiny
 
 import eed_mpi
 from eed_mpi.linalg import eigsh
@@ -124,3 +126,37 @@ def test_the_highest_of_a_bar_with_a_penalty(penalty):
     result = eed_mpi.solve(bar.tocsr(), count=3, largest=True)
     np.testing.assert_allclose(result.eigenvalues, [*laplace_eigenvalues(119)[-2:], penalty], rtol=1e-9)
     assert result.complete
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(4))
+def test_random_tiny_problems(seed, kind):
+    check_tiny(seed, kind)
+
+
+@pytest.mark.parametrize("completeness", COMPLETENESS)
+def test_a_count_from_zero_keeps_a_zero_mode_beside_negative_ones(completeness):
+    matrix = np.diag([-1.0, 0.0]).astype(complex)
+    result = eed_mpi.solve(matrix, mass=np.eye(2), lower=0.0, count=1, completeness=completeness)
+    assert result.complete and result.eigenvalues == pytest.approx([0], abs=1e-14)
+
+
+@pytest.mark.parametrize("completeness", COMPLETENESS)
+def test_a_count_from_above_the_spectrum_is_empty(completeness):
+    result = eed_mpi.solve(np.diag([1.0, 2, 8, 8]), lower=8.2, count=2, completeness=completeness)
+    assert result.complete and result.count == 0
+
+
+def test_a_cantilever_with_one_mass_at_its_tip_has_one_mode():
+    stiffness = beam(8)[0]
+    mass = sp.diags(2.0 * (np.arange(16) == 14))
+    result = eed_mpi.solve(stiffness, mass=mass, count=1)
+    assert result.complete and result.eigenvalues == pytest.approx([3 / 2], rel=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["singular", "constrained"])
+def test_a_round_negative_eigenvalue_is_no_shared_null_vector(kind):
+    """At −1, it lies exactly on the shift at which this singular M is examined."""
+    stiffness, mass, values = random_pencil(76, kind)
+    result = eed_mpi.solve(stiffness, mass=mass, count=4)
+    assert values[0] == -1 and result.complete and result.eigenvalues == pytest.approx(values[:4])
