@@ -128,8 +128,9 @@ def two_ranks(_: Path) -> None:
 def hard(_: Path) -> None:
     print_header("Model", "rows", "`auto`, s", "route", "× `--preconditioner none`")
     for name in ("thin plate", "Poisson's ratio 0.4999", "penalties", "indefinite"):
-        own, plain = (ours(*model(name).arguments(20, "--preconditioner", choice)) for choice in ("auto", "none"))
-        print_row(name, f"{model(name).rows:,}", own.seconds, route(own), own.seconds / plain.seconds)
+        flags = (model(name).arguments(20, "--preconditioner", choice) for choice in ("auto", "none"))
+        own, plain = in_turns(3, *(partial(ours, *each) for each in flags))
+        print_row(name, f"{model(name).rows:,}", median(own), route(own[0]), median(own) / median(plain))
 
 
 def coordinates(_: Path) -> None:
