@@ -35,7 +35,8 @@ def _graded_errors(
     sizes = np.array([problem.sizes.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
     for residual in residuals:
         problem.factorization.solve(residual.copy(), residual)
-    shrunk = problem.space.norms(residuals)
+    # Where M nearly cancels z, rounding can leave its norm at 0.
+    shrunk = np.sqrt(problem.space.norms(residuals) ** 2 + problem.space.overlap_noise(residuals))
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
     errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)

@@ -25,8 +25,8 @@ class WarmStart:
         self._start, self._operator, self._plan, self._window = start, operator, plan, window
         self._problem = problem = operator.problem
         lower, upper = neighbourhood(plan, window, for_candidates=True)
-        # The end of a count's first window is only a guess.
-        counts_up = lower == -math.inf and math.isfinite(window.enough)
+        # The end of a count's first window is only a guess. But on a graded matrix it also sets the scale of errors.
+        counts_up = lower == -math.inf and math.isfinite(window.enough) and not plan.spectrum.graded
         self._numbers = start.take(problem.sign, lower, math.inf if counts_up else upper)
         self.count = int(min(len(self._numbers), window.enough if counts_up else math.inf))
         self._numbers = self._numbers[: self.count + int(_LEAST_GUARD + _GUARD_SHARE * self.count)]

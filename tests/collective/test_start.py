@@ -42,6 +42,11 @@ def test_noise_in_the_huge_rows_of_a_start_does_not_reach_the_result():
     check_a_bad_start(107, "noisy")
 
 
+def test_a_start_waits_for_the_window_of_its_own_scale():
+    """Measured from a shift seven decades away, its errors beside a singular M were lost in rounding."""
+    check_a_bad_start(34, "lacking")
+
+
 @pytest.mark.parametrize("count", [12, 50])
 def test_the_block_solver_goes_on_from_a_sequence(count):
     earlier, taken = None, []
