@@ -79,9 +79,8 @@ def draw_multipliers(random):
     errors = np.full(len(values), 1e-13 + 8 * abs(compliance))
     if compliance > 1e-6:
         vectors = np.linalg.eigh((chain + joints.T @ joints / compliance).toarray())[1]
-        values = (
-            np.sum(vectors * (chain @ vectors), 0) + np.sum((joints @ vectors) ** 2, 0) / compliance
-        )  # to the last digits
+        # Rayleigh quotients are right to the last digits.
+        values = np.sum(vectors * (chain @ vectors), 0) + np.sum((joints @ vectors) ** 2, 0) / compliance
         errors = np.full(n, 100 * EPSILON / compliance)
     elif compliance:
         stiff = 2 / compliance + np.linalg.eigvalsh(pulled.T @ (chain @ pulled))

@@ -31,7 +31,8 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
         factor.all_records,
         settled.ends if settled else (-math.inf, math.inf),
     )
-    likely = ends.likely_errors(records["radius"], records["rounding"])[np.argsort(records["serial"], kind="stable")]
+    as_deflated = np.argsort(records["serial"], kind="stable")
+    likely = ends.likely_errors(records["radius"], records["rounding"])[as_deflated]  # before they are sharpened
     if settled:
         given = [end for end in (request.lower, request.upper) if math.isfinite(end)] + [0.0] * request.from_zero_hertz
         searched = (-math.inf if settled.settled[0].window.below == 0 < upper - lower else lower, upper)
@@ -43,7 +44,7 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
     if warnings:
         request, lift = replace(request, lower=0.0), -records["value"] * ~unstable  # rigid-body modes must reach 0
         records["radius"] = np.maximum(records["radius"], lift)
-    records = records[np.argsort(records["serial"], kind="stable")]
+    records = records[as_deflated]
     # A count beyond one of the user's ends has proved that the pairs further out are not on it, whatever their radii.
     values, is_counted = records["value"], settled is not None and plan.counting
     beyond = (values <= min(lower, request.lower)) | (values > max(upper, request.upper))

@@ -1,6 +1,6 @@
 """Improves staged candidates that fail the acceptance test."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from eed_mpi.deflation.measurement import measure
 from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.chebyshev import BandChebyshev
 
@@ -28,11 +29,11 @@ def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: 
     return measure(operator.problem, operator.factor, count, coordinator.target.accuracy, operator.transform)
 
 
-def smooth(operator: DeflatedOperator, count: int) -> None:
-    """A further product with the transformed operator removes the errors that A would magnify. Collective."""
-    for vector in operator.factor.stage(count):
-        for _ in range(operator.problem.purifications):
-            operator.apply(vector.copy(), vector)
+def smooth(problem: Problem, apply: Callable[[Floats, Floats], None], vectors: Floats) -> None:
+    """In place. A further product with a transformed operator removes the errors that A would magnify. Collective."""
+    for vector in vectors:
+        for _ in range(problem.purifications):
+            apply(vector.copy(), vector)
 
 
 def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Candidates:
@@ -71,7 +72,7 @@ def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Can
     pairs = realign(operator, coordinator, pairs)
     yield coordinator.test(pairs)
     if operator.transform.rate is not None:
-        smooth(operator, len(pairs.values))
+        smooth(operator.problem, operator.apply, operator.factor.stage(len(pairs.values)))
         pairs = measure_staged(operator, coordinator, len(pairs.values))
     if isinstance(operator.transform, BandChebyshev):
         pairs = _with_partners(operator, coordinator, pairs)

@@ -60,8 +60,7 @@ def _null_vectors(unit: Problem, serial: bool, level: float) -> Floats:
 def _massless(problem: Problem, vectors: Floats, scaling: Floats, level: float) -> Floats:
     """Their combinations that M cancels. The others are modes whose eigenvalue lies on the shift. Collective."""
     unscaled = vectors * scaling
-    weighed = np.array(list(problem.space.weigh_each(unscaled))).reshape(unscaled.shape)
-    masses, mixing = problem.rows.agreed(np.linalg.eigh(problem.rows.inner(unscaled, weighed)))
+    masses, mixing = problem.rows.agreed(np.linalg.eigh(problem.space.inner(unscaled, unscaled).real))
     return mixing[:, masses <= level].T @ vectors
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from eed_mpi.deflation.correction import SubspaceCorrection
+from eed_mpi.deflation.refinement import smooth
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.deflation.start import Start
 from eed_mpi.matrices.rows import Floats
@@ -49,15 +50,9 @@ class WarmStart:
         else:
             nearly_converged = numbers[: self.count][misfits <= starting.NEARLY_CONVERGED * accuracy.tol]
             for block in start.blocks(problem, nearly_converged):
-                yield self._smoothed(block) if plan.spectrum.graded else block
-
-    def _smoothed(self, block: Floats) -> Floats:
-        """Errors are measured through the inverse, which hides those in huge or massless rows. So it removes them."""
-        for _ in range(self._problem.purifications):
-            block, before = np.empty_like(block), block
-            for vector, image in zip(before, block, strict=True):
-                self._operator.transform.apply(vector, image)
-        return block
+                if plan.spectrum.graded:  # measuring through the inverse would hide errors in huge or massless rows
+                    smooth(problem, self._operator.transform.apply, block)
+                yield block
 
     def hint(self) -> list[Floats]:
         """The sum of what has not been accepted, unless the window's transform shows it to be no use."""

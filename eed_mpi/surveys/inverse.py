@@ -36,9 +36,15 @@ def inverse_view(problem: Problem, plan: Plan) -> Look:
         nodes = np.full(len(seen), math.inf)
         nodes[seen] = np.clip(factorization.shift + 1 / values[seen], spectrum.below_all, spectrum.top)
         order = np.argsort(nodes, kind="stable")[: seen.sum()]
-        seen_so = {"nodes": nodes[order], "counts": counts[order], "errors": residuals[order] / values[order] ** 2}
-        view = replace(spectrum, **seen_so, bottom_error=0.0, resolved=True)  # type: ignore[arg-type]
-        view = replace(view, interlaces=lanczos.is_orthogonal)
+        view = replace(
+            spectrum,
+            nodes=nodes[order],
+            counts=counts[order],
+            errors=residuals[order] / values[order] ** 2,
+            bottom_error=0.0,
+            resolved=True,
+            interlaces=lanczos.is_orthogonal,
+        )
         start = start_from(lanczos, nodes, view, request) if at_low_end else None
         return view
 
