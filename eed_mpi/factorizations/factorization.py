@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from eed_mpi.factorizations.ways import Ldl, Shiftable, Ways
+from eed_mpi.kernels.block_matrix import as_block, copy_transposed
+from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import costs, factorizing
 from eed_mpi.runtime.monitor import Monitor
@@ -13,6 +15,7 @@ from eed_mpi.runtime.turns import cached_property
 _SLOWEST_CONTRACTION = 0.2  # of the error in one step of iterative refinement
 _LEFT_OVER = 1e-7  # a direction that does not shrink hides below this share of a random vector about as rarely
 _MOST_REFINEMENTS = 2
+_NARROWEST_BLOCK = 4  # vectors; fewer are solved faster one by one
 
 
 class Factorization:
@@ -72,6 +75,8 @@ class Factorization:
         return below
 
     def _shifted_product(self, x: Floats) -> Floats:
+        if x.ndim > 1:
+            return as_block(np.array([self._shifted_product(vector) for vector in x.T.copy()]))
         product = np.empty_like(x)
         if (mass := self._shiftable.mass_operator) is None:
             self._operator.recur(np.array([[self._sign, -self.shift, 0.0, 0.0]]), x, product)
@@ -85,15 +90,25 @@ class Factorization:
         self._ready.solve(x, out)
         if self._sign < 0:
             np.negative(out, out=out)
-        self.solves += 1
+        self.solves += math.prod(x.shape[1:])
 
     def solve(self, x: Floats, out: Floats) -> None:
-        """out = (K − sM)⁻¹ x, at the latest shift. Collective."""
+        """out = (K − sM)⁻¹ x, at the latest shift, for a vector or for a block of `BLOCK` columns. Collective."""
         self._solve_once(x, out)
         for _ in range(self._refinements):
             correction = x - self._shifted_product(out)
             self._solve_once(correction, correction)
             out += correction
+
+    def solve_all(self, vectors: Floats) -> None:
+        """In place, with a vector in each row. Collective."""
+        for part in np.split(vectors, range(BLOCK, len(vectors), BLOCK)):
+            if len(part) < _NARROWEST_BLOCK:
+                for vector in part:
+                    self.solve(vector.copy(), vector)
+                continue
+            self.solve(block := as_block(part), solved := np.empty_like(block))
+            copy_transposed(solved[:, : len(part)], part)
 
     def _length(self, x: Floats, power: float) -> float:
         """In the norm in which all rows have the same size."""

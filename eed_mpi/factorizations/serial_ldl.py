@@ -52,11 +52,11 @@ class _PetscCholesky:
         library.MatSeqSBAIJRestoreArray(handle, ctypes.byref(address))
 
         def solve(x: Floats, out: Floats) -> None:
-            work = (x * scaling)[order]
+            work = (x.T * scaling).T.take(order, axis=0)
             for forwards in (True, False):
                 supernodes.substitute(values, work, forwards=forwards)
             out[order] = work
-            out *= scaling
+            np.multiply(out.T, scaling, out=out.T)
 
         right, ours, theirs = np.cos(np.arange(self._n)), np.empty(self._n), np.empty(self._n)
         with np.errstate(all="ignore"):
@@ -106,8 +106,8 @@ class SerialLdl:
 
     def _collect(self, x: Floats) -> Floats:
         rows = self._rows
-        whole = np.empty(rows.n if rows.comm.rank == 0 else 0)
-        rows.comm.Gatherv(x, [whole, rows.counts] if rows.comm.rank == 0 else None)
+        whole = np.empty((rows.n if rows.comm.rank == 0 else 0, *x.shape[1:]))
+        rows.comm.Gatherv(x, [whole, rows.counts * whole[:1].size] if rows.comm.rank == 0 else None)
         return whole
 
     def _factor(self, shift: float) -> int | None:
@@ -127,14 +127,14 @@ class SerialLdl:
         self._solve = None
 
     def solve(self, x: Floats, out: Floats) -> None:
-        """Collective."""
+        """For a vector, or a block with one in each column."""
         rows = self._rows
         whole = x if rows.comm.size == 1 else self._collect(x)
         if rows.comm.rank == 0:
             assert self._solve is not None
             self._solve(whole, out if rows.comm.size == 1 else whole)
         if rows.comm.size > 1:
-            rows.comm.Scatterv([whole, rows.counts] if rows.comm.rank == 0 else None, out)
+            rows.comm.Scatterv([whole, rows.counts * whole[:1].size] if rows.comm.rank == 0 else None, out)
 
     def close(self) -> None:
         if self._engine is not None:

@@ -76,7 +76,22 @@ class Shifted:
         if code := getattr(petsc_library(), function)(*handles, *ordering, settings):
             raise PETSc.Error(code)
 
+    def _solve_block(self, x: Floats, out: Floats) -> None:
+        sizes, scaling = (self.matrix.getSizes()[0], (None, x.shape[1])), self.scaling[:, None]
+        with ExitStack() as stack:
+            right, solution = (PETSc.Mat().createDense(sizes, comm=self.matrix.comm) for _ in range(2))
+            for dense in (right, solution):
+                stack.callback(dense.destroy)
+                dense.setUp().assemble()
+            np.multiply(x, scaling, out=right.getDenseArray())
+            self.factor.matSolve(right, solution)
+            np.multiply(solution.getDenseArray(), scaling, out=out)
+
     def solve(self, x: Floats, out: Floats) -> None:
+        """For a vector, or a block with one in each column."""
+        if x.ndim > 1:
+            self._solve_block(x, out)
+            return
         np.multiply(x, self.scaling, out=self._right.array)
         self.factor.solve(self._right, self._solution)
         np.multiply(self._solution.array_r, self.scaling, out=out)

@@ -1,4 +1,4 @@
-"""A tree of supernodes, and how ranks share it: whole subtrees each, and the trunk on rank 0. Plain NumPy."""
+"""A tree of supernodes, and how ranks share it: whole subtrees each, and the trunk together. Plain NumPy."""
 
 import heapq
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ from eed_mpi.matrices.rows import Floats, Indices
 TRUNK = -1
 
 _FLOPS_PER_ENTRY = 400  # what storing an entry and a few dozen solves with it cost, in a factorization's flops
+_FLOPS_PER_FRONT_ENTRY = 150
 _LEAST_SHARED = 2e8  # of those flops; less is not worth a solve's messages
 _SPLITS_PER_RANK = 12
 
@@ -50,7 +51,9 @@ def _dealt(loads: Floats, ranks: int) -> tuple[Indices, float]:
 def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
     """The owner of each supernode, and how many times as fast as one rank they then are."""
     width, beyond = node_size * tree.widths.astype(float), node_size * tree.tail_lengths.astype(float)
-    work = ((width + beyond) ** 3 - beyond**3) / 3 + _FLOPS_PER_ENTRY * width * (width / 2 + beyond)
+    flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * width * (width / 2 + beyond)
+    # In the trunk the ranks share only the updates. Each assembles the whole front, and rank 0 alone solves.
+    work, in_trunk = flops + solves, flops / ranks + solves + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
     if ranks == 1 or work.sum() < _LEAST_SHARED:
         return np.zeros(len(work), int), 1.0
     parents, totals, nodes = tree.parents, np.r_[0, np.cumsum(work)], np.arange(len(work))
@@ -64,7 +67,7 @@ def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
         if best is None or trunk + longest < best[0]:
             best = (trunk + longest, roots, dealt)
         heaviest = roots[np.argmax(loads[roots])]
-        trunk, roots = trunk + work[heaviest], np.setxor1d(roots, np.union1d(nodes[parents == heaviest], [heaviest]))
+        trunk, roots = trunk + in_trunk[heaviest], np.setxor1d(roots, np.union1d(nodes[parents == heaviest], [heaviest]))
         if not len(roots) or trunk >= best[0]:
             break
     assert best is not None

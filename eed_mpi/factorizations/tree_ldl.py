@@ -1,8 +1,9 @@
-"""LDLᵀ of K − sM by the kernel. Each rank eliminates its own subtrees, and then rank 0 the trunk.
+"""LDLᵀ of K − sM by the kernel. Each rank eliminates its own subtrees, and then all eliminate the trunk.
 
 It does not pivot, so its errors must be measured. The rows need no scaling, since that would change no digit.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from mpi4py import MPI
 
 from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.tree import TRUNK, Tree
-from eed_mpi.kernels.supernodes import Matrices, Supernodes, triangles
+from eed_mpi.kernels.block_matrix import new_block
+from eed_mpi.kernels.supernodes import BLOCK, Matrices, Supernodes, triangles
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
@@ -18,7 +20,7 @@ from eed_mpi.runtime.agreement import together
 
 _MOST_ENTRIES_KEPT = 4e6
 
-Factor = tuple[int, Floats, Floats]  # its negative pivots, and this rank's values for its subtrees and for the trunk
+Factor = tuple[int, Floats, Floats]  # its negative pivots, this rank's values for its subtrees, and rank 0's for the trunk
 
 
 class _Part:
@@ -52,40 +54,34 @@ class TreeLdl:
         rows = np.append(self._route.by_row, 0).take(places[tree.order] - layout.start, mode="clip")
         with together(comm):
             self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
-            self._trunk = _Part(tree, (owners == TRUNK) * (comm.rank == 0), trunk[:0], rows, blocks)
-        self._imports, self._exported = self._plan_imports(tree, owners)
-        self._work, self._is_small = np.empty(self._own.supernodes.n), order.found.entries <= _MOST_ENTRIES_KEPT
+            self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks)
+        self._imports = self._plan_imports(tree, owners)
+        self._is_small, n = order.found.entries <= _MOST_ENTRIES_KEPT, self._own.supernodes.n
+        self._work = (np.empty(n), new_block(n, BLOCK))
         self._factor: Factor | None = None
         self._kept: dict[float, Factor] = {}
 
-    def _plan_imports(self, tree: Tree, owners: Indices) -> tuple[tuple[Any, ...], Indices]:
-        """As supernodes.h has them, less their entries, which come rank by rank. Also how many each rank sends."""
+    def _plan_imports(self, tree: Tree, owners: Indices) -> tuple[Any, ...]:
+        """As supernodes.h has them, less their entries."""
         parents = tree.parents
-        roots = np.flatnonzero((owners != TRUNK) & (owners[parents] == TRUNK))
-        roots = roots[np.argsort(owners[roots], kind="stable")]
+        roots = np.flatnonzero((owners == self._comm.rank) & (owners[parents] == TRUNK))
         sizes, by_parent = triangles(tree.tail_lengths[roots]), np.argsort(parents[roots], kind="stable")
-        exported, starts = np.bincount(owners[roots], sizes, self._comm.size).astype(np.int64), np.cumsum(sizes) - sizes
         roots, numbers = roots[by_parent], np.cumsum(owners == TRUNK) - 1
         parts = (numbers[parents[roots]], tree.tail_lengths[roots], self._trunk.numbers[tree.tails_of(roots)])
-        return (*(part.astype(np.int32) for part in parts), starts[by_parent]), exported
+        return *(part.astype(np.int32) for part in parts), (np.cumsum(sizes) - sizes)[by_parent]
 
     def _eliminate(self, shift: float, spare: Factor | None) -> Factor | None:
         """In the memory of the `spare` factor, since fresh pages are slow to come."""
-        comm, is_root, own, trunk = self._comm, self._comm.rank == 0, self._own, self._trunk
+        comm, own, trunk, nothing = self._comm, self._own, self._trunk, np.empty(0)
         with together(comm):
-            values, top = spare[1:] if spare else (own.supernodes.new_values(), trunk.supernodes.new_values())
-            exports = np.empty(self._exported.sum() if is_root else self._exported[comm.rank])
-            below = own.supernodes.factor(own.matrices, shift, values, exports)
+            values = spare[1] if spare else own.supernodes.new_values()
+            top = spare[2] if spare else nothing if comm.rank else trunk.supernodes.new_values()
+            below = own.supernodes.factor(own.matrices, shift, values, exports := np.empty(own.supernodes.exported))
         if comm.allreduce(below is None, MPI.LOR):
             return None
-        if comm.size > 1:
-            comm.Gatherv(MPI.IN_PLACE if is_root else exports, [exports, self._exported] if is_root else None)
-        above = trunk.supernodes.factor(trunk.matrices, shift, top, np.empty(0), (*self._imports, exports))
-        return (
-            None
-            if comm.allreduce(above is None, MPI.LOR)
-            else (comm.allreduce((below or 0) + (above or 0)), values, top)
-        )
+        above = trunk.supernodes.factor(trunk.matrices, shift, top, nothing, (*self._imports, exports), comm)
+        negative = comm.allreduce(math.nan if above is None else (below or 0) + above * (comm.rank == 0))
+        return None if math.isnan(negative) else (int(negative), values, top)
 
     def factor(self, shift: float, below_all: bool = False) -> int | None:
         """The negative pivots; None if one is null or memory runs out.
@@ -100,15 +96,16 @@ class TreeLdl:
         return self._factor and self._factor[0]
 
     def solve(self, x: Floats, out: Floats) -> None:
+        """For a vector, or a block of `BLOCK` columns."""
         assert self._factor is not None
-        comm, (_, own, trunk), work = self._comm, self._factor, self._work
+        comm, (_, own, trunk), work = self._comm, self._factor, self._work[x.ndim - 1]
         rows, top = work[None, : self._route.rows.size], work[self._own.size :]
         top[:] = 0
         self._route.forward(x[None], rows)
         self._own.supernodes.substitute(own, work, forwards=True)
         if len(top):
             comm.Reduce(top if comm.rank else MPI.IN_PLACE, None if comm.rank else top)
-            for forwards in (True, False):
+            for forwards in (True, False) * (comm.rank == 0):
                 self._trunk.supernodes.substitute(trunk, top, forwards=forwards)
             comm.Bcast(top)
         self._own.supernodes.substitute(own, work, forwards=False)

@@ -25,7 +25,8 @@ typedef struct {
     const int32_t *factor_row; /* for each of the matrix's columns */
     int32_t *place;            /* in the front, for each of the factor's rows; or −1 */
     int32_t *child_place;
-    RankUpdate *rank_update;
+    const Blas *blas;
+    const Team *team;
 } Workspace;
 
 static size_t padded(size_t size) { return (size + COLUMNS - 1) / COLUMNS * COLUMNS; }
@@ -108,20 +109,39 @@ INLINE void update_rows(const size_t count, double *front, size_t stride, size_t
     }
 }
 
-/* Brings the rows from `end` on up to date with the pivots from `first` to there, of each sign in turn. */
+/* Where a rank's rows of an upper triangle begin, if all ranks have equal areas. */
+static int first_row_of(size_t rank, size_t ranks, int order) { return order - (int)(order * sqrt(1 - (double)rank / ranks)); }
+
+/* Brings this rank's share of the rows from `end` on up to date with the pivots from `first` to there, by sign. */
 INLINE void update_by_blas(const Workspace *work, size_t size, size_t first, size_t end) {
-    const int stride = (int)padded(size), rest = (int)(size - end);
-    for (double sign = -1.0, one = 1.0; sign < 2; sign += 2) {
+    const Team *team = work->team;
+    const int skipped = first_row_of(team->rank, team->size, (int)(size - end));
+    const int own = first_row_of(team->rank + 1, team->size, (int)(size - end)) - skipped;
+    const int stride = (int)padded(size), rest = (int)(size - end) - skipped, beyond = rest - own;
+    double *corner = work->front + (end + skipped) * (stride + 1), *scaled = work->rows;
+    for (double sign = -1.0, one = 1.0; sign < 2 && own; sign += 2) {
         int count = 0;
         for (size_t row = first; row < end; row++) {
             const double *entries = work->front + row * stride, scale = 1 / sqrt(fabs(entries[row]));
             if (sign * entries[row] > 0) continue;
-            double *scaled = work->rows + (size_t)count++ * rest;
-            for (int j = 0; j < rest; j++) scaled[j] = scale * entries[end + j];
+            double *to = scaled + (size_t)count++ * rest;
+            for (int j = 0; j < rest; j++) to[j] = scale * entries[end + skipped + j];
         }
-        double *corner = work->front + end * stride + end;
-        if (count) work->rank_update("L", "N", &rest, &count, &sign, work->rows, &rest, &one, corner, &stride);
+        if (count) work->blas->dsyrk("L", "N", &own, &count, &sign, scaled, &rest, &one, corner, &stride);
+        if (count && beyond)
+            work->blas->dgemm("N", "T", &beyond, &own, &count, &sign, scaled + own, &rest, scaled, &rest, &one,
+                              corner + own, &stride);
     }
+}
+
+/* Adds these rows of the front up over the team. */
+static void sum_rows(const Workspace *work, size_t size, size_t first, size_t end) {
+    double *packed = work->rows, *const diagonal = work->front;
+    const size_t step = padded(size) + 1;
+    for (size_t row = first; row < end; packed += size - row++) memcpy(packed, diagonal + row * step, (size - row) * sizeof(double));
+    work->team->sum(work->team->context, work->rows, (size_t)(packed - work->rows));
+    packed = work->rows;
+    for (size_t row = first; row < end; packed += size - row++) memcpy(diagonal + row * step, packed, (size - row) * sizeof(double));
 }
 
 /* Eliminates the first `width` rows of a front into `values`. Returns as `eliminate`. */
@@ -129,33 +149,37 @@ INLINE ptrdiff_t eliminate_front(const Workspace *work, size_t size, size_t widt
     const size_t stride = padded(size);
     double *front = work->front;
     ptrdiff_t negative = 0;
+    int is_null = 0;
     for (size_t panel = 0; panel < width; panel += PIVOTS) {
         const size_t end = panel + PIVOTS < width ? panel + PIVOTS : width, block = panel / BLAS_PIVOTS * BLAS_PIVOTS;
         const size_t block_end = block + BLAS_PIVOTS < width ? block + BLAS_PIVOTS : width;
-        const size_t last = size - block_end >= BLAS_ROWS && block_end - block >= PANEL ? block_end : size;
+        const int is_shared = work->team->size > 1, is_large = size - block_end >= BLAS_ROWS && block_end - block >= PANEL;
+        const size_t last = is_shared || is_large ? block_end : size;
+        if (is_shared && panel == block) sum_rows(work, size, block, block_end);
         double *multipliers[PIVOTS], *out = work->rows;
         size_t row = panel;
         for (; row < end; out += size - row, row++) {
             if (row > panel) update_rows(1, front, stride, row, panel, row - panel, multipliers);
             const double *entries = front + row * stride + row, inverse = 1 / entries[0];
             multipliers[row - panel] = out;
-            if (!isfinite(inverse) || !isfinite(entries[0])) return -1;
+            is_null |= !isfinite(inverse) || !isfinite(entries[0]);
             for (size_t j = 1; j < size - row; j++) out[j - 1] = -inverse * entries[j];
             out[size - row - 1] = inverse;
             negative += inverse < 0;
         }
-        values = store_rows(work->rows, end - panel, size - end, values);
+        if (values) values = store_rows(work->rows, end - panel, size - end, values);
         for (; row + ROWS <= last; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
         for (; row < last; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
         if (end == last && last < size) update_by_blas(work, size, block, end);
     }
-    return negative;
+    return is_null ? -1 : negative;
 }
 
 INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, const Imports *imports,
                             const Workspace *work, double *values, double *exports) {
     const int32_t *tail = nodes->tails, *imported_tail = imports->tails;
     size_t depth = 0, first = 0, import = 0;
+    const int is_first = work->team->rank == 0;
     ptrdiff_t negative = 0;
     for (size_t node = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
@@ -165,7 +189,7 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
             work->place[i < width ? first + i : (size_t)tail[i - width]] = (int32_t)i;
             memset(front + i * stride + block_start(i), 0, (stride - block_start(i)) * sizeof(double));
         }
-        for (size_t i = 0; i < width; i++) {
+        for (size_t i = 0; i < width && is_first; i++) {
             const int32_t row = nodes->rows[first + i];
             if (!matrix->mass.pointers) front[i * stride + i] = -matrix->shift;
             else add_matrix_row(work, &matrix->mass, -matrix->shift, row, (int32_t)i, front + i * stride);
@@ -182,13 +206,13 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
         }
         for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;
 
-        const ptrdiff_t more = eliminate_front(work, size, width, values + nodes->starts[node]);
-        if (more < 0) return -1;
+        const ptrdiff_t more = eliminate_front(work, size, width, is_first ? values + nodes->starts[node] : NULL);
+        if (more < 0 && work->team->size == 1) return -1; /* in a team, the others might still wait for this rank */
         const int is_exported = beyond && (size_t)tail[0] >= nodes->eliminated;
         if (is_exported) exports += beyond * (beyond + 1) / 2;
         double *end = is_exported ? exports : work->stack + push(work->updates, &depth, tail, beyond);
         for (size_t i = size; i-- > width;) memcpy(end -= size - i, front + i * stride + i, (size - i) * sizeof(double));
-        negative += more, first += width, tail += beyond;
+        negative = more < 0 || negative < 0 ? -1 : negative + more, first += width, tail += beyond;
     }
     return negative;
 }
@@ -198,11 +222,13 @@ WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matr
     return all_fronts(nodes, matrix, imports, work, values, exports);
 }
 
-ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, const Imports *imports, RankUpdate *rank_update,
-                    double *values, double *exports) {
-    Workspace work = {.rank_update = rank_update};
+ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, const Imports *imports, const Blas *blas,
+                    const Team *team, double *values, double *exports) {
+    Workspace work = {.blas = blas, .team = team};
     ptrdiff_t negative = -1;
-    if (allocate(nodes, &work))
+    double failures = !allocate(nodes, &work);
+    if (team->size > 1) team->sum(team->context, &failures, 1);
+    if (!failures)
         negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, imports, &work, values, exports)
                             : all_fronts(nodes, matrix, imports, &work, values, exports);
     free(work.front), free(work.place), free(work.updates);

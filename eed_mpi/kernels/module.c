@@ -123,21 +123,34 @@ static Compressed compressed_in(const Py_buffer *b) {
     return (Compressed){b[0].len ? b[0].buf : NULL, b[1].buf, b[2].buf};
 }
 
+/* Through a Python function of a writable buffer. Once that has raised, it is not called again. */
+static void sum_in_python(void *function, double *numbers, size_t count) {
+    if (PyErr_Occurred()) return;
+    PyObject *view = PyMemoryView_FromMemory((char *)numbers, (Py_ssize_t)(count * sizeof(double)), PyBUF_WRITE);
+    if (view) Py_XDECREF(PyObject_CallOneArg(function, view));
+    Py_XDECREF(view);
+}
+
+static int function_in(PyObject *capsule, void *function) {
+    return (*(void **)function = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule))) != NULL;
+}
+
 static PyObject *factor(PyObject *self, PyObject *args) {
     Py_buffer pattern[MOST_BUFFERS], parts[MOST_BUFFERS], given[MOST_BUFFERS], out[MOST_BUFFERS];
     Py_ssize_t n;
     double shift;
-    PyObject *blas;
-    if (!PyArg_ParseTuple(args, "O&nO&dO&OO&", buffers_in, pattern, &n, buffers_in, parts, &shift, buffers_in, given,
-                          &blas, buffers_in, out))
+    Blas blas;
+    Team team = {.sum = sum_in_python};
+    if (!PyArg_ParseTuple(args, "O&nO&dO&(O&O&)(nnO)O&", buffers_in, pattern, &n, buffers_in, parts, &shift, buffers_in,
+                          given, function_in, &blas.dsyrk, function_in, &blas.dgemm, &team.rank, &team.size,
+                          &team.context, buffers_in, out))
         return NULL;
-    RankUpdate *rank_update = PyCapsule_GetPointer(blas, PyCapsule_GetName(blas));
-    if (!rank_update) return NULL;
     const Supernodes nodes = supernodes_in(pattern, n);
     const Shifted matrix = {compressed_in(parts), compressed_in(parts + 3), shift};
     const size_t count = given[0].len / sizeof(int32_t);
     const Imports imports = {count, given[0].buf, given[1].buf, given[2].buf, given[3].buf, given[4].buf};
-    return PyLong_FromSsize_t(eliminate(&nodes, &matrix, &imports, rank_update, out[0].buf, out[1].buf));
+    const ptrdiff_t negative = eliminate(&nodes, &matrix, &imports, &blas, &team, out[0].buf, out[1].buf);
+    return PyErr_Occurred() ? NULL : PyLong_FromSsize_t(negative);
 }
 
 static PyObject *store(PyObject *self, PyObject *args) {
@@ -150,10 +163,10 @@ static PyObject *store(PyObject *self, PyObject *args) {
 
 static PyObject *solve(PyObject *self, PyObject *args) {
     Py_buffer b[MOST_BUFFERS];
-    int forwards;
-    if (!PyArg_ParseTuple(args, "O&p", buffers_in, b, &forwards)) return NULL;
+    int forwards, is_block;
+    if (!PyArg_ParseTuple(args, "O&pp", buffers_in, b, &forwards, &is_block)) return NULL;
     const Schedule schedule = {b[0].len / sizeof(Panel), b[2].len / sizeof(double), b[0].buf, b[1].buf};
-    substitute(&schedule, b[1].len / sizeof(int32_t) - TILE, b[2].buf, forwards, b[3].buf);
+    (is_block ? substitute_block : substitute)(&schedule, b[1].len / sizeof(int32_t) - TILE, b[2].buf, forwards, b[3].buf);
     Py_RETURN_NONE;
 }
 

@@ -1,13 +1,7 @@
-/* Solves with a factor. Most panels are small, so each width has its own unrolled code, and the schedule puts like
- * panels side by side: their branches are then foreseen, and one need not wait for the last. */
+/* Stores a factor, and solves with it for one vector. */
 #include <string.h>
 
 #include "supernodes.h"
-
-#define AHEAD 1024 /* entries to prefetch */
-
-INLINE size_t triangle(size_t width) { return width * (width + 1) / 2; }
-INLINE size_t tiles(size_t length) { return (length + TILE - 1) / TILE; }
 
 double *store_rows(const double *row, size_t count, size_t beyond, double *values) {
     for (size_t first = 0; first < count; first += PANEL) {
@@ -87,31 +81,8 @@ INLINE const double *backward(const size_t width, size_t length, const double *e
     return entry;
 }
 
-#define AT_WIDTH(way, width) \
-    case width: entry = way(width, (size_t)panel->length, entry, column, x + panel->first, x); break;
-#define THROUGH_PANEL(way)                                                      \
-    switch (panel->width) {                                                     \
-        AT_WIDTH(way, 1) AT_WIDTH(way, 2) AT_WIDTH(way, 3) AT_WIDTH(way, 4)     \
-        AT_WIDTH(way, 5) AT_WIDTH(way, 6) AT_WIDTH(way, 7) AT_WIDTH(way, PANEL) \
-    }
-
-INLINE void one_way(const Schedule *schedule, size_t columns, const double *entry, int forwards, double *x) {
-    const Panel *panel = schedule->panels;
-    const int32_t *column = schedule->columns;
-    if (forwards) {
-        for (size_t left = schedule->count; left--; column += panel++->length) THROUGH_PANEL(forward)
-        return;
-    }
-    panel += schedule->count, column += columns, entry += schedule->entries;
-    for (size_t left = schedule->count; left--;) {
-        column -= (--panel)->length;
-        THROUGH_PANEL(backward)
-    }
-}
-
-WITH_AVX2 void one_way_avx2(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
-    one_way(schedule, columns, values, forwards, x);
-}
+#define NUMBERS 1
+#include "panels.h"
 
 void substitute(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
     if (HAS_AVX2) one_way_avx2(schedule, columns, values, forwards, x);

@@ -9,7 +9,11 @@
 
 #include "quad.h"
 
-enum { PANEL = 8, TILE = 4 };
+enum { PANEL = 8, TILE = 4, BLOCK = 8 }; /* the last is the number of right-hand sides in a block */
+enum { AHEAD = 1024 };                   /* entries to prefetch */
+
+INLINE size_t triangle(size_t width) { return width * (width + 1) / 2; }
+INLINE size_t tiles(size_t length) { return (length + TILE - 1) / TILE; }
 
 /* In a postorder of their forest. The factor has n rows, of which the last may be left for another to eliminate. */
 typedef struct {
@@ -20,7 +24,7 @@ typedef struct {
     const int32_t *places;                        /* the factor's row for each of the matrix's columns, or else n */
 } Supernodes;
 
-/* What the roots of other forests have left for these supernodes: packed upper triangles, each on its own tail. */
+/* What this rank's subtrees have left for these supernodes: packed upper triangles, each on its own tail. */
 typedef struct {
     size_t count;
     const int32_t *parents, *tail_lengths, *tails; /* by ascending parent */
@@ -28,9 +32,20 @@ typedef struct {
     const double *entries;
 } Imports;
 
-/* BLAS's dsyrk. */
-typedef void RankUpdate(const char *, const char *, const int *, const int *, const double *, const double *,
-                        const int *, const double *, double *, const int *);
+typedef struct {
+    void (*dsyrk)(const char *, const char *, const int *, const int *, const double *, const double *, const int *,
+                  const double *, double *, const int *);
+    void (*dgemm)(const char *, const char *, const int *, const int *, const int *, const double *, const double *,
+                  const int *, const double *, const int *, const double *, double *, const int *);
+} Blas;
+
+/* The ranks that eliminate the same supernodes. Each front is then the sum of their copies of it. Only the rows of
+ * the next pivots are ever added up, and each rank applies those pivots to its own share of the other rows. */
+typedef struct {
+    size_t rank, size;
+    void (*sum)(void *context, double *numbers, size_t count); /* in place, over the ranks */
+    void *context;
+} Team;
 
 typedef struct {
     int32_t first, width, length; /* its first row, its rows, and the columns beyond them */
@@ -56,8 +71,9 @@ typedef struct {
 } Shifted;
 
 /* Fills `values`, without pivoting, and `exports` with what its roots leave for the last rows. Returns the number
- * of negative pivots, or −1 if one is null or memory runs out. */
-ptrdiff_t eliminate(const Supernodes *, const Shifted *, const Imports *, RankUpdate *, double *values, double *exports);
+ * of negative pivots, or −1 if one is null or memory runs out. Only a team's rank 0 has the matrix and the values. */
+ptrdiff_t eliminate(const Supernodes *, const Shifted *, const Imports *, const Blas *, const Team *, double *values,
+                    double *exports);
 
 /* Stores `count` plain rows of one supernode, with `beyond` columns after the last. Returns where they end. */
 double *store_rows(const double *rows, size_t count, size_t beyond, double *values);
@@ -67,5 +83,8 @@ void store_factor(const Supernodes *, const double *rows, double *values);
 
 /* In place, on x in the factor's order. `columns` is the number of those in the schedule. */
 void substitute(const Schedule *, size_t columns, const double *values, int forwards, double *x);
+
+/* The same where x has BLOCK numbers in each row. */
+void substitute_block(const Schedule *, size_t columns, const double *values, int forwards, double *x);
 
 #endif

@@ -3,12 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 from scipy.linalg import cython_blas
 
 from eed_mpi.kernels import _native
 from eed_mpi.matrices.rows import Floats, Indices
 
-_PANEL, _TILE = 8, 4  # as in supernodes.h
+BLOCK, _PANEL, _TILE = 8, 8, 4  # as in supernodes.h
+_BLAS = tuple(cython_blas.__pyx_capi__[name] for name in ("dsyrk", "dgemm"))
 _NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that they stay in the cache
 
 
@@ -112,15 +114,22 @@ class Supernodes:
         return np.empty(self._entries)
 
     def factor(
-        self, matrices: Matrices, shift: float, values: Floats, exports: Floats, imports: tuple[Any, ...] = (b"",) * 5
+        self,
+        matrices: Matrices,
+        shift: float,
+        values: Floats,
+        exports: Floats,
+        imports: tuple[Any, ...] = (b"",) * 5,
+        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> int | None:
-        """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null."""
+        """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null.
+
+        Collective over the ranks that share these supernodes. Only the first needs `matrices` and `values`.
+        """
         pattern = (*self._pattern, _narrow(matrices.rows), _narrow(matrices.places))
-        parts, rank_update = (
-            (*_compressed(matrices.stiffness), *_compressed(matrices.mass)),
-            cython_blas.__pyx_capi__["dsyrk"],
-        )
-        negative = _native.eliminate(pattern, self.n, parts, shift, imports, rank_update, (values, exports))
+        parts = (*_compressed(matrices.stiffness), *_compressed(matrices.mass))
+        team = (comm.rank, comm.size, lambda numbers: comm.Allreduce(MPI.IN_PLACE, np.frombuffer(numbers)))
+        negative = _native.eliminate(pattern, self.n, parts, shift, imports, _BLAS, team, (values, exports))
         return None if negative < 0 else negative
 
     def stored(self, rows: Floats) -> Floats:
@@ -129,5 +138,6 @@ class Supernodes:
         return values
 
     def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:
-        """One half of a solve, in place and in the factor's order."""
-        _native.substitute((*self._schedule, values, x), forwards)
+        """One half of a solve, in place and in the factor's order. `x` is a vector, or a block of `BLOCK` columns."""
+        assert x.shape in ((self.n,), (self.n, BLOCK))
+        _native.substitute((*self._schedule, values, x), forwards, x.ndim > 1)

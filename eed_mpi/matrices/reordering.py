@@ -1,5 +1,6 @@
 """Moves matrices and vectors between the user's order of the rows and one that suits the ranks."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -65,22 +66,24 @@ class Reordering:
     def _swapped(self, vector: Any, order: Indices, sent: Indices, received: Indices) -> Any:
         if self.rows.comm.size == 1:
             return vector
-        self.rows.comm.Alltoallv(
-            [vector.take(order), sent], [inbox := np.empty(received.sum(), vector.dtype), received]
-        )
+        inbox, width = np.empty((received.sum(), *vector.shape[1:]), vector.dtype), math.prod(vector.shape[1:])
+        self.rows.comm.Alltoallv([vector.take(order, axis=0), width * sent], [inbox, width * received])
         return inbox
 
     def forward(self, vectors: Any, out: Any) -> Any:
-        """From the user's order into `out`, whose vectors may share memory with their counterparts. Collective."""
+        """From the user's order into `out`, whose vectors may share memory with their counterparts. Collective.
+
+        A vector may also be a block, with several numbers in each row.
+        """
         for vector, target in zip(vectors, out, strict=True):
-            target[:] = self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row)
+            target[:] = self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row, axis=0)
         return out
 
     def back(self, vectors: Any, out: Any) -> Any:
         """The other way. Collective."""
         for vector, target in zip(vectors, out, strict=True):
             if self.rows.comm.size == 1:
-                target[:] = vector.take(self._arriving)
+                target[:] = vector.take(self._arriving, axis=0)
             else:
                 target[self._leaving] = self._swapped(vector, self._arriving, self._received, self._sent)
         return out
