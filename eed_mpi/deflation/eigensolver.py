@@ -149,7 +149,7 @@ class Eigensolver:
         stop = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start, hinted)
         self._last_yield = len(stop.take) + len(stop.carry)
         if target.accuracy.graded:
-            smooth(operator.problem, operator.apply, operator.factor.stage(len(stop.take)))
+            smooth(operator.problem, operator.apply_all, operator.factor.stage(len(stop.take)))
         pairs = measure_staged(operator, coordinator, len(stop.take))
         if not on_root(operator.rows.comm, lambda: transform.fits(pairs.values)):
             self._carried = None

@@ -33,8 +33,7 @@ def _graded_errors(
     paper's test forgives that too. Collective.
     """
     sizes = np.array([problem.sizes.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
-    for residual in residuals:
-        problem.factorization.solve(residual.copy(), residual)
+    problem.factorization.solve_all(residuals)
     # Where M nearly cancels z, rounding can leave its norm at 0.
     shrunk = np.sqrt(problem.space.norms(residuals) ** 2 + problem.space.overlap_noise(residuals))
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))

@@ -29,11 +29,10 @@ def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: 
     return measure(operator.problem, operator.factor, count, coordinator.target.accuracy, operator.transform)
 
 
-def smooth(problem: Problem, apply: Callable[[Floats, Floats], None], vectors: Floats) -> None:
+def smooth(problem: Problem, apply_all: Callable[[Floats], None], vectors: Floats) -> None:
     """In place. A further product with a transformed operator removes the errors that A would magnify. Collective."""
-    for vector in vectors:
-        for _ in range(problem.purifications):
-            apply(vector.copy(), vector)
+    for _ in range(problem.purifications):
+        apply_all(vectors)
 
 
 def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Candidates:
@@ -72,7 +71,7 @@ def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Can
     pairs = realign(operator, coordinator, pairs)
     yield coordinator.test(pairs)
     if operator.transform.rate is not None:
-        smooth(operator.problem, operator.apply, operator.factor.stage(len(pairs.values)))
+        smooth(operator.problem, operator.apply_all, operator.factor.stage(len(pairs.values)))
         pairs = measure_staged(operator, coordinator, len(pairs.values))
     if isinstance(operator.transform, BandChebyshev):
         pairs = _with_partners(operator, coordinator, pairs)

@@ -4,6 +4,7 @@ import numpy as np
 
 from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.coordinator import Step
+from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
@@ -30,6 +31,15 @@ class DeflatedOperator:
         self.transform.apply(x, out)
         self.applications += 1
         self.add_low_rank(x, out)
+
+    def apply_all(self, vectors: Floats) -> None:
+        """In place, with a vector in each row. Collective."""
+        for part in np.split(vectors, range(BLOCK, len(vectors), BLOCK)):
+            before = part.copy()
+            self.transform.apply_all(part)
+            for x, out in zip(before, part, strict=True):
+                self.add_low_rank(x, out)
+        self.applications += len(vectors)
 
     def add_low_rank(self, x: Floats, out: Floats) -> None:
         """Collective."""

@@ -123,3 +123,10 @@ class Start:
     def blocks(self, problem: Problem, numbers: Indices, size: int = _CHUNK) -> Iterator[Floats]:
         for first in range(0, len(numbers), size):
             yield self.read(problem, numbers[first : first + size])
+
+    def sums(self, problem: Problem, numbers: Indices, weights: Floats) -> Floats:
+        """Of these vectors, one for each row of the weights."""
+        sums, first = np.zeros((len(weights), problem.rows.size)), 0
+        for block in self.blocks(problem, numbers):
+            sums += weights[:, first : (first := first + len(block))] @ block
+        return sums

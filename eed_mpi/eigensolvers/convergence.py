@@ -10,7 +10,7 @@ from eed_mpi.planning.outcomes import Ending
 
 class ConvergenceTest:
     def __init__(
-        self, threshold: float, tol: float, lenient: bool, goal: int, most: int, stall_steps: int, in_order: bool
+        self, threshold: float, tol: float, lenient: bool, goal: int, most: int, stall_steps: float, in_order: bool
     ) -> None:
         """Stops with `goal` converged values below `threshold`, and takes at most `most`.
 

@@ -67,7 +67,10 @@ def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
         if best is None or trunk + longest < best[0]:
             best = (trunk + longest, roots, dealt)
         heaviest = roots[np.argmax(loads[roots])]
-        trunk, roots = trunk + in_trunk[heaviest], np.setxor1d(roots, np.union1d(nodes[parents == heaviest], [heaviest]))
+        trunk, roots = (
+            trunk + in_trunk[heaviest],
+            np.setxor1d(roots, np.union1d(nodes[parents == heaviest], [heaviest])),
+        )
         if not len(roots) or trunk >= best[0]:
             break
     assert best is not None

@@ -20,7 +20,9 @@ from eed_mpi.runtime.agreement import together
 
 _MOST_ENTRIES_KEPT = 4e6
 
-Factor = tuple[int, Floats, Floats]  # its negative pivots, this rank's values for its subtrees, and rank 0's for the trunk
+Factor = tuple[
+    int, Floats, Floats
+]  # its negative pivots, this rank's values for its subtrees, and rank 0's for the trunk
 
 
 class _Part:

@@ -129,10 +129,10 @@ def _polynomial(survey: Survey, accuracy: Accuracy, cuts: tuple[float, ...], cou
 
 def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
     prices, windows = survey.prices, len(cuts) - 1
-    from_below = windows == 1 and math.isinf(cuts[0]) and not price.repays_a_shift(count)
+    from_below = windows == 1 and math.isinf(cuts[0]) and not prices.repays_a_shift(price, count)
     first = costs.INVERT_BELOW if from_below else costs.INVERT_LOWEST if math.isinf(cuts[0]) else costs.INVERT_INSIDE
-    cost = prices.window(count / windows, first, price.solve) + (windows > 1) * prices.gram(count)
-    cost += (windows - 1) * prices.window(count / windows, costs.INVERT_INSIDE, price.solve)
+    cost = prices.inverse_window(count / windows, first, price) + (windows > 1) * prices.gram(count)
+    cost += (windows - 1) * prices.inverse_window(count / windows, costs.INVERT_INSIDE, price)
     factorizations = 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
     groups = min(prices.spare_ranks, windows)

@@ -25,6 +25,8 @@ _CALL = 30e-6
 _MESSAGE = 2e-6
 _PROBE_COLUMNS = 220
 _LEAST_FOR_A_PROOF = 12.0
+_LEAST_DIMENSION_FOR_BLOCKS = 4 * LARGEST_BASIS
+_LEAST_FOR_BLOCKS = (6e-4, 5e-8)  # seconds of a solve, and more for each row
 _MOST_RANKS_IN_A_TREE, _SMALL_FACTOR, _PRICED_OUT = 4, 4e6, 0.02
 _FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
 # In runs for 6 to 45 pairs of grids, graphs and structures, a shift among them saved a solve a pair and ten more.
@@ -93,7 +95,7 @@ INVERT_INSIDE = ConvergenceRate(1.75, 48, 0.48, steady=True)  # with unwanted ei
 class FactorPrice:
     """Seconds for one way to factorize A − sI."""
 
-    serial: bool  # by our own LDLᵀ, whose trunk is on rank 0, rather than by MUMPS
+    serial: bool  # by our own LDLᵀ, rather than by MUMPS
     setup: float
     factor: float
     solve: float
@@ -132,6 +134,7 @@ class Prices:
     multigrid_setup: float = 0.0
     cycle: Callable[[], float] = float  # for each column of a block step: the preconditioner and the products
     is_mesh: Callable[[], bool] = bool
+    may_use_blocks: bool = False  # whether block Lanczos may go ahead of Krylov-Schur
 
     def dense_step(self, count: float, rate: ConvergenceRate) -> float:
         first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf
@@ -145,6 +148,22 @@ class Prices:
         blocks = 2 * self.rows * count * (1.5 * count + rate.basis(count)) / _DENSE_FLOPS
         return rate.steps(count) * (application + self.dense_step(count, rate)) + blocks + 100 * _CALL
 
+    def prefers_blocks(self, price: FactorPrice) -> bool:
+        """Block Lanczos saves readings of the factor and adds dense work, so the factor must outweigh the vectors."""
+        has_room = self.n >= _LEAST_DIMENSION_FOR_BLOCKS
+        return (
+            self.may_use_blocks and has_room and price.solve >= _LEAST_FOR_BLOCKS[0] + _LEAST_FOR_BLOCKS[1] * self.rows
+        )
+
+    def inverse_window(self, count: float, rate: ConvergenceRate, price: FactorPrice) -> float:
+        step = 1.2 * price.solve + self.rows * (2e-7 + 7e-10 * block_basis(count)) + 20 * _CALL
+        in_blocks = block_lanczos_steps(count, rate) * step + 10 * self.rows * count**2 / _DENSE_FLOPS
+        return min(self.window(count, rate, price.solve), in_blocks if self.may_use_blocks else math.inf)
+
+    def repays_a_shift(self, price: FactorPrice, count: float) -> bool:
+        """Blocks save too few steps by it."""
+        return price.repays_a_shift(count) and not self.prefers_blocks(price)
+
     def block_solve(self, count: float, width: int) -> float:
         """With its probe. A column works longer for each later pair, whose neighbours lie nearer."""
         column = (self.cycle() or 6 * self.product) + self.rows * (6 + 0.6 * width + 0.05 * count) * 1e-9 + _CALL
@@ -157,6 +176,15 @@ class Prices:
 def block_columns(count: float) -> float:
     """The widths of all the block solver's steps, added up."""
     return BLOCK_STEPS * (count + 4) * (1 + count / 100) ** 0.4
+
+
+def block_lanczos_steps(count: float, rate: ConvergenceRate) -> float:
+    return 5 + rate.run_length(count) / 7
+
+
+def block_basis(count: float) -> int:
+    """A whole number of blocks."""
+    return 8 * math.ceil(min(LARGEST_BASIS, max(2 * count + 40, 96)) / 8)
 
 
 def multigrid_setup(rows: int, entries: float) -> float:

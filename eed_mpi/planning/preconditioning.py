@@ -35,9 +35,19 @@ def name_asked_for(options: Options) -> str | None:
     return "multigrid" if options.preconditioner == "multigrid" else None
 
 
+def is_free(options: Options) -> bool:
+    """Whether the user has left it open if a block solver goes first."""
+    is_auto = isinstance(options.preconditioner, str) and options.preconditioner == options.transform == "auto"
+    return is_auto and options.ncv is None
+
+
+def may_use_blocks(options: Options) -> bool:
+    """Block Lanczos hands in all its pairs at once."""
+    return is_free(options) and options.batch is None
+
+
 def is_considered(options: Options, n: int) -> bool:
-    is_free = isinstance(options.preconditioner, str) and options.preconditioner == options.transform == "auto"
-    return bool(name_asked_for(options)) or (is_free and n >= _LEAST_ROWS and options.ncv is None)
+    return bool(name_asked_for(options)) or (is_free(options) and n >= _LEAST_ROWS)
 
 
 def obstacle(survey: Survey) -> str:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.costs import FactorPrice
 from eed_mpi.planning.outcomes import Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.request import Request
@@ -48,7 +49,8 @@ class Shifter(Protocol):
     def inverse_norm(self) -> float:
         """At the latest shift, roughly."""
 
-    def repays_a_shift(self, pairs: float) -> bool: ...
+    @property
+    def price(self) -> FactorPrice: ...
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,8 @@ def design_inverse(shifter: Shifter, plan: Plan, window: Window, known: Floats, 
             return None
         return InverseDesign(found, max(upper, spectrum.bottom) - found, inside=False)
 
-    if not (plan.counting and shifter.repays_a_shift(pairs) and last - bottom >= _LEAST_WIDTH * accuracy.margin):
+    is_repaid = plan.survey.prices.repays_a_shift(shifter.price, pairs)
+    if not (plan.counting and is_repaid and last - bottom >= _LEAST_WIDTH * accuracy.margin):
         return from_below()
     # A shift among the pairs needs a value that is proven to lie under them all, and near them.
     gershgorin = math.nan if is_huddled else spectrum.floor - _ROUNDINGS * spectrum.scale

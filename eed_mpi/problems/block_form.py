@@ -13,6 +13,7 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import tile_fill
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.turns import cached_property
 
 _LEAST_FILL = 0.4  # of its tiles, for a matrix to be stored in them
 
@@ -45,10 +46,20 @@ class BlockForm:
         """Row i here is the problem's row `order[i]` on the same rank. `stiffness` is in that order already."""
         self.problem, self.rows, self._order, self._side = problem, problem.rows, order, tile_side(node_size)
         self._places = None if order is None else np.argsort(order)
-        self.stiffness, self._mass = self._product(stiffness, problem.operator), None
+        self._stiffness: Matrix | MatrixFree | None = stiffness
+        self._mass = None
         if (mass := problem.mass_matrix) is not None:
             self._mass = self._product(in_order(mass, order), problem.space.mass)
-        self._weights = self.from_problem(problem.space.residual_weights())
+
+    @cached_property
+    def stiffness(self) -> Any:
+        matrix, self._stiffness = self._stiffness, None  # it may be a reordered copy
+        assert matrix is not None
+        return self._product(matrix, self.problem.operator)
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return self.from_problem(self.problem.space.residual_weights())
 
     def _product(self, matrix: Matrix | MatrixFree, operator: Any) -> Any:
         if isinstance(matrix, MatrixFree):
@@ -73,10 +84,12 @@ class BlockForm:
         return out
 
     def weigh(self, x: Floats, room: Floats) -> Floats:
-        """Mx in the `room`, or x itself if there is no mass matrix."""
+        """Its product with the metric, in the `room`, or x itself if there is no mass matrix."""
         if self._mass is None:
             return x
         self._mass.multiply(x, room)
+        if (added := self.problem.space.added) is not None:
+            room += added[:, None] * x
         return room
 
     def dots(self, left: Floats, right: Floats) -> Floats:

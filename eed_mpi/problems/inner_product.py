@@ -23,6 +23,7 @@ _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left
 class InnerProduct:
     mass: Operator | None = None
     metric: Callable[[Floats], Floats] | None = None  # the matrix of Lanczos's inner product, unless that is I
+    added: Floats | None = None  # to M's diagonal, in that matrix
     # That needs an inner product that sees every direction, and that runs none of the user's code.
     allows_partial_reorthogonalization = True
 

@@ -58,6 +58,7 @@ class Search:
         is_wanted = options.transform == "auto" and options.warm_start and groups == 1
         solver.starts = [self._start.vector] if self._start.vector is not None and is_wanted else []
         solver.block_solver, self._start.block_solver = self._start.block_solver, None
+        solver.lanczos, self._start.lanczos = self._start.lanczos if groups == 1 else None, None
         return solver
 
     def fall_back(self, failure: Failure) -> bool:
@@ -82,7 +83,8 @@ class Search:
         """If the method needs that, and if it is still early enough to plan anew by what it shows."""
         plan = self.plan
         if not self._has_begun and needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
-            view, self._start.vector = inverse_view(self.group.whole, plan)
+            self._start.vector = None
+            view = inverse_view(self.group.whole, plan, self._start)
             seen = replace(plan, method=replace(plan.method, spectrum=view))
             ends, total = ((interval.lower, interval.upper), interval.count) if interval else (None, None)
             self.plan = make_plan(replace(plan.survey, spectrum=view), ends, total, seen)
@@ -91,7 +93,7 @@ class Search:
         """The same for a method that was chosen late. Collective over this group only."""
         if not needs_inverse_view(plan.method, plan.request, window.lower):
             return plan
-        return with_view(plan, inverse_view(self.solver.problem, plan)[0], bool(self.solver.factor.total))
+        return with_view(plan, inverse_view(self.solver.problem, plan), bool(self.solver.factor.total))
 
     def _at_once(self, windows: list[Window]) -> list[Window]:
         """Groups must know all that they will share."""

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from eed_mpi.deflation.correction import SubspaceCorrection
-from eed_mpi.deflation.refinement import smooth
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.deflation.start import Start
 from eed_mpi.matrices.rows import Floats
@@ -49,10 +48,7 @@ class WarmStart:
             yield correction.improve(start.read(problem, numbers), self.count, 0.9 * accuracy.residual)[: self.count]
         else:
             nearly_converged = numbers[: self.count][misfits <= starting.NEARLY_CONVERGED * accuracy.tol]
-            for block in start.blocks(problem, nearly_converged):
-                if plan.spectrum.graded:  # measuring through the inverse would hide errors in huge or massless rows
-                    smooth(problem, self._operator.transform.apply, block)
-                yield block
+            yield from start.blocks(problem, nearly_converged)
 
     def hint(self) -> list[Floats]:
         """The sum of what has not been accepted, unless the window's transform shows it to be no use."""
@@ -60,9 +56,7 @@ class WarmStart:
         numbers, space = self._numbers[: self.count], problem.space
         weights = np.random.default_rng(0).uniform(1, 2, len(numbers))  # so that no two cancel
         mixing = np.array([weights, weights * transform.value(problem.sign * self._start.values[numbers])])
-        sums, first = np.zeros((2, problem.rows.size)), 0
-        for block in self._start.blocks(problem, numbers):
-            sums += mixing[:, first : (first := first + len(block))] @ block
+        sums = self._start.sums(problem, numbers, mixing)
         sums -= space.combine(space.inner(deflated, sums).T, deflated)
         transform.apply(sums[0], image := np.empty(problem.rows.size))
         left, expected, error = problem.rows.agreed(space.norms(np.array([*sums, image - sums[1]])))

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -16,11 +16,15 @@ from eed_mpi.deflation.eigensolver import Eigensolver
 from eed_mpi.deflation.loop import deflate
 from eed_mpi.deflation.measurement import accepted_pairs_of
 from eed_mpi.deflation.pairs import AcceptedPairs
+from eed_mpi.deflation.refinement import smooth
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.deflation.start import Start
+from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
 from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
+from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.blocks import lanczos_budget_for
 from eed_mpi.planning.choice import Method
 from eed_mpi.planning.methods import block_budget_for, budget_for, transform_scope
 from eed_mpi.planning.outcomes import Ending, Outcome, Window
@@ -31,9 +35,11 @@ from eed_mpi.results.journal import Journal
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.block_search import BlockSearch
+from eed_mpi.search.lanczos_search import lanczos_candidates
 from eed_mpi.search.warm_start import WarmStart
 from eed_mpi.surveys.preconditioned import new_block_solver
 from eed_mpi.transforms.building import build_transform
+from eed_mpi.transforms.invert import Invert
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
 _NEXT_VECTORS = 4
@@ -62,6 +68,7 @@ class WindowSolver:
         self._draws = (problem.random(seed[0], draw, digest, *seed[1:]) for draw in itertools.count(1))
         self._normals = (problem.rows.normal(seed[0], draw, digest, 0, 1) for draw in itertools.count(1))
         self.block_solver: Lobpcg | None = None
+        self.lanczos: BlockLanczos | None = None  # the survey's, until the first window
         self._known_to_the_block = 0  # the deflated pairs that its vectors are orthogonal to
         self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
         self.spans: list[Window] = []  # that the transforms were built for, as the factor's records number them
@@ -130,10 +137,41 @@ class WindowSolver:
             self.block_solver = None  # the count that follows needs the memory, and will very likely ask for no more
         return ending
 
+    def _admit(self, candidates: Iterable[Floats], coordinator: Coordinator, tick: Callable[[], None]) -> list[Floats]:
+        """New ones, in blocks. Returns starts made of those that fail. Collective."""
+
+        def labelled(block: Floats) -> tuple[Floats, None]:
+            if coordinator.target.accuracy.graded:  # measuring through the inverse would hide errors in massless rows
+                smooth(self.problem, self.operator.transform.apply_all, block)
+            return block, None
+
+        return admit(self.operator, coordinator, map(labelled, candidates), partial(self._add_step, tick))
+
+    def _invert_in_blocks(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> bool:
+        """One run of block Lanczos, if that pays. Returns whether another may bring more. Collective."""
+        problem, operator, inverse, before = self.problem, self.operator, self.operator.transform, self.factor.count
+        lanczos, self.lanczos = self.lanczos, None
+        if coordinator.done or not isinstance(inverse, Invert):
+            return False
+        budget = lanczos_budget_for(plan, window, problem.factorization.price(plan.method.serial), coordinator.found)
+        if budget is None:
+            return False
+        if lanczos is None or lanczos.shift != inverse.shift or before:
+            lanczos = BlockLanczos(problem, np.array([next(self._draws) for _ in range(BLOCK)]), self.factor.vectors)
+
+        def must_stop() -> bool:
+            tick()
+            return problem.monitor.must_stop(operator.applications + lanczos.steps)
+
+        self.starts = self._admit(
+            lanczos_candidates(lanczos, inverse, coordinator, budget, must_stop), coordinator, tick
+        )
+        operator.use(inverse, coordinator.mu)
+        return self.factor.count >= before + BLOCK and math.isfinite(coordinator.missing)
+
     def _take_in(self, warm: WarmStart, coordinator: Coordinator, tick: Callable[[], None]) -> None:
         """Collective."""
-        blocks = ((block, None) for block in warm.candidates(self.problem.monitor.must_stop))
-        left = admit(self.operator, coordinator, blocks, partial(self._add_step, tick))
+        left = self._admit(warm.candidates(self.problem.monitor.must_stop), coordinator, tick)
         self.starts = left or ([] if coordinator.found else self.starts)
 
     def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
@@ -162,8 +200,13 @@ class WindowSolver:
         if warm and plan.spectrum.graded:  # which needs the inverse to measure errors
             self._take_in(warm, coordinator, tick)
             operator.use(operator.transform, coordinator.mu)
+        known = factor.count
+        while self._invert_in_blocks(plan, window, coordinator, tick) and not problem.monitor.reason:
+            pass
         if coordinator.done:
             return None
+        if factor.count > known and problem.monitor.reason:
+            return Ending.INTERRUPTED
         self.starts = (warm.hint() if warm and coordinator.found < warm.count else []) or self.starts
         budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, factor.total))
         starts, self.starts = self.starts, []
@@ -187,7 +230,7 @@ class WindowSolver:
         try:
             ending = self._deflate(plan, window, coordinator, lambda: self.journal.report(coordinator.found))
         finally:
-            self.deflated = coordinator.deflated
+            self.deflated, self.lanczos = coordinator.deflated, None
         if ending is Ending.MISMATCH:
             return self.solve(plan, replace(window, count=None))
         ending = ending or coordinator.ending or Ending.STALLED

@@ -5,24 +5,66 @@ from dataclasses import replace
 
 import numpy as np
 
-from eed_mpi.planning import shifts, surveying
+from eed_mpi.deflation.start import Start
+from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
+from eed_mpi.kernels.supernodes import BLOCK
+from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning import blocks, shifts, surveying
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.problem import Problem
-from eed_mpi.surveys.plain import Look, start_from
+from eed_mpi.surveys.plain import start_from
+from eed_mpi.surveys.survey import HeadStart
 from eed_mpi.transforms.invert import TrialShifts
 
 _ROUGH_SOLVE = 1e-9  # backward error
 
 
-def inverse_view(problem: Problem, plan: Plan) -> Look:
-    """The eigenvalues around a shift near the interval. Collective."""
-    request, serial, factorization = plan.request, plan.method.serial, problem.factorization
-    at_low_end, start = request.count is None or plan.spectrum.nothing_below(request.lower) > request.is_centred, None
+def _first_block(problem: Problem, given: Start, seed: int) -> Floats:
+    """The first vector is random and weighs all eigenvalues alike. The others are sums of a start, if there is one."""
+    block = np.array(
+        [problem.random(seed, 0), *(problem.rows.random(seed, 0, 0, 12, draw) for draw in range(1, BLOCK))]
+    )
+    if count := min(len(numbers := given.lowest()), BLOCK - 1):
+        block[-count:] = given.sums(problem, numbers, np.random.default_rng(0).standard_normal((count, len(numbers))))
+    return block
 
-    def look(spectrum: Spectrum) -> Spectrum:
-        nonlocal start
+
+def _view(spectrum: Spectrum, shift: float, run: tuple[Floats, ...], at_low_end: bool) -> tuple[Spectrum, Floats]:
+    """From a run's Ritz values, counts and residuals. Also the eigenvalue that each of those values stands for."""
+    values, counts, residuals = run
+    seen = (values if at_low_end else np.abs(values)) > 1e3 * spectrum.epsilon * np.abs(values).max()
+    nodes = np.full(len(seen), math.inf)
+    nodes[seen] = np.clip(shift + 1 / values[seen], spectrum.below_all, spectrum.top)
+    order = np.argsort(nodes, kind="stable")[: seen.sum()]
+    errors = residuals[order] / values[order] ** 2
+    return replace(
+        spectrum, nodes=nodes[order], counts=counts[order], errors=errors, bottom_error=0.0, resolved=True
+    ), nodes
+
+
+def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = None) -> Spectrum:
+    """The eigenvalues around a shift near the interval. The search can go on from the `head_start`. Collective."""
+    request, serial, factorization = plan.request, plan.method.serial, problem.factorization
+    at_low_end = request.count is None or plan.spectrum.nothing_below(request.lower) > request.is_centred
+    shifter = TrialShifts(problem, plan.method.accuracy, serial)
+
+    def by_blocks(spectrum: Spectrum) -> Spectrum:
+        assert head_start is not None
+        head_start.lanczos = None
+        if not shifter.can_invert(factorization.shift):  # the search needs more than a rough solve
+            return by_columns(spectrum)
+        problem.prepare_to_invert()
+        first = _first_block(problem, head_start.given, plan.survey.options.seed)
+        lanczos = BlockLanczos(problem, first, deflated=first[:0].copy())
+        run = lanczos.run_to(blocks.survey_steps(spectrum, request))
+        if lanczos.exhausted:
+            return by_columns(spectrum)
+        head_start.lanczos = lanczos
+        return replace(_view(spectrum, factorization.shift, run, at_low_end)[0], interlaces=True)
+
+    def by_columns(spectrum: Spectrum) -> Spectrum:
         if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
             return spectrum
         problem.prepare_to_invert()
@@ -31,24 +73,14 @@ def inverse_view(problem: Problem, plan: Plan) -> Look:
         )
         if at_low_end:
             lanczos.keep_vectors(reorthogonalize=spectrum.graded and request.count is not None)
-        values, counts, residuals = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
-        seen = (values if at_low_end else np.abs(values)) > 1e3 * problem.epsilon * np.abs(values).max()
-        nodes = np.full(len(seen), math.inf)
-        nodes[seen] = np.clip(factorization.shift + 1 / values[seen], spectrum.below_all, spectrum.top)
-        order = np.argsort(nodes, kind="stable")[: seen.sum()]
-        view = replace(
-            spectrum,
-            nodes=nodes[order],
-            counts=counts[order],
-            errors=residuals[order] / values[order] ** 2,
-            bottom_error=0.0,
-            resolved=True,
-            interlaces=lanczos.is_orthogonal,
-        )
-        start = start_from(lanczos, nodes, view, request) if at_low_end else None
+        run = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
+        view, nodes = _view(spectrum, factorization.shift, run, at_low_end)
+        view = replace(view, interlaces=lanczos.is_orthogonal)
+        if head_start is not None:
+            head_start.vector = start_from(lanczos, nodes, view, request) if at_low_end else None
         return view
 
-    shifter = TrialShifts(problem, plan.method.accuracy, serial)
-    if at_low_end:
-        return shifts.view_of_the_low_end(shifter, plan.spectrum, request, look), start
-    return shifts.view_inside(shifter, plan, look), None
+    if not at_low_end:
+        return shifts.view_inside(shifter, plan, by_columns)
+    in_blocks = head_start is not None and plan.survey.prices.prefers_blocks(shifter.price)
+    return shifts.view_of_the_low_end(shifter, plan.spectrum, request, by_blocks if in_blocks else by_columns)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from eed_mpi.deflation.memory import vectors_that_fit
 from eed_mpi.deflation.start import Start
+from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import Options
@@ -22,6 +23,7 @@ class HeadStart:
     given: Start  # by the user
     vector: Floats | None = None  # from which a few Lanczos steps bring back what it has learnt of the low end
     block_solver: Lobpcg | None = None
+    lanczos: BlockLanczos | None = None
 
 
 def survey(
@@ -34,9 +36,8 @@ def survey(
         problem, request = problem.mirrored(), request.mirrored()
     plain = PlainSurvey(problem, request, options.seed, options.transform)
     if preconditioning.is_considered(options, problem.dimension):
-        glance = Survey(
-            request.mirrored() if is_mirrored else request, options, plain.glance(), prices_of(problem), room
-        )
+        prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
+        glance = Survey(request.mirrored() if is_mirrored else request, options, plain.glance(), prices, room)
         if not isinstance(view := preconditioned_view(problem, glance, given), str):
             return problem, view[0], HeadStart(given, block_solver=view[1])
         declined = view
@@ -51,4 +52,5 @@ def survey(
         spectrum, start = estimate(problem, request, options.seed)
     prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
     prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
+    prices = replace(prices, may_use_blocks=preconditioning.may_use_blocks(options))
     return problem, Survey(request, options, spectrum, prices, room, declined=declined), HeadStart(given, start)

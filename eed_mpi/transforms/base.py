@@ -24,6 +24,11 @@ class Transform(ABC):
     def apply(self, x: Floats, out: Floats) -> None:
         """out = f(A) x. Collective."""
 
+    def apply_all(self, vectors: Floats) -> None:
+        """In place, with a vector in each row. Collective."""
+        for vector in vectors:
+            self.apply(vector.copy(), vector)
+
     @abstractmethod
     def value(self, eigenvalues: Any) -> Any:
         """f(λ)."""

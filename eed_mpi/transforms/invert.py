@@ -43,6 +43,13 @@ class Invert(Transform):
         self._problem.invert(x, out)
         out *= -self.reach
 
+    def apply_all(self, vectors: Floats) -> None:
+        """Collective."""
+        metric = self._problem.space.metric
+        for vector in vectors:
+            np.multiply(vector if metric is None else metric(vector), -self.reach, out=vector)
+        self._problem.factorization.solve_all(vectors)
+
     def value(self, eigenvalues: Any) -> Any:
         distances = eigenvalues - self.shift
         return -self.reach / np.copysign(
@@ -100,5 +107,6 @@ class TrialShifts:
             vector /= (length := math.sqrt(problem.space.dot(vector, vector)))
         return problem.rows.agreed(length)
 
-    def repays_a_shift(self, pairs: float) -> bool:
-        return self._factorization.price(self._serial).repays_a_shift(pairs)
+    @property
+    def price(self) -> costs.FactorPrice:
+        return self._factorization.price(self._serial)

@@ -15,7 +15,9 @@ import eed_mpi
 from eed_mpi.deflation.eigensolver import Eigensolver
 from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl
+from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.tree import TRUNK, share_tree
+from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels import products
 from eed_mpi.matrices.checks import make_symmetric
 from eed_mpi.matrices.pencils import obtain_both
@@ -105,6 +107,39 @@ def test_ranks_get_whole_subtrees(ranks):
     owners, speed_up = share_tree(tree, 3, ranks)
     above = owners[tree.parents]
     assert ((above == owners) | (above == TRUNK)).all() and len(set(owners)) > 2 and 1.2 < speed_up <= ranks
+
+
+@needs_cholmod
+@pytest.mark.parametrize("trunk", [3, 130, 250])
+def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
+    """Three cliques hang on a fourth."""
+    monkeypatch.setattr("eed_mpi.factorizations.tree._LEAST_SHARED", 0)
+    edges = la.block_diag(*[np.ones((size, size)) for size in (150, 150, 150, trunk)])
+    edges[-trunk:] = edges[:, -trunk:] = 1
+    dense = np.diag(edges.sum(axis=1) + 1) - edges
+    matrix, values = eed_mpi.read_matrix(dense), np.linalg.eigvalsh(dense)
+    order = Order(matrix, None, np.ones(matrix.rows.size), 1)
+    assert (order.shared_tree()[1] == TRUNK).any() == (WORLD.size > 1)
+    solver, own, right = (
+        TreeLdl(matrix, None, order),
+        slice(matrix.rows.start, matrix.rows.stop),
+        np.cos(edges[0] + values),
+    )
+    assert solver.factor(np.nan) is None
+    for shift in (0.5, 1.5, trunk + 7.3, trunk + 170.7):
+        assert solver.factor(shift) == np.sum(values < shift)
+        solver.solve(right[own], solution := np.empty(matrix.rows.size))
+        np.testing.assert_allclose(solution, np.linalg.solve(dense - shift * np.eye(len(dense)), right)[own], atol=1e-9)
+
+
+@needs_cholmod
+def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
+    """The last pivot of a star's Laplacian is exactly 0."""
+    monkeypatch.setattr("eed_mpi.factorizations.tree._LEAST_SHARED", 0)
+    star = sp.bmat([[sp.eye(400), -np.ones((400, 1))], [-np.ones((1, 400)), [[400.0]]]]).tocsr()
+    matrix = eed_mpi.read_matrix(star)
+    solver = TreeLdl(matrix, None, Order(matrix, None, np.ones(matrix.rows.size), 1))
+    assert solver.factor(0.0) is None and solver.factor(0.5) == 1
 
 
 def test_many_ranks_leave_a_large_factor_to_mumps():

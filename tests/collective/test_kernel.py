@@ -157,11 +157,13 @@ def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
     assert eliminated(pair, *dense_factor(pair)[:2], 1.0) is None
 
 
-@given(seed=st.integers(0, 999), n=st.integers(1, 40), density=st.sampled_from([0.03, 0.1, 1.0]))
-def test_supernodal_solve_is_that_of_lapack(seed, n, density):
+@given(
+    seed=st.integers(0, 999), n=st.integers(1, 90), density=st.sampled_from([0.03, 0.1, 1.0]), is_block=st.booleans()
+)
+def test_supernodal_solve_is_that_of_lapack(seed, n, density, is_block):
     random = np.random.default_rng(seed)
     matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
-    order, right = random.permutation(n), random.standard_normal(n)
+    order, right = random.permutation(n), random.standard_normal((n, 8) if is_block else n)
     pointers, columns, rows = dense_factor(matrix[np.ix_(order, order)])
     supernodes, x = Supernodes.of_rows(pointers, columns), right[order]
     for forwards in (True, False):

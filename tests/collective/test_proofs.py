@@ -105,32 +105,32 @@ def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, fac
     assert len(factorized) > 1 and len(set(factorized)) == 1
 
 
-@pytest.mark.parametrize("engine", ["petsc", "kernel"])
-def test_serial_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
+@pytest.mark.parametrize("engine", ["petsc", "kernel", pytest.param("mumps", marks=needs_mumps)])
+def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
     if engine == "petsc":
         request.getfixturevalue("without_cholmod")
     elif not cholmod.has_cholmod():
         pytest.skip("this PETSc has no CHOLMOD")
     monkeypatch.setattr(tree, "_LEAST_SHARED", 0)
-    for seed, n in enumerate((1, 2, 7, 40, 40, 90, 201)):
-        dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 20 + np.eye(n)
+    for seed, n in enumerate((1, 2, 7, 40, 40, 90, 201, 333)):
+        dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 30 + np.eye(n)
         weights = weights if seed % 2 else np.eye(n)
         values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
         own, ones = slice(matrix.rows.start, matrix.rows.stop), np.ones(matrix.rows.size)
-        solver = (
-            TreeLdl(matrix, mass, Order(matrix, mass, ones, 1))
-            if engine == "kernel"
-            else serial_ldl.SerialLdl(matrix, mass, ones, 0)
-        )
+        if engine == "kernel":
+            solver = TreeLdl(matrix, mass, Order(matrix, mass, ones, 1))
+        else:
+            solver = (
+                serial_ldl.SerialLdl(matrix, mass, ones, 0) if engine == "petsc" else mumps.MumpsLdl(matrix, mass, ones)
+            )
         # A wrong guess at where the shift lies must change no answer.
         for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
             assert solver.factor(shift, below_all) == np.sum(values < shift)
-            solver.solve(np.cos(np.arange(n))[own], solution := np.empty(matrix.rows.size))
-            expected = np.linalg.solve(dense - shift * weights, np.cos(np.arange(n)))
-            np.testing.assert_allclose(
-                matrix.rows.gather(solution), expected, rtol=0, atol=1e-8 * np.abs(expected).max()
-            )
+            for right in (np.cos(np.arange(n)), np.cos(np.arange(8 * n)).reshape(n, 8)):
+                solver.solve(right[own], solution := np.empty_like(right[own]))
+                expected = np.linalg.solve(dense - shift * weights, right)
+                np.testing.assert_allclose(solution, expected[own], rtol=0, atol=1e-8 * np.abs(expected).max())
         solver.close()
 
 
