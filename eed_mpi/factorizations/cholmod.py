@@ -89,13 +89,44 @@ def _after_their_neighbours(graph: Any, multipliers: Mask, order: Indices) -> In
     return np.lexsort((places, keys)).astype(np.int32)
 
 
+def _sparse(graph: Any) -> Any:
+    """A reference to its pattern, which keeps the arrays alive."""
+    arrays = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
+    pointers, columns = (part.ctypes.data for part in arrays)
+    sparse = _Sparse(*graph.shape, graph.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 0, 1)
+    sparse.arrays = arrays
+    return byref(sparse)
+
+
+def _partitioned(function: str, graph: Any, outputs: int, *settings: int) -> Indices | None:
+    """The first array that such a function fills. None if it fails, or if CHOLMOD was built without it."""
+    library, common, arrays = petsc_library(), _Common(), np.empty((outputs, graph.shape[0]), np.int32)
+    if not hasattr(library, function):
+        return None
+    library.cholmod_start(byref(common))
+    common.print, addresses = 0, (c_void_p(array.ctypes.data) for array in arrays)
+    status = getattr(library, function)(_sparse(graph), None, c_size_t(0), *settings, *addresses, byref(common))
+    library.cholmod_finish(byref(common))
+    return arrays[0] if status >= 0 else None
+
+
+def nested_dissection(graph: Any) -> Indices | None:
+    """METIS's own ordering is no better than this one, and would take over the handler of SIGTERM."""
+    return _partitioned("cholmod_nested_dissection", graph, 3) if graph.shape[0] else np.empty(0, np.int32)
+
+
+def bisection(graph: Any) -> Indices | None:
+    """For each node, 0 or 1 for its side, or 2 if it lies in the separator."""
+    return _partitioned("cholmod_bisect", graph, 1, False) if graph.shape[0] else None
+
+
 class Analysis:
     """An order for the nodes of a graph, and with it the `entries` and `flops` of a factor. On one rank."""
 
     def __init__(self, graph: Any, node_size: int, multipliers: Mask, order: Indices | None = None) -> None:
         """By minimum degree or in a band, unless an `order` is given."""
-        self._graph, self._node_size, self._n, self._multipliers = graph, node_size, graph.shape[0], multipliers
-        self._pattern = [np.append(part.astype(np.int32), np.int32(0)) for part in (graph.indptr, graph.indices)]
+        self.graph, self._node_size, self._n, self._multipliers = graph, node_size, graph.shape[0], multipliers
+        self._sparse = _sparse(graph)
         self._library, self._common = petsc_library(), _Common()
         self._library.cholmod_analyze_p.restype = POINTER(_Factor)
         self._library.cholmod_start(byref(common := self._common))
@@ -107,7 +138,7 @@ class Analysis:
             self._analyse(order)
             return
         order = np.arange(self._n, dtype=np.int32)
-        self._library.cholmod_amd(self._sparse(), None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
+        self._library.cholmod_amd(self._sparse, None, c_size_t(0), c_void_p(order.ctypes.data), byref(common))
         self._analyse(order)
         if (band := band_order(graph, self.entries / node_size**2)) is not None:
             self._analyse(band.astype(np.int32))
@@ -117,31 +148,18 @@ class Analysis:
         """None if the analysis has failed."""
         return _view(self._factor.contents.Perm, self._n).copy() if self._factor else None
 
-    def dissect(self) -> None:
-        """Change to nested dissection if that fills less, as it does in a solid.
-
-        METIS's own ordering is no better than this one, and would take over the handler of SIGTERM.
-        """
-        if not hasattr(self._library, "cholmod_nested_dissection"):
-            return
+    def try_order(self, order: Indices) -> None:
+        """Change to it unless it takes more flops."""
         before, flops = self.order, self.flops
-        arrays = np.empty((3, self._n), np.int32)  # the order, and the tree of separators
-        addresses = (c_void_p(array.ctypes.data) for array in arrays)
-        dissection = self._library.cholmod_nested_dissection
-        if dissection(self._sparse(), None, c_size_t(0), *addresses, byref(self._common)) > 0:
-            self._analyse(arrays[0])
-            if self.flops > flops and before is not None:
-                self._analyse(before)
-
-    def _sparse(self) -> Any:
-        pointers, columns = (part.ctypes.data for part in self._pattern)
-        return byref(_Sparse(self._n, self._n, self._graph.nnz, pointers, columns, None, None, None, 1, 0, 0, 0, 0, 1))
+        self._analyse(order)
+        if self.flops > flops and before is not None:
+            self._analyse(before)
 
     def _analyse(self, order: Indices) -> None:
         self._free_analysis()
-        order = _after_their_neighbours(self._graph, self._multipliers, order)
+        order = _after_their_neighbours(self.graph, self._multipliers, order)
         given = c_void_p(order.ctypes.data)
-        self._factor = self._library.cholmod_analyze_p(self._sparse(), given, None, c_size_t(0), byref(self._common))
+        self._factor = self._library.cholmod_analyze_p(self._sparse, given, None, c_size_t(0), byref(self._common))
         counts = _view(self._factor.contents.ColCount, self._n).astype(float) if self._factor else np.full(1, np.inf)
         size = self._node_size
         counts = size * counts - (size - 1) / 2  # the mean over a node's rows

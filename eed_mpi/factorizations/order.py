@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from eed_mpi.factorizations.cholmod import Analysis
+from eed_mpi.factorizations.dissection import dissection_order
 from eed_mpi.factorizations.tree import Tree, share_tree
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
@@ -82,5 +83,6 @@ class Order:
 
     def dissect(self) -> None:
         analysis = self._analysis
-        on_root(self._comm, lambda: analysis.dissect())
+        order = dissection_order(analysis and analysis.graph, self._comm)
+        on_root(self._comm, lambda: None if order is None else analysis.try_order(order))
         self.found = self._measured(is_dissected=True)

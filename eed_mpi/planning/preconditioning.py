@@ -123,14 +123,14 @@ def beats_the_others(survey: Survey, seconds: float) -> bool:
     choice = Choice(survey, accuracy, -math.inf, upper, wanted_pairs(request, spectrum), True)
     if seconds > _ADVANTAGE * choice.polynomial(False).cost:
         return False
-    proofs = {"probe": seconds * (1 / _ADVANTAGE - 1), "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
+    proofs = {"probe": 0.0, "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
     proof = proofs[options.completeness]
     if not survey.prices.factorizations(max(seconds, proof)):
         return True
     if (inverse := choice.inverse(seconds + proof)) is None:
         return True
     counts = (way.total(1, 0) for way in survey.prices.factorizations(seconds + proof))  # perhaps in a better order now
-    return inverse.cost > seconds + (proof if options.completeness == "probe" else min(proof, *counts))
+    return inverse.cost > seconds + min(proof, *counts)
 
 
 def is_worth_trying(survey: Survey) -> bool:
