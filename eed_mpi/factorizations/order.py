@@ -9,7 +9,7 @@ import scipy.sparse
 
 from eed_mpi.factorizations.cholmod import Analysis
 from eed_mpi.factorizations.dissection import dissection_order
-from eed_mpi.factorizations.tree import Tree, share_tree
+from eed_mpi.factorizations.tree import TRUNK, Tree, share_tree
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
 from eed_mpi.matrices.rows import Floats, Indices, Rows
@@ -37,6 +37,7 @@ class Ordering:
     entries: float  # of a factor
     flops: float
     speed_up: float  # over one rank, if the kernel makes the factor
+    trunk_share: float  # of the entries, that rank 0 then holds beside its own subtrees
     is_dissected: bool
     nodes: Indices | None = None  # in the order of elimination, on rank 0
 
@@ -68,9 +69,11 @@ class Order:
         analysis = self._analysis
 
         def size() -> Ordering:
-            is_shared = self._comm.size > 1 and math.isfinite(analysis.entries)
-            speed_up = share_tree(analysis.tree(), self._node_size, self._comm.size)[1] if is_shared else 1.0
-            return Ordering(analysis.entries, analysis.flops, speed_up, is_dissected)
+            if self._comm.size == 1 or math.isinf(analysis.entries):
+                return Ordering(analysis.entries, analysis.flops, 1.0, 0.0, is_dissected)
+            owners, speed_up = share_tree(tree := analysis.tree(), self._node_size, self._comm.size)
+            trunk_share = float(tree.entries[owners == TRUNK].sum() / tree.entries.sum())
+            return Ordering(analysis.entries, analysis.flops, speed_up, trunk_share, is_dissected)
 
         return replace(on_root(self._comm, size), nodes=analysis and analysis.order)
 
@@ -80,6 +83,11 @@ class Order:
         tree = on_root(self._comm, lambda: analysis.tree())
         owners = on_root(self._comm, lambda: share_tree(tree, self._node_size, self._comm.size)[0])
         return tree.in_rows(self._node_size), owners
+
+    def release(self) -> None:
+        """Free rank 0's analysis. If it is needed again, it is redone in the same order."""
+        self._earlier = self.found
+        vars(self).pop("_analysis", None)
 
     def dissect(self) -> None:
         analysis = self._analysis

@@ -35,6 +35,11 @@ class Tree:
         return self.tails[runs((np.cumsum(self.tail_lengths) - self.tail_lengths)[chosen], self.tail_lengths[chosen])]
 
     @property
+    def entries(self) -> Floats:
+        """Of each supernode."""
+        return self.widths * (self.widths / 2 + self.tail_lengths)
+
+    @property
     def parents(self) -> Indices:
         return parents_of(self.widths, self.tail_lengths, self.tails)
 
@@ -51,7 +56,7 @@ def _dealt(loads: Floats, ranks: int) -> tuple[Indices, float]:
 def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
     """The owner of each supernode, and how many times as fast as one rank they then are."""
     width, beyond = node_size * tree.widths.astype(float), node_size * tree.tail_lengths.astype(float)
-    flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * width * (width / 2 + beyond)
+    flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * node_size**2 * tree.entries
     # In the trunk the ranks share only the updates. Each assembles the whole front, and rank 0 alone solves.
     work, in_trunk = flops + solves, flops / ranks + solves + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
     if ranks == 1 or work.sum() < _LEAST_SHARED:

@@ -45,6 +45,7 @@ class TreeLdl:
     def __init__(self, matrix: Matrix, mass: Matrix | None, order: Order) -> None:
         self._comm = comm = matrix.rows.comm
         tree, owners = order.shared_tree()
+        order.release()
         row_owners = np.repeat(owners, tree.widths)
         # Rank 0's rows are those of its subtrees and then the trunk's, just as its part numbers them.
         sequence = np.argsort(np.where(row_owners == TRUNK, 0.5, row_owners), kind="stable")

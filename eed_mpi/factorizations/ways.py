@@ -81,6 +81,8 @@ class Ways:
             matrices, weights = (self._matrix, self._shiftable.mass), self._shiftable.sizes_at(0)
             if not serial:
                 flops = self._order.found.flops if self._order else self._separator**3.0
+                if self._order:
+                    self._order.release()
                 dissects = factorizing.mumps_dissects(flops, self._rows.n, self._matrix.nnz)
                 self.solvers[serial] = MumpsLdl(*matrices, weights, dissects=dissects)
             else:
@@ -115,9 +117,8 @@ class Ways:
         self._entries, flops, fits_mumps = size
         ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] * fits_mumps
         if order and self._tree_fits(order, memory):
-            ways.append(
-                costs.tree_price(n, order.entries, order.flops, order.speed_up, self._rows.comm.size * fits_mumps)
-            )
+            crowding = order.trunk_share * self._rows.comm.size * fits_mumps
+            ways.append(costs.tree_price(n, order.entries, order.flops, order.speed_up, crowding))
         elif (
             not order
             and _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * self._matrix.nnz <= memory

@@ -27,7 +27,7 @@ _PROBE_COLUMNS = 220
 _LEAST_FOR_A_PROOF = 12.0
 _LEAST_DIMENSION_FOR_BLOCKS = 4 * LARGEST_BASIS
 _LEAST_FOR_BLOCKS = (6e-4, 5e-8)  # seconds of a solve, and more for each row
-_MOST_RANKS_IN_A_TREE, _SMALL_FACTOR, _PRICED_OUT = 4, 4e6, 0.02
+_MOST_CROWDING, _SMALL_FACTOR, _PRICED_OUT = 1.4, 4e6, 0.02
 _FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
 # In runs for 6 to 45 pairs of grids, graphs and structures, a shift among them saved a solve a pair and ten more.
 _LEAST_FOR_A_SHIFT, _SOLVES_SAVED = 5, 10
@@ -254,9 +254,9 @@ def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True)
     return FactorPrice(True, setup, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)
 
 
-def tree_price(n: int, entries: float, flops: float, speed_up: float, mumps_ranks: int) -> FactorPrice:
-    """On many ranks, the trunk is most of a large factor's time and memory. Only groups then use the tree."""
-    is_lopsided = mumps_ranks > _MOST_RANKS_IN_A_TREE and entries > _SMALL_FACTOR
+def tree_price(n: int, entries: float, flops: float, speed_up: float, crowding: float) -> FactorPrice:
+    """`crowding` is the trunk beside one rank's share of the factor. If rank 0 is crowded, only groups use the tree."""
+    is_lopsided = crowding > _MOST_CROWDING and entries > _SMALL_FACTOR
     return serial_price(n, entries, flops).shared(_PRICED_OUT if is_lopsided else speed_up)
 
 

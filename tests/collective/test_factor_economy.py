@@ -142,10 +142,10 @@ def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
     assert solver.factor(0.0) is None and solver.factor(0.5) == 1
 
 
-def test_many_ranks_leave_a_large_factor_to_mumps():
+def test_a_trunk_that_would_crowd_rank_0_is_left_to_mumps():
     size = (100_000, 7e7, 1e11)
-    assert costs.tree_price(*size, 1.8, 2).factor < costs.mumps_price(*size, 2).factor
-    assert costs.tree_price(*size, 2.3, 8).total(2, 100) > costs.mumps_price(*size, 8).total(2, 100)
+    assert costs.tree_price(*size, 6.0, 0.8).factor < costs.mumps_price(*size, 8).factor
+    assert costs.tree_price(*size, 4.5, 2.8).total(2, 100) > costs.mumps_price(*size, 8).total(2, 100)
 
 
 @pytest.mark.parametrize("transform", ["invert", "chebyshev"])
