@@ -3,16 +3,18 @@
 Usage, for a longer search than the tests make: .venv/bin/python tests/starts.py FIRST LAST [FLAW]
 """
 
+import warnings
 from functools import partial
 from unittest import mock
 
 import numpy as np
+import scipy.sparse as sp
 from pencils import KINDS, check_random_pencil
 from planted import check_planted, search_seeds
 
 import eed_mpi
 
-FLAWS = ("lacking", "shifted", "repeated", "random", "unrelated", "noisy", "mixed")
+FLAWS = ("lacking", "shifted", "repeated", "random", "unrelated", "noisy", "mixed", "perturbed")
 
 
 def flawed(flaw, random, answer, whole):
@@ -33,8 +35,21 @@ def flawed(flaw, random, answer, whole):
     return answer @ (np.eye(count) + 10 ** random.uniform(-8, 0) * random.standard_normal((count, count)))
 
 
+def perturbed(matrix, random):
+    """An operator stays as it is."""
+    if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)):
+        return matrix
+    scaling = 1 + 10 ** random.uniform(-9, -0.5) * random.uniform(-1, 1, matrix.shape[0])
+    return sp.csr_matrix(sp.csr_matrix(matrix).multiply(np.outer(scaling, scaling)), dtype=matrix.dtype)
+
+
 def _solve_from(flaw, seed, solve, matrix, **options):
     plain = {name: value for name, value in options.items() if name not in ("out", "resume", "progress")}
+    if flaw == "perturbed":  # a whole result, which also hands on its eigenvalues and the vectors that its probe left
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", eed_mpi.IncompleteWarning)
+            earlier = solve(perturbed(matrix, np.random.default_rng([seed, 7])), **plain)
+        return solve(matrix, start=earlier, **options)
     whole = solve(matrix, mass=options.get("mass"), upper=np.inf).eigenvectors()
     start = flawed(flaw, np.random.default_rng([seed, 7]), solve(matrix, **plain).eigenvectors(), whole)
     result = solve(matrix, start=start, **options)

@@ -20,7 +20,7 @@ from eed_mpi.problems.block_form import along
 from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.agreement import on_root
 
-_WIDTH = 32
+_WIDTH, _AT_ONCE = 32, 56  # vectors in a block, and in one dense product
 _MOST_ROUNDS = 3
 _LEAST_SHARE = 1e-4  # of a residual, that one round can leave in single precision
 
@@ -96,14 +96,16 @@ class SubspaceCorrection:
     def _rayleigh_ritz(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
         """The Ritz vectors, their values and their residuals."""
         problem, space = self._problem, self._problem.space
-        problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
-        gram, energy = space.inner(vectors, vectors), space.project(vectors, products)
+        gram, residuals = space.inner(vectors, vectors), np.empty_like(vectors)
+        problem.fill_residuals(vectors, residuals, np.zeros(len(vectors)))
+        energy = np.zeros_like(gram)
+        for first in range(0, len(vectors), _AT_ONCE):  # one triangle, since it is symmetric
+            part = slice(first, first + _AT_ONCE)
+            energy[: part.stop, part] = space.project(vectors[: part.stop], residuals[part])
+        energy = np.triu(energy) + np.triu(energy, 1).conj().T
         vectors = space.combine(on_root(self._rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
-        return (
-            vectors,
-            self._rows.agreed(problem.fill_residuals(vectors, residuals := products[: len(vectors)])),
-            residuals,
-        )
+        residuals = residuals[: len(vectors)]
+        return vectors, self._rows.agreed(problem.fill_residuals(vectors, residuals)), residuals
 
     def improve(self, vectors: Floats, wanted: int, aim: float) -> Floats:
         """Ritz vectors, of which the lowest `wanted` ones should have residuals below the `aim`."""

@@ -12,6 +12,9 @@ from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.invert import Invert
 
 _CHUNK = 24  # residual vectors held at once
+# Of the distance from the shift to the window's far end. With more error than this, a pair would pass so much on to
+# its neighbours that the inverse could not bound theirs.
+_SHARE_OF_REACH = 1e-3
 _ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
 
 
@@ -57,12 +60,12 @@ def measure(
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
     staged, known = factor.stage(count), factor.with_staged(count)
     problem.space.normalize(staged)
-    old = factor.count
+    old, chunk = factor.count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
     projected = np.empty((len(known), count), problem.space.scalar)
-    room = np.empty((min(count, _CHUNK), problem.rows.size))
-    for first in range(0, count, _CHUNK):
-        part = slice(first, first + _CHUNK)
+    room = np.empty((min(count, chunk), problem.rows.size))
+    for first in range(0, count, chunk):
+        part = slice(first, first + chunk)
         residuals = room[: len(values[part])]
         values[part] = problem.fill_residuals(staged[part], residuals)
         errors[part] = norms[part] = problem.residual_norms(residuals)
@@ -72,11 +75,12 @@ def measure(
             errors[part], rounding[part], own[part] = _graded_errors(
                 transform, problem, factor.vectors, staged[part], values[part], residuals, norms[part]
             )
+            own[part] *= max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
     norms = norms if problem.has_norm else errors
     gram = problem.space.inner(known, staged) if problem.mass_matrix else _gram(problem, factor.vectors, staged)
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
-    for first in range(_CHUNK, count, _CHUNK):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
-        part, rows = slice(first, first + _CHUNK), slice(old + first, old + first + _CHUNK)
+    for first in range(chunk, count, chunk):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
+        part, rows = slice(first, first + chunk), slice(old + first, old + first + chunk)
         spread = values[part, None] - values[:first]
         projected[rows, :first] = projected[old : old + first, part].conj().T + spread * gram[rows, :first]
     noise = problem.space.overlap_noise(staged) if accuracy.graded else 0.0

@@ -24,7 +24,7 @@ class Setup:
     partition: tuple[Indices, Indices, str] | tuple[()] | None = None  # empty if the rows keep their places
     ordering: Any = None  # of a factorization
     hierarchy: Any = None  # of multigrid
-    next_vectors: Floats | None = None  # rough ones, just above those that the block solver has returned
+    next_vectors: Floats | None = None  # rough ones, just above those that were returned
 
     def for_pattern_of(self, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None) -> "Setup":
         """A copy if this one was made for the same pattern on the same ranks, and else an empty one. Collective."""

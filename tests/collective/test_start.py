@@ -42,6 +42,11 @@ def test_noise_in_the_huge_rows_of_a_start_does_not_reach_the_result():
     check_a_bad_start(107, "noisy")
 
 
+def test_a_start_within_the_tolerance_does_not_blur_a_narrow_window():
+    """Three eigenvalues lie within the tolerance of each other and of the shift, and M is singular."""
+    check_a_bad_start(579, "perturbed")
+
+
 def test_a_start_waits_for_the_window_of_its_own_scale():
     """Measured from a shift seven decades away, its errors beside a singular M were lost in rounding."""
     check_a_bad_start(34, "lacking")
@@ -50,12 +55,12 @@ def test_a_start_waits_for_the_window_of_its_own_scale():
 @pytest.mark.parametrize("count", [12, 50])
 def test_the_block_solver_goes_on_from_a_sequence(count):
     earlier, taken = None, []
-    for share in (0, 0.02, 0.04):
+    for share in (0, 0.02, 0.04, 0.06):
         stiffness = K + share * BUMP
         earlier = eed_mpi.solve(stiffness, count=count, start=earlier, **MULTIGRID)
         assert_right_pencil(earlier, stiffness, M, la.eigvalsh(stiffness.toarray(), M.toarray())[:count], 1e-12)
         taken.append(earlier.summary["matvecs"] - earlier.summary["work"]["probe_matvecs"])
-    assert earlier.summary["started"] == count and taken[2] < taken[1] < 0.85 * taken[0]
+    assert earlier.summary["started"] == count and taken[3] < taken[1] < 0.85 * taken[0]
 
 
 @pytest.mark.parametrize("transform", ["chebyshev", "invert"])
@@ -102,6 +107,33 @@ def test_every_form_of_a_start(form, groups, folder):
     assert (result.summary["started"], result.summary["resumed"]) == (earlier.count, 0)
     assert steps(result) < earlier.count or not result.proven
     assert before == {file.name: file.stat().st_mtime_ns for file in (folder / "earlier").iterdir()}
+
+
+PROBED = {"completeness": "probe", "transform": "chebyshev", "groups": 1}
+
+
+def test_the_vectors_that_a_probe_leaves_shorten_the_next():
+    matrix, how = eed_mpi.read_matrix("hamiltonian:10", comm=MPI.COMM_SELF).block, {"count": 100, **PROBED}
+    matrix = matrix + sp.diags(0.01 * np.cos(np.arange(matrix.shape[0]) / 40))
+    first = eed_mpi.solve(matrix, start=eed_mpi.solve(matrix, **how), **how)
+    alone, helped = (eed_mpi.solve(matrix, start=start, **how) for start in (first.eigenvectors(), first))
+    assert_right(helped, matrix, first.eigenvalues)
+    assert helped.summary["work"]["probe_matvecs"] < alone.summary["work"]["probe_matvecs"]
+
+
+@pytest.mark.parametrize(
+    "matrix", [BOX + WELLS, flux_lattice(24, 1 / 576) + WELLS.tocsr()[:576, :576]], ids=["real", "complex"]
+)
+@pytest.mark.parametrize("share", [1.0, 0.9999, 0.99, 0.5, 1e-4])
+@pytest.mark.parametrize("nearness", [1e-3, 0.5])
+def test_those_vectors_cannot_hide_a_missing_pair(matrix, share, nearness):
+    """The start lacks the last pair, and this share of it lies in a vector that seems to be above the interval."""
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    earlier = eed_mpi.solve(matrix, upper=values[19:21].mean(), **PROBED)
+    planted = np.array([share**0.5 * vectors[:, 20] + (1 - share) ** 0.5 * vectors[:, 21], *vectors[:, 22:26].T])
+    earlier._setup.next_vectors = planted[:, earlier._rows.start : earlier._rows.stop].copy().view(float)
+    result = eed_mpi.solve(matrix, upper=values[20] + nearness * (values[21] - values[20]), start=earlier, **PROBED)
+    assert_right(result, matrix, values[:21])
 
 
 def test_a_probe_does_not_repeat_the_draw_that_the_start_came_from():
