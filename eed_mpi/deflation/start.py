@@ -18,12 +18,14 @@ _LARGEST_DRIFT = 0.3  # of a unit vector: one that has moved further is another 
 class Start:
     """Collective throughout. The values are those of the problem as it was given, even if the search mirrors it."""
 
-    def __init__(self, vectors: Any = None, rows: Rows | None = None, before: Any = None) -> None:
+    def __init__(self, vectors: Any = None, rows: Rows | None = None, before: Any = None, earlier: Any = ()) -> None:
         """A vector in each row, in the user's order: whole, or else this rank's part in the layout `rows`.
 
         In a sequence, the vectors `before` these, in the same layout, show how they drift.
+        A result also gives their `earlier` eigenvalues.
         """
         self._vectors, self._rows, self._before = np.empty((0, 0)) if vectors is None else vectors, rows, before
+        self.earlier: Floats = np.asarray(earlier, float)
         self._scales = np.ones(len(self._vectors))
         self.numbers: Indices = np.empty(0, int)  # of the vectors that look useful, and have not been taken yet
         # For each vector. A misfit is the residual beside the sizes of the rows.

@@ -41,16 +41,12 @@ class Factorization:
     def obstacle(self) -> str:
         return self._ways.obstacle
 
-    def prices(self, affordable: float) -> tuple[costs.FactorPrice, ...]:
+    def prices(self, affordable: float | None) -> tuple[costs.FactorPrice, ...]:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
         return self._ways.prices(affordable)
 
     def _attempts(self, serial: bool, *, only_counts: bool = False) -> list[costs.FactorPrice]:
         return factorizing.attempts(self._ways.prices(None), serial, only_counts)
-
-    def price(self, serial: bool) -> costs.FactorPrice:
-        """Of the way that is tried first."""
-        return self._attempts(serial)[0]
 
     def _holds(self, shift: float, way: costs.FactorPrice) -> bool:
         return self._ready is not None and self._ready is self._ways.solvers.get(way.serial) and shift == self.shift

@@ -38,6 +38,7 @@ class Survey:
     room: float = math.inf  # vectors that fit in memory
     preconditioner: str | None = None  # of the block solver that made the estimate
     declined: str = ""  # why there is none, if one was asked for or tried
+    block_steps: float = costs.BLOCK_STEPS  # that it should take for its first block
 
     @property
     def groups(self) -> int:

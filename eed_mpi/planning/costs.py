@@ -14,6 +14,7 @@ WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
+STARTED_BLOCK_STEPS = 12  # the same from the vectors of a nearby problem
 
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
@@ -126,7 +127,8 @@ class Prices:
     stiffness_product: float = 0.0
     entries: int | None = None  # None for a matrix that has only a product
     # The ways to factorize that fit in memory; none, if finding out would itself cost more than the argument.
-    factorizations: Callable[[float], tuple[FactorPrice, ...]] = lambda affordable: ()
+    # With None, those that are known already will do.
+    factorizations: Callable[[float | None], tuple[FactorPrice, ...]] = lambda affordable: ()
     has_mumps: bool = False
     spare_ranks: int = 1  # that could each factorize for windows of their own, if the user has not fixed the groups
     obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
@@ -155,10 +157,17 @@ class Prices:
             self.may_use_blocks and has_room and price.solve >= _LEAST_FOR_BLOCKS[0] + _LEAST_FOR_BLOCKS[1] * self.rows
         )
 
+    def block_step(self, price: FactorPrice, count: float) -> float:
+        """Of block Lanczos, in a run for so many pairs."""
+        return (
+            (1.2 if price.serial else 2.2) * price.solve + self.rows * (2e-7 + 7e-10 * block_basis(count)) + 20 * _CALL
+        )
+
     def inverse_window(self, count: float, rate: ConvergenceRate, price: FactorPrice) -> float:
-        step = 1.2 * price.solve + self.rows * (2e-7 + 7e-10 * block_basis(count)) + 20 * _CALL
-        in_blocks = block_lanczos_steps(count, rate) * step + 10 * self.rows * count**2 / _DENSE_FLOPS
-        return min(self.window(count, rate, price.solve), in_blocks if self.may_use_blocks else math.inf)
+        if not self.prefers_blocks(price):
+            return self.window(count, rate, price.solve)
+        steps = block_lanczos_steps(count, rate)
+        return steps * self.block_step(price, count) + 10 * self.rows * count**2 / _DENSE_FLOPS
 
     def repays_a_shift(self, price: FactorPrice, count: float) -> bool:
         """Blocks save too few steps by it."""

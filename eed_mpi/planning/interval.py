@@ -77,6 +77,10 @@ def _counted(plan: Plan, count_below: CountBelow, lower: float, upper: float, st
     return Interval(lower, max(lower, upper), up_to - below, stops_short=stops_short)
 
 
+def counted_up_to(plan: Plan, count_below: CountBelow, upper: float) -> Interval:
+    return _counted(plan, count_below, *_ends(plan, -math.inf, upper))
+
+
 def _trial(plan: Plan, count: int) -> Interval:
     """The first search for a count that one window serves."""
     request, spectrum = plan.request, plan.spectrum

@@ -4,9 +4,10 @@ import math
 from dataclasses import dataclass, replace
 
 from eed_mpi.errors import OptionError
-from eed_mpi.planning import preconditioning
+from eed_mpi.planning import costs, preconditioning
 from eed_mpi.planning.accuracy import BADLY_GRADED, Accuracy, accuracy_for, is_hopeless
 from eed_mpi.planning.choice import Choice, Method, Survey, why_not_count
+from eed_mpi.planning.factorizing import attempts
 from eed_mpi.planning.outcomes import Ending, Failure
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
@@ -40,6 +41,11 @@ class Plan:
     @property
     def counting(self) -> bool:
         return not self.why_probed
+
+    @property
+    def factor_price(self) -> costs.FactorPrice:
+        """Of the way that its `invert` tries first."""
+        return attempts(self.survey.prices.factorizations(None), self.method.serial, False)[0]
 
     @property
     def capacity(self) -> float:

@@ -85,7 +85,7 @@ def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
     between = origin + np.geomspace(last, max(last, glance.nodes[place] - origin), len(ranks))
     middles = (between[1:] + between[:-1]) / 2
     nodes = np.maximum.accumulate(np.r_[values, middles, glance.nodes[place:]])
-    rest = glance.counts[place:] * max(0.0, glance.counts.sum() - bulk) / glance.counts[place:].sum()
+    rest = glance.counts[place:] * max(0.0, glance.counts.sum() - bulk) / (glance.counts[place:].sum() or 1.0)
     counts, errors = (
         np.r_[np.ones(len(values)), np.diff(ranks), rest],
         np.r_[errors, np.diff(between), glance.errors[place:]],
@@ -107,10 +107,10 @@ def wanted_pairs(request: Request, spectrum: Spectrum) -> float:
     return max(1.0, spectrum.count_below(request.upper))
 
 
-def price(survey: Survey, steps: float = costs.BLOCK_STEPS) -> float:
+def price(survey: Survey, steps: float | None = None) -> float:
     """Modelled seconds, if the first block takes so many steps. A set-up that is made already costs nothing."""
     pairs = wanted_pairs(survey.request, survey.spectrum)
-    solving = survey.prices.block_solve(pairs, block_width(pairs)) * steps / costs.BLOCK_STEPS
+    solving = survey.prices.block_solve(pairs, block_width(pairs)) * (steps or survey.block_steps) / costs.BLOCK_STEPS
     return solving + (0.0 if survey.preconditioner else survey.prices.multigrid_setup)
 
 

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.planning.costs import FactorPrice
 from eed_mpi.planning.outcomes import Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.request import Request
@@ -17,6 +16,7 @@ from eed_mpi.planning.spectrum import Spectrum
 _CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 _STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
 _MOST_PLACEMENTS = 8
+_SHARP = 0.02  # of a node's distance from the shift
 _PLACEMENT_SLACK = 8  # times further than the ideal, at which a shift needs about a third more steps. Nearer costs less
 _PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
 _SPARE_PAIRS = 4  # beyond a count, that its first window aims at
@@ -40,6 +40,10 @@ class Shifter(Protocol):
     def definite_shift(self) -> float:
         """The latest that lay below all eigenvalues, or NaN."""
 
+    @property
+    def shift(self) -> float:
+        """The latest."""
+
     def is_definite(self, shift: float) -> bool: ...
 
     def can_count(self, shift: float) -> bool: ...
@@ -48,9 +52,6 @@ class Shifter(Protocol):
 
     def inverse_norm(self) -> float:
         """At the latest shift, roughly."""
-
-    @property
-    def price(self) -> FactorPrice: ...
 
 
 @dataclass(frozen=True)
@@ -99,11 +100,35 @@ def _from_inside(
     return gentlest if gentlest and shifter.can_invert(gentlest.shift) else None
 
 
+def shows_all_below(view: Spectrum, shift: float, count: int) -> bool:
+    """Whether it has a sharp node for each of so many eigenvalues under the shift."""
+    below = view.nodes < shift
+    return bool(below.sum() == count and (view.errors[below] <= _SHARP * (shift - view.nodes[below])).all())
+
+
+def is_too_steep(view: Spectrum, shift: float) -> bool:
+    """For the sharp nodes under the shift. The others may still lie anywhere."""
+    distances = shift - view.nodes
+    return bool(distances[view.errors <= _SHARP * distances].max(initial=0) > _STEEPEST * np.abs(distances).min())
+
+
+def _from_above(shifter: Shifter, view: Spectrum, window: Window) -> InverseDesign | None:
+    """With the factor that has counted the window, if the view has shown that it serves."""
+    shift = shifter.shift
+    if not (shift == window.upper and view.through_inverse and window.count):
+        return None
+    serves = shows_all_below(view, shift, window.count) and not is_too_steep(view, shift) and shifter.can_invert(shift)
+    return InverseDesign(shift, shift - view.bottom, inside=True, floor=view.below_all) if serves else None
+
+
 def design_inverse(shifter: Shifter, plan: Plan, window: Window, known: Floats, ratio: float) -> InverseDesign | None:
-    """At the low end: from below λ₁, or from among the pairs, where they take up to half the steps."""
+    """At the low end: from below λ₁, from the upper end, or from among the pairs, which halves the steps."""
     spectrum, accuracy = plan.spectrum, plan.accuracy_in(window.lower, window.upper)
     if math.isfinite(window.lower):
         return _from_inside(shifter, spectrum, window.lower, window.upper, known, ratio)
+    in_blocks = plan.survey.prices.prefers_blocks(plan.factor_price) and not spectrum.graded
+    if in_blocks and not len(known) and (design := _from_above(shifter, spectrum, window)):
+        return design
     pairs, bottom = min(max(1.0, window.estimate), window.enough), spectrum.enclosure[0]
     upper = min(window.upper, spectrum.interval_for(plan.request)[1]) if window.is_trial else window.upper
     last = min(upper, math.inf if math.isinf(window.enough) else spectrum.value_at(pairs))  # of the pairs to bring
@@ -119,7 +144,7 @@ def design_inverse(shifter: Shifter, plan: Plan, window: Window, known: Floats, 
             return None
         return InverseDesign(found, max(upper, spectrum.bottom) - found, inside=False)
 
-    is_repaid = plan.survey.prices.repays_a_shift(shifter.price, pairs)
+    is_repaid = plan.survey.prices.repays_a_shift(plan.factor_price, pairs)
     if not (plan.counting and is_repaid and last - bottom >= _LEAST_WIDTH * accuracy.margin):
         return from_below()
     # A shift among the pairs needs a value that is proven to lie under them all, and near them.

@@ -6,6 +6,8 @@ import numpy as np
 
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import costs, filters
+from eed_mpi.planning.blocks import steps_from_above
+from eed_mpi.planning.interval import CountBelow, Interval, counted_up_to
 from eed_mpi.planning.outcomes import Window
 from eed_mpi.planning.plan import Plan
 
@@ -16,6 +18,7 @@ WORST_HINT = 0.3  # the error, under the window's transform, of a start that is 
 _HIGHEST_DEGREE = 20  # beyond this, single precision loses the correction among the lower pairs
 _SPACED = 10  # eigenvalues, from which the gap to the next one is guessed
 _ADVANTAGE = 0.8
+_NEARBY, _PAST_THE_LAST = 0.1, 0.02  # of the size of the eigenvalues
 
 
 def gaps_above(values: Floats) -> Floats:
@@ -34,6 +37,22 @@ def correction_polynomial(gaps: Floats, shares: Floats) -> tuple[float, int, int
     needed = float(_degrees(gaps, shares).max())
     degree = max(2, math.ceil(needed / math.ceil(needed / _HIGHEST_DEGREE + 1e-9)))
     return min(0.25, max(float(gaps.min()), 0.5 / degree**2)), degree, 2 + math.ceil(2 * needed / degree)
+
+
+def interval_from_start(plan: Plan, earlier: Floats, values: Floats, count_below: CountBelow) -> Interval | None:
+    """A counted one that holds the lowest pairs, so that one factor can both count and solve.
+
+    A start shows where it ends, if its Rayleigh quotients have stayed near its `earlier` eigenvalues.
+    """
+    request, count = plan.request, plan.request.count or 0
+    is_known = plan.counting and request.from_the_bottom and len(earlier) >= count
+    if not (is_known and steps_from_above(plan, Interval(-math.inf, math.inf, count))):
+        return None
+    size = np.abs(earlier[:count]).max()
+    if not np.abs(values[:count] - earlier[:count]).max() < _NEARBY * size:
+        return None
+    interval = counted_up_to(plan, count_below, float(values[:count].max() + _PAST_THE_LAST * size))
+    return interval if (interval.count or 0) >= count and steps_from_above(plan, interval) else None
 
 
 def may_correct(plan: Plan) -> bool:

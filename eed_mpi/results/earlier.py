@@ -75,6 +75,8 @@ def open_start(source: Any, rows: Rows, is_complex: bool) -> tuple[Start, int]:
     """And how many vectors it gave. Collective."""
     if source is None:
         return Start(), 0
+    with together(rows.comm):
+        source = _opened(source, rows.comm)
     vectors, layout = vectors_of(source, rows)
     count, own = len(vectors), slice(None) if layout else slice(rows.start, rows.stop)
     with together(rows.comm):
@@ -83,6 +85,9 @@ def open_start(source: Any, rows: Rows, is_complex: bool) -> tuple[Start, int]:
     if vectors.dtype.kind == "c" and not is_complex:  # as where a path of wave vectors reaches a real point
         vectors, layout = np.stack([vectors[:, own].real, vectors[:, own].imag], 1), layout or rows
         vectors = vectors.reshape(2 * count, layout.size)
-    start = Start(vectors, layout, source._before if fits_in_place(source, rows, is_complex) else None)
+    before = source._before if fits_in_place(source, rows, is_complex) else None
+    start = Start(
+        vectors, layout, before, source.eigenvalues if isinstance(source, Result) and len(vectors) == count else ()
+    )
     start.move_to(rows)
     return start, count

@@ -10,6 +10,7 @@ from eed_mpi.planning.interval import Interval, next_interval, plan_for
 from eed_mpi.planning.methods import for_the_next_window, with_view
 from eed_mpi.planning.outcomes import Failure, History, Outcome, Window
 from eed_mpi.planning.plan import Plan, check_resolvable, fallback, make_plan
+from eed_mpi.planning.starting import interval_from_start
 from eed_mpi.planning.surveying import needs_inverse_view
 from eed_mpi.planning.windows import Counts, share_out, uncounted_ends, windows_for
 from eed_mpi.problems.problem import Problem
@@ -20,7 +21,7 @@ from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.turns import cached_property
 from eed_mpi.search.groups import RankGroup
 from eed_mpi.search.window_solver import WindowSolver
-from eed_mpi.surveys.inverse import inverse_view
+from eed_mpi.surveys.inverse import inverse_view, view_from_above
 from eed_mpi.surveys.survey import HeadStart
 
 
@@ -71,20 +72,29 @@ class Search:
         """With a plan for it. A count needs the view through the inverse first, to guess at its interval."""
         with self.group.whole.monitor.timing("prepare"):
             check_resolvable(self.plan)
-            if self.plan.request.count:
+            count, given, interval = self.plan.request.count, self._start.given, None
+            if count and not (self._has_begun or self._saved.count):
+                interval = interval_from_start(self.plan, given.earlier, given.values, self._count_below)
+            if guesses := count and not interval:
                 self._look_closer(None)
-            if interval := next_interval(self.plan, self.history, partial(self.group.count_below, self.plan)):
+            if interval := interval or next_interval(self.plan, self.history, self._count_below):
                 self.plan = plan_for(self.plan, interval, self.history)
-                if interval.count != 0 and not self.plan.request.count:
+                if interval.count != 0 and not guesses:
                     self._look_closer(interval)
         return interval
 
+    def _count_below(self, points: list[tuple[float, float]]) -> list[tuple[float, int]]:
+        return self.group.count_below(self.plan, points)
+
     def _look_closer(self, interval: Interval | None) -> None:
         """If the method needs that, and if it is still early enough to plan anew by what it shows."""
-        plan = self.plan
-        if not self._has_begun and needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
-            self._start.vector = None
-            view = inverse_view(self.group.whole, plan, self._start)
+        plan, problem, start = self.plan, self.group.whole, self._start
+        if self._has_begun:
+            return
+        view = view_from_above(problem, plan, interval, start) if interval and not self._saved.count else None
+        if view or needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
+            start.vector = None
+            view = view or inverse_view(problem, plan, start)
             seen = replace(plan, method=replace(plan.method, spectrum=view))
             ends, total = ((interval.lower, interval.upper), interval.count) if interval else (None, None)
             self.plan = make_plan(replace(plan.survey, spectrum=view), ends, total, seen)

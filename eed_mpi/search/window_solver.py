@@ -153,8 +153,7 @@ class WindowSolver:
         lanczos, self.lanczos = self.lanczos, None
         if coordinator.done or not isinstance(inverse, Invert):
             return False
-        budget = lanczos_budget_for(plan, window, problem.factorization.price(plan.method.serial), coordinator.found)
-        if budget is None:
+        if (budget := lanczos_budget_for(plan, window, coordinator.found, inverse.shift)) is None:
             return False
         if lanczos is None or lanczos.shift != inverse.shift or before:
             lanczos = BlockLanczos(problem, np.array([next(self._draws) for _ in range(BLOCK)]), self.factor.vectors)
@@ -207,6 +206,8 @@ class WindowSolver:
             return None
         if factor.count > known and problem.monitor.reason:
             return Ending.INTERRUPTED
+        if factor.count > known and not self._use_transform(plan, window, coordinator):  # not from the upper end
+            return Ending.UNINVERTIBLE
         self.starts = (warm.hint() if warm and coordinator.found < warm.count else []) or self.starts
         budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, factor.total))
         starts, self.starts = self.starts, []

@@ -10,6 +10,7 @@ from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
 from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import blocks, shifts, surveying
+from eed_mpi.planning.interval import Interval
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.lanczos import Lanczos
@@ -44,6 +45,30 @@ def _view(spectrum: Spectrum, shift: float, run: tuple[Floats, ...], at_low_end:
     ), nodes
 
 
+def _new_block_lanczos(problem: Problem, plan: Plan, given: Start) -> BlockLanczos:
+    problem.prepare_to_invert()
+    first = _first_block(problem, given, plan.survey.options.seed)
+    return BlockLanczos(problem, first, deflated=first[:0].copy())
+
+
+def view_from_above(problem: Problem, plan: Plan, interval: Interval, head_start: HeadStart) -> Spectrum | None:
+    """With the factor that has just counted the interval, if that can spare another. Collective."""
+    if not (most_steps := blocks.steps_from_above(plan, interval)):
+        return None
+    shifter, shift = TrialShifts(problem, plan.method.accuracy, plan.method.serial), interval.upper
+    if not (interval.count and shifter.shift == shift and shifter.can_invert(shift)):
+        return None
+    lanczos, spectrum = _new_block_lanczos(problem, plan, head_start.given), replace(plan.spectrum, for_inverse=True)
+    for steps in range(blocks.survey_steps(spectrum, plan.request), most_steps + 1):
+        view = _view(spectrum, shift, lanczos.run_to(steps), at_low_end=False)[0]
+        if lanczos.exhausted or shifts.is_too_steep(view, shift):
+            break
+        if shifts.shows_all_below(view, shift, interval.count):
+            head_start.lanczos = lanczos
+            return replace(view, through_inverse=True)
+    return None
+
+
 def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = None) -> Spectrum:
     """The eigenvalues around a shift near the interval. The search can go on from the `head_start`. Collective."""
     request, serial, factorization = plan.request, plan.method.serial, problem.factorization
@@ -55,9 +80,7 @@ def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = No
         head_start.lanczos = None
         if not shifter.can_invert(factorization.shift):  # the search needs more than a rough solve
             return by_columns(spectrum)
-        problem.prepare_to_invert()
-        first = _first_block(problem, head_start.given, plan.survey.options.seed)
-        lanczos = BlockLanczos(problem, first, deflated=first[:0].copy())
+        lanczos = _new_block_lanczos(problem, plan, head_start.given)
         run = lanczos.run_to(blocks.survey_steps(spectrum, request))
         if lanczos.exhausted:
             return by_columns(spectrum)
@@ -82,5 +105,5 @@ def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = No
 
     if not at_low_end:
         return shifts.view_inside(shifter, plan, by_columns)
-    in_blocks = head_start is not None and plan.survey.prices.prefers_blocks(shifter.price)
+    in_blocks = head_start is not None and plan.survey.prices.prefers_blocks(plan.factor_price)
     return shifts.view_of_the_low_end(shifter, plan.spectrum, request, by_blocks if in_blocks else by_columns)

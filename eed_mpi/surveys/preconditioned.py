@@ -8,7 +8,7 @@ import numpy as np
 
 from eed_mpi.deflation.start import Start
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
-from eed_mpi.planning import preconditioning
+from eed_mpi.planning import costs, preconditioning
 from eed_mpi.planning.choice import Survey
 from eed_mpi.preconditioners.building import build_preconditioner
 from eed_mpi.problems.problem import Problem
@@ -55,6 +55,8 @@ def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple
     """The survey that the block solver gives, and the solver. Or else why it does not serve. Collective."""
     asked = preconditioning.name_asked_for(glance.options)
     survey = replace(glance, spectrum=preconditioning.guessed(glance.spectrum))
+    if len(start.numbers) >= preconditioning.wanted_pairs(survey.request, survey.spectrum) / 2:
+        survey = replace(survey, block_steps=costs.STARTED_BLOCK_STEPS)
     if asked == "multigrid" and not problem.stored:
         return "multigrid needs the entries, and an operator has only a product"
     if obstacle := preconditioning.obstacle(survey):

@@ -1,6 +1,6 @@
 """f(A) = −(A − sI)⁻¹, scaled to about ∓1 at the window's ends.
 
-The shift s lies below λ₁, or inside the window, where both sides converge at once.
+The shift s lies below λ₁, inside the window, where both sides converge at once, or at its upper end.
 """
 
 import math
@@ -85,6 +85,10 @@ class TrialShifts:
     def definite_shift(self) -> float:
         return self._factorization.definite_shift
 
+    @property
+    def shift(self) -> float:
+        return self._factorization.shift
+
     def is_definite(self, shift: float) -> bool:
         if self._accuracy.graded:  # rounding may then pass for definiteness, so the inertia is checked
             return self._factorization.count_below(shift, self._serial, below_all=True) == 0
@@ -106,7 +110,3 @@ class TrialShifts:
             problem.invert(vector.copy(), vector)
             vector /= (length := math.sqrt(problem.space.dot(vector, vector)))
         return problem.rows.agreed(length)
-
-    @property
-    def price(self) -> costs.FactorPrice:
-        return self._factorization.price(self._serial)

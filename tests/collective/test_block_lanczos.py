@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from models import solid
 from pencils import assert_right_pencil
 from physical import KINDS, check_physical
-from support import COMPLETENESS
+from support import COMPLETENESS, needs_mumps
 
 import eed_mpi
 from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
@@ -107,6 +107,40 @@ def test_jobs_that_run_out_of_time_each_save_pairs(folder):
         second = eed_mpi.solve(K, mass=M, count=40, out=folder, max_seconds=0, resume=True)
     assert 0 < first.count < second.count < 40
     assert_right_pencil(eed_mpi.solve(K, mass=M, count=40, out=folder, resume=True), K, M, VALUES[:40], 1e-11)
+
+
+@needs_mumps
+@pytest.mark.parametrize("wanted", [{"upper": between(30)}, {"lower": 0, "upper": between(3)}], ids=["upper", "both"])
+def test_the_factor_that_counts_an_interval_also_solves_it(wanted):
+    result = eed_mpi.solve(K, mass=M, groups=1, **wanted)
+    assert_by_blocks_alone(result, K, M, VALUES[wanted["upper"] > VALUES])
+    assert result.proven and result.summary["factorizations"] == 1
+
+
+@pytest.mark.parametrize("nearness", [0, 1e-12, 1e-7, 1e-4])
+def test_an_upper_end_beside_an_eigenvalue(nearness):
+    result = eed_mpi.solve(K, mass=M, upper=VALUES[19] * (1 + nearness))
+    assert_right_pencil(result, K, M, VALUES[:20], 1e-11)
+
+
+@needs_mumps
+@pytest.mark.parametrize(("stiffer", "factorizations"), [(0.02, 1), (-0.02, 1), (3.0, 2)])
+@pytest.mark.parametrize("form", ["result", "folder"])
+def test_a_nearby_start_shows_where_to_count(form, stiffer, factorizations, folder):
+    part = sp.diags(np.sqrt(1 + stiffer * np.cos(np.arange(len(VALUES)) / 900)))
+    earlier = eed_mpi.solve(part @ K @ part, mass=M, count=20, out=folder)
+    result = eed_mpi.solve(K, mass=M, count=20, start=earlier if form == "result" else folder)
+    assert_by_blocks_alone(result, K, M, VALUES[:20])
+    assert result.proven and result.summary["factorizations"] == factorizations
+
+
+@pytest.mark.parametrize("shift", [-1, 5])
+def test_a_start_that_ends_in_the_wrong_place(shift):
+    """It holds exact pairs, but others than those that are wanted now."""
+    earlier = eed_mpi.solve(K, mass=M, count=12, **({"lower": between(shift)} if shift > 0 else {}))
+    result = eed_mpi.solve(K, mass=M, count=12 - min(shift, 0), start=earlier)
+    assert_right_pencil(result, K, M, VALUES[: result.count], 1e-11)
+    assert result.count == 12 - min(shift, 0)
 
 
 def test_a_start_saves_steps():
