@@ -79,6 +79,16 @@ def solid(_: Path) -> None:
         _sequence(title, matrices, {**how, "completeness": check}, peers)
 
 
+def small_solid(_: Path) -> None:
+    """The same where a factorization is the faster."""
+    stiffness, mass = drilled(28, 20, 18)[:2]
+    change = drilled(28, 20, 18, stiffening=0.02)[0] - stiffness
+    _header()
+    _sequence(
+        "Small solid, proven", (stiffness + step * change for step in range(PROBLEMS)), {"mass": mass, "count": 20}
+    )
+
+
 def _hamiltonians(is_steady: bool) -> Iterator[Any]:
     """The potential changes by 1%, then by 0.3%, and so on: in proportion, or under a new smooth mask each time."""
     matrix = eed_mpi.read_matrix("hamiltonian:20").block
@@ -120,4 +130,4 @@ def useless(_: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_studies(__doc__, solid, hamiltonian, useless)
+    run_studies(__doc__, solid, small_solid, hamiltonian, useless)

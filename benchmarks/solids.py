@@ -43,8 +43,9 @@ EVERYDAY = (
 PEAKS = """
 import json, resource, sys, eed_mpi
 from mpi4py import MPI
-size = sys.argv[1]
-summary = eed_mpi.solve(f"solid:{size}", mass=f"solid-mass:{size}", **json.loads(sys.argv[2])).summary
+name = sys.argv[1]
+mass = name.replace("solid", "solid-mass") if name.startswith("solid") else None
+summary = eed_mpi.solve(name, mass=mass, **json.loads(sys.argv[2])).summary
 peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20)
 if peaks:
     print(json.dumps(summary | {"peaks": peaks}))
@@ -111,6 +112,18 @@ def everyday(_: Path) -> None:
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
 
 
+def intervals(_: Path) -> None:
+    """The same modes by an upper end, whose count's factor can also solve."""
+    print_header("Model", "rows", "`--count 20`, s", "`--upper`, s", "factorizations")
+    for name in ("hexahedra", "tetrahedra", "hexahedra, large"):
+        by_count = model(name).arguments(20)
+        upper = np.mean(ours(*model(name).arguments(21)).report["eigenvalues"][-2:])
+        place = by_count.index("--count")
+        by_end = [*by_count[:place], "--upper", str(upper), *by_count[place + 2 :]]
+        counted, bounded = in_turns(3, partial(ours, *by_count), partial(ours, *by_end))
+        print_row(name, f"{model(name).rows:,}", median(counted), median(bounded), bounded[0].report["factorizations"])
+
+
 def multipliers(_: Path) -> None:
     """CHOLMOD takes no indefinite matrix."""
     _race_header()
@@ -142,7 +155,7 @@ def coordinates(_: Path) -> None:
 def million(_: Path) -> None:
     print_header("Two ranks", "rows", "seconds", "µs a row", "GiB in all", "route")
     for size in ("60x40x40", "92x60x59"):
-        own = run(["-c", PEAKS, size, '{"count": 20}'], ranks=2)
+        own = run(["-c", PEAKS, f"solid:{size}", '{"count": 20}'], ranks=2)
         rows = own.report["n"]
         print_row(
             f"`solid:{size}`", f"{rows:,}", own.seconds, 1e6 * own.seconds / rows, sum(own.report["peaks"]), route(own)
@@ -154,7 +167,8 @@ def second_rank(_: Path) -> None:
     solid = model("hexahedra, large").arguments(20, "--completeness")
     for name, flags in (
         ("polynomial", ["laplace:60x60x60", "--count", "40"]),
-        ("factorization", [*solid, "auto", "--preconditioner", "none"]),
+        ("factorization", [*solid, "auto"]),
+        ("factorization, Krylov-Schur alone", [*solid, "auto", "--preconditioner", "none"]),
         ("multigrid", [*solid, "probe"]),
     ):
         print_row(name, *gain_of_a_second_rank(flags, 3))
@@ -177,7 +191,8 @@ def messages(_: Path) -> None:
     solid = model("hexahedra").arguments(100)
     for name, flags in (
         ("polynomial", ["laplace:40x41x42", "--count", "100"]),
-        ("factorization", [*solid, "--transform", "invert"]),
+        ("factorization", solid),
+        ("factorization, Krylov-Schur alone", [*solid, "--transform", "invert"]),
         ("multigrid", [*solid, "--preconditioner", "multigrid", "--completeness", "probe"]),
     ):
         work, (reductions, broadcasts, sent) = _traffic(*flags)
@@ -187,17 +202,34 @@ def messages(_: Path) -> None:
 
 
 def balance(_: Path) -> None:
-    print_header("Eight ranks, `solid:44x28x27`", "mean GiB", "the most, × the mean")
-    for how in (
-        {"transform": "chebyshev", "completeness": "probe"},
-        {"transform": "invert"},
-        {"completeness": "probe"},
+    print_header("Eight ranks", "route", "mean GiB", "the most, × the mean")
+    for name, how in (
+        ("solid:44x28x27", {"transform": "chebyshev", "completeness": "probe"}),
+        ("solid:44x28x27", {"transform": "invert"}),
+        ("solid:44x28x27", {"completeness": "probe"}),
+        ("laplace:600x600", {}),
     ):
-        own = run(["-c", PEAKS, "44x28x27", json.dumps({"count": 6, **how})], ranks=8)
-        print_row(route(own), np.mean(own.report["peaks"]), max(own.report["peaks"]) / np.mean(own.report["peaks"]))
+        own = run(["-c", PEAKS, name, json.dumps({"count": 6, **how})], ranks=8)
+        print_row(
+            f"`{name}`",
+            route(own),
+            np.mean(own.report["peaks"]),
+            max(own.report["peaks"]) / np.mean(own.report["peaks"]),
+        )
 
 
 if __name__ == "__main__":
     run_studies(
-        __doc__, large, everyday, multipliers, two_ranks, hard, coordinates, million, second_rank, messages, balance
+        __doc__,
+        large,
+        everyday,
+        intervals,
+        multipliers,
+        two_ranks,
+        hard,
+        coordinates,
+        million,
+        second_rank,
+        messages,
+        balance,
     )
