@@ -4,7 +4,7 @@
 
 #include "block_product.h"
 
-enum { MOST_BLOCKS = 48 };
+enum { MOST_BLOCKS = 64 };
 
 /* Blocks of equal height, taken as one matrix. Each width is a multiple of 8. */
 typedef struct {

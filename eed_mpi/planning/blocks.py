@@ -34,7 +34,9 @@ def lanczos_budget_for(plan: Plan, window: Window, found: int, shift: float) -> 
     if plan.survey.basis_within_memory(basis, found + pairs) < basis:
         return None
     most_steps = math.ceil(_PATIENCE * costs.block_lanczos_steps(pairs, costs.INVERT_BELOW))
-    return LanczosBudget(block_budget_for(plan, window, found).residual, pairs, basis, (basis - 32) // 2, most_steps)
+    return LanczosBudget(
+        block_budget_for(plan, window, found).residual, pairs, basis, costs.block_pairs(basis), most_steps
+    )
 
 
 def survey_steps(spectrum: Spectrum, request: Request) -> int:

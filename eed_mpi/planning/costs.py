@@ -26,7 +26,8 @@ _CALL = 30e-6
 _MESSAGE = 2e-6
 _PROBE_COLUMNS = 220
 _LEAST_FOR_A_PROOF = 12.0
-_LEAST_DIMENSION_FOR_BLOCKS = 4 * LARGEST_BASIS
+_LARGEST_BLOCK_BASIS = 496  # with the next two blocks, as many as tall.h takes
+_LEAST_DIMENSION_FOR_BLOCKS = 3 * _LARGEST_BLOCK_BASIS
 _LEAST_FOR_BLOCKS = (6e-4, 5e-8)  # seconds of a solve, and more for each row
 _MOST_CROWDING, _SMALL_FACTOR, _PRICED_OUT = 1.4, 4e6, 0.02
 _FIRST_PARTIAL_STEP, _FIRST_PARTIAL_BYTES = 16, 2 << 20
@@ -166,8 +167,10 @@ class Prices:
     def inverse_window(self, count: float, rate: ConvergenceRate, price: FactorPrice) -> float:
         if not self.prefers_blocks(price):
             return self.window(count, rate, price.solve)
-        steps = block_lanczos_steps(count, rate)
-        return steps * self.block_step(price, count) + 10 * self.rows * count**2 / _DENSE_FLOPS
+        # Each further run seeks pairs that lie further from the shift, and reads all that were found before it.
+        steps = block_lanczos_steps(count, rate) * max(1.0, count / block_pairs(_LARGEST_BLOCK_BASIS))
+        dense = 10 * self.rows * count**2 + 400 * block_basis(count) ** 3  # the latter for a dozen small eigenproblems
+        return steps * self.block_step(price, count) + dense / _DENSE_FLOPS
 
     def repays_a_shift(self, price: FactorPrice, count: float) -> bool:
         """Blocks save too few steps by it."""
@@ -193,7 +196,12 @@ def block_lanczos_steps(count: float, rate: ConvergenceRate) -> float:
 
 def block_basis(count: float) -> int:
     """A whole number of blocks."""
-    return 8 * math.ceil(min(LARGEST_BASIS, max(2 * count + 40, 96)) / 8)
+    return 8 * math.ceil(min(_LARGEST_BLOCK_BASIS, max(2 * count + 40, 96)) / 8)
+
+
+def block_pairs(basis: int) -> int:
+    """The most that one run brings."""
+    return basis * 5 // 8
 
 
 def multigrid_setup(rows: int, entries: float) -> float:

@@ -44,8 +44,9 @@ class Plan:
 
     @property
     def factor_price(self) -> costs.FactorPrice:
-        """Of the way that its `invert` tries first."""
-        return attempts(self.survey.prices.factorizations(None), self.method.serial, False)[0]
+        """Of the way that its `invert` tries first. A group of the ranks may have none."""
+        ways = attempts(self.survey.prices.factorizations(None), self.method.serial, False)
+        return ways[0] if ways else costs.FactorPrice(False, math.inf, math.inf, 0.0)
 
     @property
     def capacity(self) -> float:

@@ -56,7 +56,8 @@ class RankGroup:
         """With prices that this group can ask for alone."""
         if self.problem is self.whole:
             return plan
-        return replace(plan, survey=replace(plan.survey, prices=prices_of(self.problem)))
+        prices = replace(prices_of(self.problem), may_use_blocks=plan.survey.prices.may_use_blocks)
+        return replace(plan, survey=replace(plan.survey, prices=prices))
 
     def apart(self, work: Callable[[], T]) -> T | Failure:
         """Let each group do work of its own, and then share the counts that it has made."""

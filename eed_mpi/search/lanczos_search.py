@@ -16,7 +16,7 @@ from eed_mpi.planning.outcomes import Ending
 from eed_mpi.transforms.invert import Invert
 
 _COPY = 1e-6  # relative distance from the last wanted Ritz value, within which the next ones are waited for too
-_MOST_PAIRS_A_STEP = 6  # that converge, as a rule
+_MOST_PAIRS_A_STEP = 5  # that converge, as a rule
 _KEPT = 0.35  # at a restart, of the room beyond the wanted pairs
 
 

@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg as la
 import scipy.sparse as sp
 from models import solid
+from mpi4py import MPI
 from pencils import assert_right_pencil
 from physical import KINDS, check_physical
 from support import COMPLETENESS, needs_mumps
@@ -51,6 +52,11 @@ def assert_by_blocks_alone(result, stiffness, mass, values):
 def test_every_kind_of_request(wanted, places, completeness):
     result = eed_mpi.solve(K, mass=M, completeness=completeness, groups=1, **wanted)
     assert_by_blocks_alone(result, K, M, VALUES[places])
+
+
+def test_each_group_solves_its_own_windows_in_blocks():
+    result = eed_mpi.solve(K, mass=M, upper=between(120), groups=MPI.COMM_WORLD.size)
+    assert_by_blocks_alone(result, K, M, VALUES[:120])
 
 
 def test_the_search_goes_on_from_the_survey(monkeypatch):
