@@ -3,7 +3,7 @@
 import textwrap
 
 import pytest
-from support import ALL_CASES, ROOT, needs_mumps, python, run
+from support import ALL_CASES, OPEN_MPI, ROOT, cli, needs_mumps, python, run
 
 
 def assert_passes(*arguments, ranks):
@@ -109,3 +109,11 @@ def test_shell_that_fails_before_its_own_collective_ends_all():
     )
     assert finished.returncode == 1
     assert "planted" in finished.stderr
+
+
+@pytest.mark.skipif(not OPEN_MPI, reason="the setting is Open MPI's")
+@pytest.mark.parametrize(("given", "limit"), [({}, 32768), ({"OMPI_MCA_btl_vader_eager_limit": "8192"}, 8192)])
+def test_the_command_raises_the_eager_limit_unless_it_is_set(given, limit):
+    finished = cli("solve", "laplace:9", "--count", 1, ranks=2, env=given | {"OMPI_MCA_mpi_show_mca_params": "enviro"})
+    assert finished.returncode == 0
+    assert f"_eager_limit={limit} " in finished.stderr

@@ -75,6 +75,8 @@ def _prepare_the_program() -> list[str]:
         # Alone, Open MPI needs neither a helper daemon nor a search for networks.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
         os.environ.setdefault("OMPI_MCA_pml", "ob1")
+    # Within a node, Open MPI sends only 4 KiB without waiting for the receiver, which stalls a halo behind the product.
+    os.environ.setdefault("OMPI_MCA_btl_vader_eager_limit", "32768")
     options = split_arguments(sys.argv[1:])[1]
     general = {name: value for name, value in options.items() if not name.startswith(SOLVER_OPTIONS)}
     return [word for name, value in general.items() for word in (f"-{name}", value) if word is not None]
