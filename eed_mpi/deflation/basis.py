@@ -7,7 +7,7 @@ import numpy as np
 from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 
-REPLICATED_BYTES = 256 << 20
+REPLICATED_BYTES = 16 << 20  # filling a larger copy takes a noticeable share of a solve, however many ranks there are
 
 # What is known of each pair. `serial` is its place in the order of deflation; `step` and `window` count from 0.
 RECORD = np.dtype(
