@@ -17,6 +17,7 @@ def band_order(block: Any, entries: float) -> Indices | None:
     if entries < _LEAST_BAND:
         return None
     order = reverse_cuthill_mckee(block, symmetric_mode=True)
-    places, filled = np.argsort(order), np.diff(block.indptr) > 0
-    reaches = places[filled] - np.minimum.reduceat(places[block.indices], block.indptr[:-1][filled])
+    places, filled = np.empty_like(order), np.diff(block.indptr) > 0
+    places[order] = np.arange(len(order))
+    reaches = places[filled] - np.minimum.reduceat(places.take(block.indices), block.indptr[:-1][filled])
     return order if np.maximum(reaches, 0).sum() + len(order) < _BAND_ADVANTAGE * entries else None

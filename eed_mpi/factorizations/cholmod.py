@@ -14,8 +14,7 @@ import scipy.sparse
 
 from eed_mpi.factorizations.band import band_order
 from eed_mpi.factorizations.tree import Tree
-from eed_mpi.kernels.supernodes import runs
-from eed_mpi.matrices.rows import Indices, Mask
+from eed_mpi.matrices.rows import Indices, Mask, runs
 from eed_mpi.runtime.petsc_library import petsc_library
 
 _SUPERNODAL = 2

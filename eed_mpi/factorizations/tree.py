@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eed_mpi.kernels.supernodes import parents_of, runs
+from eed_mpi.kernels.supernodes import parents_of
 from eed_mpi.matrices.nodes import rows_of_nodes
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.rows import Floats, Indices, runs
 
 TRUNK = -1
 

@@ -57,20 +57,20 @@ class TreeLdl:
         rows = np.append(self._route.by_row, 0).take(places[tree.order] - layout.start, mode="clip")
         with together(comm):
             self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
-            self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks)
-        self._imports = self._plan_imports(tree, owners)
+            self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks) if len(trunk) else None
+        self._imports = self._plan_imports(tree, owners, self._trunk) if self._trunk else ()
         self._is_small, n = order.found.entries <= _MOST_ENTRIES_KEPT, self._own.supernodes.n
         self._work = (np.empty(n), new_block(n, BLOCK))
         self._factor: Factor | None = None
         self._kept: dict[float, Factor] = {}
 
-    def _plan_imports(self, tree: Tree, owners: Indices) -> tuple[Any, ...]:
+    def _plan_imports(self, tree: Tree, owners: Indices, trunk: _Part) -> tuple[Any, ...]:
         """As supernodes.h has them, less their entries."""
         parents = tree.parents
         roots = np.flatnonzero((owners == self._comm.rank) & (owners[parents] == TRUNK))
         sizes, by_parent = triangles(tree.tail_lengths[roots]), np.argsort(parents[roots], kind="stable")
         roots, numbers = roots[by_parent], np.cumsum(owners == TRUNK) - 1
-        parts = (numbers[parents[roots]], tree.tail_lengths[roots], self._trunk.numbers[tree.tails_of(roots)])
+        parts = (numbers[parents[roots]], tree.tail_lengths[roots], trunk.numbers[tree.tails_of(roots)])
         return *(part.astype(np.int32) for part in parts), (np.cumsum(sizes) - sizes)[by_parent]
 
     def _eliminate(self, shift: float, spare: Factor | None) -> Factor | None:
@@ -78,11 +78,12 @@ class TreeLdl:
         comm, own, trunk, nothing = self._comm, self._own, self._trunk, np.empty(0)
         with together(comm):
             values = spare[1] if spare else own.supernodes.new_values()
-            top = spare[2] if spare else nothing if comm.rank else trunk.supernodes.new_values()
+            top = spare[2] if spare else nothing if comm.rank or not trunk else trunk.supernodes.new_values()
             below = own.supernodes.factor(own.matrices, shift, values, exports := np.empty(own.supernodes.exported))
         if comm.allreduce(below is None, MPI.LOR):
             return None
-        above = trunk.supernodes.factor(trunk.matrices, shift, top, nothing, (*self._imports, exports), comm)
+        imports = (*self._imports, exports)
+        above = trunk.supernodes.factor(trunk.matrices, shift, top, nothing, imports, comm) if trunk else 0
         negative = comm.allreduce(math.nan if above is None else (below or 0) + above * (comm.rank == 0))
         return None if math.isnan(negative) else (int(negative), values, top)
 
@@ -106,7 +107,7 @@ class TreeLdl:
         top[:] = 0
         self._route.forward(x[None], rows)
         self._own.supernodes.substitute(own, work, forwards=True)
-        if len(top):
+        if self._trunk:
             comm.Reduce(top if comm.rank else MPI.IN_PLACE, None if comm.rank else top)
             for forwards in (True, False) * (comm.rank == 0):
                 self._trunk.supernodes.substitute(trunk, top, forwards=forwards)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas
 
 from eed_mpi.kernels import _native
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.rows import Floats, Indices, runs
 
 BLOCK, _PANEL, _TILE = 8, 8, 4  # as in supernodes.h
 _BLAS = tuple(cython_blas.__pyx_capi__[name] for name in ("dsyrk", "dgemm"))
@@ -31,14 +31,7 @@ def _interleaved(*parts: Indices) -> Indices:
 
 
 def _starts(lengths: Indices) -> Indices:
-    return np.cumsum(lengths) - lengths
-
-
-def runs(starts: Indices, lengths: Indices) -> Indices:
-    """The indices of these runs, one after another."""
-    indices = np.repeat(starts - _starts(lengths), lengths)
-    indices += np.arange(len(indices))
-    return indices
+    return lengths.cumsum() - lengths
 
 
 def _depths(parents: Indices) -> Indices:
@@ -51,15 +44,15 @@ def _depths(parents: Indices) -> Indices:
 
 def parents_of(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indices:
     """A root is its own parent."""
-    parents, firsts = np.arange(len(widths)), np.append(tails, 0)[_starts(tail_lengths)]
-    children = (tail_lengths > 0) & (firsts < widths.sum())
-    parents[children] = np.repeat(parents, widths)[firsts[children]]
+    parents, children = np.arange(len(widths)), np.flatnonzero(tail_lengths)
+    firsts = tails[_starts(tail_lengths)[children]]
+    is_within = firsts < widths.sum()
+    parents[children[is_within]] = np.repeat(parents, widths)[firsts[is_within]]
     return parents
 
 
-def _solving_order(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indices:
+def _solving_order(widths: Indices, tail_lengths: Indices, parents: Indices) -> Indices:
     """Supernodes at one depth of the tree do not depend on each other, so those of one shape can go together."""
-    parents = parents_of(widths, tail_lengths, tails)
     shapes = np.minimum(widths, 15) * 256 + np.minimum(tail_lengths, 255)
     levels = (_starts(widths) // _NEIGHBOURHOOD + 1) * len(widths) - _depths(parents)
     return np.argsort(levels * 4096 + shapes, kind="stable")
@@ -82,7 +75,8 @@ class Supernodes:
     def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, n: int) -> None:
         """Of a factor with n rows. The last of those may be left for other supernodes to eliminate."""
         self.n, widths = n, widths.astype(np.int64)
-        nodes = _solving_order(widths, tail_lengths, tails)
+        parents = parents_of(widths, tail_lengths, tails)
+        nodes = _solving_order(widths, tail_lengths, parents)
         panels = -(-widths[nodes] // _PANEL)
         node = np.repeat(nodes, panels)
         ends = np.cumsum(widths)[node]
@@ -98,7 +92,7 @@ class Supernodes:
         np.append(np.arange(n, dtype=np.int32), _narrow(tails)).take(places, out=columns[:-_TILE], mode="clip")
         self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), starts)
         self._schedule = (_narrow(_interleaved(firsts, rows, lengths)), columns)
-        is_root = parents_of(widths, tail_lengths, tails) == np.arange(len(widths))
+        is_root = parents == np.arange(len(widths))
         self._entries, self.exported = int(sizes.sum()), int(triangles(tail_lengths[is_root]).sum())
 
     @classmethod

@@ -18,6 +18,7 @@ from eed_mpi.runtime.agreement import together
 # Of the largest entry in the two rows. Leaves room for text files written with 14 digits.
 _ROUNDING_ASYMMETRY = 512 * EPSILON
 _ROUNDINGS = 8  # units in the last place of a coarser input: a scaling by D on both sides rounds a few times
+_SHORT_ROW = 16  # entries
 _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow nor vanish
 
 
@@ -129,7 +130,10 @@ def row_maxima(block: Any) -> Floats:
     maxima, filled = np.zeros(block.shape[0]), np.diff(block.indptr) > 0
     if block.nnz:
         values, starts = block.data[: block.nnz], block.indptr[:-1][filled]
-        maxima[filled] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))
+        if block.nnz < _SHORT_ROW * len(starts):  # a second pass over the rows would cost more than a copy
+            maxima[filled] = np.maximum.reduceat(np.abs(values), starts)
+        else:
+            maxima[filled] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))
     return maxima
 
 

@@ -66,6 +66,8 @@ def _exchange_in_pieces(comm: MPI.Comm, outboxes: list[Any], inboxes: list[Any])
 
 def exchange(comm: MPI.Comm, destinations: Indices, *arrays: Any) -> list[Any]:
     """Send element i of each array to rank `destinations[i]`. Collective."""
+    if comm.size == 1:
+        return [array.copy() for array in arrays]
     order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
     sent = np.bincount(destinations, minlength=comm.size)
     received = np.array(comm.alltoall(sent.tolist()))

@@ -15,7 +15,8 @@ def _is_uncoupled(matrix: Matrix) -> Mask:
     block = matrix.block
     short = np.flatnonzero(np.diff(block.indptr) <= 1)
     uncoupled = np.zeros(matrix.rows.size, bool)
-    uncoupled[short] = np.ravel(abs(block[short]).sum(axis=1)) == np.abs(matrix.diagonal()[short])
+    if len(short):
+        uncoupled[short] = np.ravel(abs(block[short]).sum(axis=1)) == np.abs(matrix.diagonal()[short])
     return uncoupled
 
 

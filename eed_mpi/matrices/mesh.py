@@ -4,6 +4,7 @@ import numpy as np
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import size_from_pattern
+from eed_mpi.matrices.rows import runs
 from eed_mpi.runtime.turns import cached_property
 
 _SAMPLES = 5
@@ -32,7 +33,8 @@ class Mesh:
         block, rows, size = self._matrix.block, self._matrix.rows, self.node_size
         reached, counts = np.array([first]), []
         for _ in range(4):
-            nodes = (block[size * reached].indices - rows.start) // size
+            starts, stops = block.indptr[size * reached], block.indptr[size * reached + 1]
+            nodes = (block.indices[runs(starts, stops - starts)] - rows.start) // size
             reached = np.union1d(reached, nodes[(nodes >= 0) & (nodes < rows.size // size)])
             if len(reached) > _LARGEST_NEIGHBOURHOOD:
                 return np.inf

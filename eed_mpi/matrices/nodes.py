@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.matrices.rows import Floats, Indices, Rows, runs
 
 MOST_ROWS_IN_A_NODE = 6
 
@@ -25,11 +25,11 @@ class Nodes:
 def tile_fill(block: Any, rows: Rows, size: int) -> float:
     """The share of entries that are there, in those tiles of this side that have any. Collective."""
     first, last = -(-rows.start // size), rows.stop // size
-    counts = np.zeros(2, np.int64)
-    for node in np.random.default_rng(0).integers(first, last, _SAMPLED_NODES) if first < last else ():
-        columns = block.indices[slice(*block.indptr[size * node - rows.start + np.array([0, size])])]
-        counts += len(columns), len(set((columns // size).tolist()))
-    entries, tiles = rows.sum(counts)
+    nodes = np.random.default_rng(0).integers(first, max(last, first + 1), _SAMPLED_NODES * (first < last))
+    starts, stops = (block.indptr[size * ends - rows.start] for ends in (nodes, nodes + 1))
+    samples = np.repeat(rows.n * np.arange(len(nodes)), stops - starts)
+    touched = np.unique(samples + block.indices[runs(starts, stops - starts)] // size)
+    entries, tiles = rows.sum(np.array([len(samples), len(touched)]))
     return float(entries / max(1, tiles) / size**2)
 
 

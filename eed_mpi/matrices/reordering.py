@@ -76,14 +76,14 @@ class Reordering:
         A vector may also be a block, with several numbers in each row.
         """
         for vector, target in zip(vectors, out, strict=True):
-            target[:] = self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row, axis=0)
+            self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row, 0, target, "clip")
         return out
 
     def back(self, vectors: Any, out: Any) -> Any:
         """The other way. Collective."""
         for vector, target in zip(vectors, out, strict=True):
             if self.rows.comm.size == 1:
-                target[:] = vector.take(self._arriving, axis=0)
+                vector.take(self._arriving, 0, target, "clip")
             else:
                 target[self._leaving] = self._swapped(vector, self._arriving, self._received, self._sent)
         return out

@@ -24,6 +24,13 @@ def pieces(array: Any) -> list[Any]:
     return [array[first : first + LARGEST_COUNT] for first in range(0, len(array), LARGEST_COUNT)]
 
 
+def runs(starts: Indices, lengths: Indices) -> Indices:
+    """The indices of these runs, one after another."""
+    indices = np.repeat(starts - lengths.cumsum() + lengths, lengths)
+    indices += np.arange(len(indices))
+    return indices
+
+
 class Rows:
     def __init__(self, comm: MPI.Comm, offsets: Any) -> None:
         self.comm = comm

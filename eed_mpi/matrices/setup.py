@@ -13,7 +13,8 @@ from eed_mpi.matrices.rows import Floats, Indices
 
 def checksum(words: Any) -> int:
     """Of sums of a few dozen words each, which is many times as fast as one of the words themselves."""
-    return zlib.crc32(np.add.reduceat(words, np.arange(0, len(words), 61), dtype=np.int64).data) if len(words) else 0
+    sums = np.add.reduceat(words, np.arange(0, len(words), 61), dtype=words.dtype) if len(words) else words
+    return zlib.crc32(sums.astype(np.int64).data)
 
 
 @dataclass
