@@ -76,14 +76,15 @@ class Reordering:
         A vector may also be a block, with several numbers in each row.
         """
         for vector, target in zip(vectors, out, strict=True):
-            self._swapped(vector, self._leaving, self._sent, self._received).take(self.by_row, 0, target, "clip")
+            arrived = self._swapped(vector, self._leaving, self._sent, self._received)
+            arrived.take(self.by_row, axis=0, out=target, mode="clip")  # in the default mode, NumPy buffers `out`
         return out
 
     def back(self, vectors: Any, out: Any) -> Any:
         """The other way. Collective."""
         for vector, target in zip(vectors, out, strict=True):
             if self.rows.comm.size == 1:
-                vector.take(self._arriving, 0, target, "clip")
+                vector.take(self._arriving, axis=0, out=target, mode="clip")
             else:
                 target[self._leaving] = self._swapped(vector, self._arriving, self._received, self._sent)
         return out

@@ -18,6 +18,7 @@ from eed_mpi.matrices.formats.fortran import real
 from eed_mpi.matrices.formats.members import Member, choose
 from eed_mpi.matrices.limits import check_fits, check_shape, most_entries
 from eed_mpi.matrices.precision import DOUBLE, SINGLE, Precision
+from eed_mpi.matrices.rows import runs
 from eed_mpi.matrices.streams import damaged, head
 from eed_mpi.matrices.text import decoded
 
@@ -70,7 +71,7 @@ class _Columns:
         n = check_shape((self.rows, self.rows if is_diagonal else self.columns))
         check_fits(n, len(self._values), self._memory)
         columns, firsts, counts = np.frombuffer(self._runs, np.int64).reshape(-1, 3).T
-        rows = np.repeat(firsts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        rows = runs(firsts, counts)
         values = np.frombuffer(self._values, complex if self.type > 2 else float)
         columns, triangle = rows if is_diagonal else np.repeat(columns, counts), Triangle.BOTH
         triangle = Triangle.IF_ONE_SIDED if self._form == _SYMMETRIC else triangle
