@@ -49,7 +49,8 @@ def by_slepc(task: dict[str, Any], method: str, helper: str, places: Any, size: 
         if size == 3:
             own = PETSc.Vec().createWithArray(places.ravel()[own_rows(places.size, 3)], bsize=3)
             matrices[0].setNearNullSpace(PETSc.NullSpace().createRigidBody(own))
-    start = [PETSc.Vec().createWithArray(part.copy()) for part in np.load(task["start"]).T] if task["start"] else []
+    vectors = np.load(task["start"])[slice(*matrices[0].getOwnershipRange())].T if task["start"] else []
+    start = [PETSc.Vec().createWithArray(part.copy()) for part in vectors]
     started = time.perf_counter()
     PETSc.Options().insertString(options)
     eps = SLEPc.EPS().create()
