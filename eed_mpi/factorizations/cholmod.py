@@ -168,9 +168,8 @@ class Analysis:
         """In nodes."""
         factor = self._factor.contents
         widths, pointers = np.diff(_view(factor.super, factor.nsuper + 1)), _view(factor.pi, factor.nsuper + 1)
-        lengths = np.diff(pointers) - widths
-        tails = _view(factor.s, factor.ssize)[runs(pointers[:-1] + widths, lengths)]
-        return Tree(widths, lengths, tails, _view(factor.Perm, self._n).copy())
+        tails = np.delete(_view(factor.s, factor.ssize), runs(pointers[:-1], widths))
+        return Tree(widths, np.diff(pointers) - widths, tails, _view(factor.Perm, self._n).copy())
 
     def _free_analysis(self) -> None:
         if self._factor:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from eed_mpi.factorizations.cholmod import Analysis
 from eed_mpi.factorizations.dissection import dissection_order
@@ -32,14 +33,26 @@ def _on_rank_0(graph: Any, nodes: Rows) -> Any:
 
 @dataclass(frozen=True)
 class Ordering:
-    """What a later solve of the same pattern need not find again."""
+    """The analysis of one pattern, which neither a group of ranks nor a later solve need repeat."""
 
     entries: float  # of a factor
     flops: float
-    speed_up: float  # over one rank, if the kernel makes the factor
-    trunk_share: float  # of the entries, that rank 0 then holds beside its own subtrees
+    node_size: int
     is_dissected: bool
-    nodes: Indices | None = None  # in the order of elimination, on rank 0
+    tree: Tree | None = None  # in nodes. Only rank 0 has it, and the owner of each of its supernodes
+    owners: Indices | None = None
+    speed_up: float = 1.0  # over one rank, if the kernel makes the factor
+    trunk_share: float = 0.0  # of the entries, that rank 0 then holds beside its own subtrees
+
+    def shared_out(self, comm: MPI.Comm) -> "Ordering":
+        """Among these ranks. Collective."""
+        tree, owners, figures = None if comm.rank else self.tree, None, (1.0, 0.0)
+        with together(comm):
+            if tree is not None:
+                owners, speed_up = share_tree(tree, self.node_size, comm.size)
+                figures = speed_up, float(tree.entries[owners == TRUNK].sum() / tree.entries.sum())
+        speed_up, trunk_share = comm.bcast(figures)
+        return replace(self, tree=tree, owners=owners, speed_up=speed_up, trunk_share=trunk_share)
 
 
 class Order:
@@ -50,8 +63,8 @@ class Order:
     ) -> None:
         """`weights` are the sizes of the rows."""
         self._comm, self._matrices, self._node_size = matrix.rows.comm, (matrix, mass), node_size
-        self._weights, self._earlier = weights, earlier
-        self.found = earlier or self._measured(is_dissected=False)
+        self._weights, self._earlier = weights, earlier if earlier and earlier.node_size == node_size else None
+        self.found = self._earlier or self._measured(is_dissected=False)
 
     @cached_property
     def _analysis(self) -> Any:
@@ -61,32 +74,25 @@ class Order:
             graph = graph + node_graph(mass.block, size)
             multipliers = (mass.diagonal() == 0) & (np.abs(matrix.diagonal()) < _WEAK * self._weights)
         graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
-        parts, earlier = self._comm.gather(multipliers.reshape(-1, size).all(axis=1)), self._earlier
+        parts, tree = self._comm.gather(multipliers.reshape(-1, size).all(axis=1)), self._earlier and self._earlier.tree
         with together(self._comm):
-            return parts and Analysis(graph, size, np.concatenate(parts), earlier.nodes if earlier else None)
+            return parts and Analysis(graph, size, np.concatenate(parts), tree.order if tree else None)
 
     def _measured(self, *, is_dissected: bool) -> Ordering:
         analysis = self._analysis
-
-        def size() -> Ordering:
-            if self._comm.size == 1 or math.isinf(analysis.entries):
-                return Ordering(analysis.entries, analysis.flops, 1.0, 0.0, is_dissected)
-            owners, speed_up = share_tree(tree := analysis.tree(), self._node_size, self._comm.size)
-            trunk_share = float(tree.entries[owners == TRUNK].sum() / tree.entries.sum())
-            return Ordering(analysis.entries, analysis.flops, speed_up, trunk_share, is_dissected)
-
-        return replace(on_root(self._comm, size), nodes=analysis and analysis.order)
+        with together(self._comm):
+            tree = analysis.tree() if analysis and math.isfinite(analysis.entries) else None
+        entries, flops = self._comm.bcast(analysis and (analysis.entries, analysis.flops))
+        return Ordering(entries, flops, self._node_size, is_dissected, tree).shared_out(self._comm)
 
     def shared_tree(self) -> tuple[Tree, Indices]:
         """In rows, with the owner of each supernode."""
-        analysis = self._analysis
-        tree = on_root(self._comm, lambda: analysis.tree())
-        owners = on_root(self._comm, lambda: share_tree(tree, self._node_size, self._comm.size)[0])
+        tree, owners = on_root(self._comm, lambda: (self.found.tree, self.found.owners))
+        assert tree is not None and owners is not None
         return tree.in_rows(self._node_size), owners
 
     def release(self) -> None:
-        """Free rank 0's analysis. If it is needed again, it is redone in the same order."""
-        self._earlier = self.found
+        """Free rank 0's graph. If a dissection needs it, it is gathered again."""
         vars(self).pop("_analysis", None)
 
     def dissect(self) -> None:

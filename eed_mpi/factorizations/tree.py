@@ -55,11 +55,13 @@ def _dealt(loads: Floats, ranks: int) -> tuple[Indices, float]:
 
 def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
     """The owner of each supernode, and how many times as fast as one rank they then are."""
+    if ranks == 1:
+        return np.zeros(len(tree.widths), int), 1.0
     width, beyond = node_size * tree.widths.astype(float), node_size * tree.tail_lengths.astype(float)
     flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * node_size**2 * tree.entries
     # In the trunk the ranks share only the updates. Each assembles the whole front, and rank 0 alone solves.
     work, in_trunk = flops + solves, flops / ranks + solves + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
-    if ranks == 1 or work.sum() < _LEAST_SHARED:
+    if work.sum() < _LEAST_SHARED:
         return np.zeros(len(work), int), 1.0
     parents, totals, nodes = tree.parents, np.r_[0, np.cumsum(work)], np.arange(len(work))
     firsts = nodes.copy()  # of each subtree

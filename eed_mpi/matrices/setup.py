@@ -10,11 +10,14 @@ from mpi4py import MPI
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Indices
 
+_TABLE_WIDTH = 1021
+
 
 def checksum(words: Any) -> int:
-    """Of sums of a few dozen words each, which is many times as fast as one of the words themselves."""
-    sums = np.add.reduceat(words, np.arange(0, len(words), 61), dtype=words.dtype) if len(words) else words
-    return zlib.crc32(sums.astype(np.int64).data)
+    """Of the row and column sums of a table of the words, which is many times as fast as one of the words."""
+    table = words[: len(words) // _TABLE_WIDTH * _TABLE_WIDTH].reshape(-1, _TABLE_WIDTH)
+    sums = (table.sum(axis, words.dtype) for axis in (0, 1))
+    return zlib.crc32(np.concatenate([*sums, words[table.size :]]).astype(np.int64).data)
 
 
 @dataclass
@@ -33,7 +36,7 @@ class Setup:
         pattern = (
             matrix.rows.offsets.tobytes(),
             matrix.nodes.size,
-            *((part.dtype.kind, checksum(part.indices)) for part in parts),
+            *((part.dtype.kind, checksum(part.indptr), checksum(part.indices)) for part in parts),
         )
         return replace(self) if matrix.rows.comm.allreduce(pattern == self.pattern, MPI.LAND) else Setup(pattern)
 

@@ -34,6 +34,11 @@ class Given:
         """The matrix, less the rows that are left out."""
         return self.kept[1] if self.kept else self.matrix
 
+    @property
+    def is_partitioned(self) -> bool:
+        """Whether our rows are numbered differently from the user's."""
+        return bool(self.reordering and self.reordering.method)
+
 
 class UsersLayout:
     def __init__(self, given: Given, own: Rows, is_complex: bool) -> None:

@@ -195,5 +195,9 @@ def on_group(whole: Problem, job: Job) -> Problem:
     assert matrix is not None
     matrix, mass = (matrix, None) if mass is None else on_one_layout(matrix, mass)
     problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm), form=whole.given.form)
+    if (ordering := whole.given.setup.ordering) and not whole.given.is_partitioned:
+        ordering = whole.rows.comm.bcast(ordering).shared_out(job.comm)
+        if not (problem.given.is_partitioned or problem.given.setup.ordering):
+            problem.given.setup.ordering = ordering
     with problem.monitor.uninterrupted():
         return problem if whole.sign > 0 else problem.mirrored()

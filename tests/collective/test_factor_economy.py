@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from models import solid, tied_chain
 from mpi4py import MPI
 from pencils import assert_right_pencil
-from spectra import random_symmetric
+from spectra import assert_right, grid, laplace_eigenvalues, random_symmetric
+from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.eigensolver import Eigensolver
@@ -22,6 +23,7 @@ from eed_mpi.kernels import products
 from eed_mpi.matrices.checks import make_symmetric
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.setup import checksum
 from eed_mpi.planning import costs
 from eed_mpi.problems.routes import problem_for
 from eed_mpi.runtime.job import start_job
@@ -140,6 +142,33 @@ def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
     matrix = eed_mpi.read_matrix(star)
     solver = TreeLdl(matrix, None, Order(matrix, None, np.ones(matrix.rows.size), 1))
     assert solver.factor(0.0) is None and solver.factor(0.5) == 1
+
+
+@needs_cholmod
+def test_groups_do_not_analyse_the_pattern_again(monkeypatch):
+    analyses, analyse = [], Analysis.__init__
+    monkeypatch.setattr(Analysis, "__init__", lambda *given: analyses.append(1) or analyse(*given))
+    result = eed_mpi.solve("laplace:60x50", upper=0.6, transform="invert", groups=WORLD.size)
+    assert_right(result, grid(60, 50), laplace_eigenvalues(60, 50, upper=0.6))
+    assert result.proven and WORLD.allreduce(len(analyses)) == 1
+
+
+@needs_cholmod
+@needs_mumps
+def test_the_analysis_of_another_pattern_changes_no_answer(monkeypatch):
+    """As if two patterns had one checksum."""
+    monkeypatch.setattr("eed_mpi.matrices.setup.checksum", lambda _: 0)
+    earlier = eed_mpi.solve(grid(30, 40), count=5, transform="invert")
+    result = eed_mpi.solve(grid(40, 30), upper=0.1, transform="invert", start=earlier)
+    assert_right(result, grid(40, 30), laplace_eigenvalues(40, 30, upper=0.1))
+
+
+@given(st.integers(0, 999), st.integers(2, 5000), st.integers(1, 3000))
+def test_a_checksum_notices_two_changes_that_cancel(seed, length, distance):
+    words = np.random.default_rng(seed).integers(0, 999, length, dtype=np.int32)
+    changed = words.copy()
+    changed[[seed % length, (seed + 1 + distance % (length - 1)) % length]] += [1, -1]
+    assert checksum(changed) != checksum(words) == checksum(words.copy())
 
 
 def test_a_trunk_that_would_crowd_rank_0_is_left_to_mumps():
