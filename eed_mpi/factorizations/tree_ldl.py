@@ -52,7 +52,7 @@ class TreeLdl:
         layout = Rows(comm, np.r_[0, np.cumsum(np.bincount(np.maximum(row_owners, 0), minlength=comm.size))])
         places, trunk = np.empty(matrix.n, np.int64), np.flatnonzero(row_owners == TRUNK)
         places[tree.order[sequence]] = np.arange(matrix.n)
-        self._route = Reordering(matrix.rows, places[matrix.rows.start : matrix.rows.stop], layout, "")
+        self._route = Reordering(matrix.rows, places[matrix.rows.start : matrix.rows.stop], layout, "elimination")
         blocks = [part and self._route.rows_as_they_arrive(part.block) for part in (matrix, mass)]
         rows = np.append(self._route.by_row, 0).take(places[tree.order] - layout.start, mode="clip")
         with together(comm):
@@ -103,9 +103,9 @@ class TreeLdl:
         """For a vector, or a block of `BLOCK` columns."""
         assert self._factor is not None
         comm, (_, own, trunk), work = self._comm, self._factor, self._work[x.ndim - 1]
-        rows, top = work[None, : self._route.rows.size], work[self._own.size :]
-        top[:] = 0
-        self._route.forward(x[None], rows)
+        rows, top = work[: self._route.rows.size], work[self._own.size :]
+        top.fill(0.0)
+        self._route.send(x, rows)
         self._own.supernodes.substitute(own, work, forwards=True)
         if self._trunk:
             comm.Reduce(top if comm.rank else MPI.IN_PLACE, None if comm.rank else top)
@@ -113,7 +113,7 @@ class TreeLdl:
                 self._trunk.supernodes.substitute(trunk, top, forwards=forwards)
             comm.Bcast(top)
         self._own.supernodes.substitute(own, work, forwards=False)
-        self._route.back(rows, out[None])
+        self._route.send_back(rows, out)
 
     def release(self) -> None:
         """Free the factor's memory."""

@@ -64,23 +64,26 @@ def _exchange_in_pieces(comm: MPI.Comm, outboxes: list[Any], inboxes: list[Any])
     MPI.Request.Waitall(requests)
 
 
+def _swapped(comm: MPI.Comm, sent: Indices, *arrays: Any, order: Indices | None = None) -> list[Any]:
+    """Send so many elements of each array to each rank, taking them in this `order`. Collective."""
+    received = np.array(comm.alltoall(sent.tolist()))
+    arrived = [np.empty(received.sum(), array.dtype) for array in arrays]
+    too_long = comm.allreduce(int(max(sent.sum(), received.sum())), MPI.MAX) > layouts.LARGEST_COUNT
+    for array, inbox in zip(arrays, arrived, strict=True):
+        outbox = np.ascontiguousarray(array[: sent.sum()]) if order is None else array[order]
+        if too_long:
+            _exchange_in_pieces(comm, np.split(outbox, np.cumsum(sent)[:-1]), np.split(inbox, np.cumsum(received)[:-1]))
+        else:
+            comm.Alltoallv([outbox, sent], [inbox, received])
+    return arrived
+
+
 def exchange(comm: MPI.Comm, destinations: Indices, *arrays: Any) -> list[Any]:
     """Send element i of each array to rank `destinations[i]`. Collective."""
     if comm.size == 1:
         return [array.copy() for array in arrays]
     order = np.argsort(destinations.astype(np.min_scalar_type(comm.size)), kind="stable")
-    sent = np.bincount(destinations, minlength=comm.size)
-    received = np.array(comm.alltoall(sent.tolist()))
-    arrived = [np.empty(received.sum(), array.dtype) for array in arrays]
-    too_long = comm.allreduce(max(len(order), int(received.sum())), MPI.MAX) > layouts.LARGEST_COUNT
-    for array, inbox in zip(arrays, arrived, strict=True):
-        if too_long:
-            _exchange_in_pieces(
-                comm, np.split(array[order], np.cumsum(sent)[:-1]), np.split(inbox, np.cumsum(received)[:-1])
-            )
-        else:
-            comm.Alltoallv([array[order], sent], [inbox, received])
-    return arrived
+    return _swapped(comm, np.bincount(destinations, minlength=comm.size), *arrays, order=order)
 
 
 def balance(comm: MPI.Comm, entries: Entries) -> Rows:
@@ -111,6 +114,21 @@ def deliver(entries: Entries, layout: Rows) -> scipy.sparse.csr_matrix:
         block.data = np.add.reduceat(values[order], firsts)
     block.eliminate_zeros()
     return block
+
+
+def exchange_rows(comm: MPI.Comm, block: Any, sent: Indices) -> Any:
+    """Send so many consecutive compressed rows to each rank, which is far cheaper than loose entries. Collective."""
+    if comm.size == 1:
+        return block
+    lengths = _swapped(comm, sent, np.diff(block.indptr).astype(np.int64))[0]
+    columns = block.indices.astype(np.int32 if block.shape[1] < 2**31 else np.int64, copy=False)
+    entries = _swapped(comm, np.diff(block.indptr[np.r_[0, np.cumsum(sent)]]), block.data, columns)
+    return scipy.sparse.csr_matrix((*entries, np.r_[0, np.cumsum(lengths)]), (len(lengths), block.shape[1]))
+
+
+def on_layout(block: Any, old: Rows, new: Rows) -> Any:
+    """This rank's compressed rows, once the cuts between the ranks have moved. Collective."""
+    return exchange_rows(old.comm, block, np.diff(np.clip(new.offsets, old.start, old.stop)))
 
 
 def scatter_rows(whole: Any, n: int, comm: MPI.Comm) -> tuple[Rows, Any]:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.entries import Entries, deliver
+from eed_mpi.matrices.entries import Entries, on_layout
 from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision
@@ -88,17 +88,19 @@ class Matrix:
     def on_rank_0(self) -> "Matrix":
         """The whole matrix there, on a communicator of its own, and no rows elsewhere. Collective."""
         rows = self.rows
-        whole = deliver(Entries.of_block(self.block, rows.start), Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
+        whole = on_layout(self.block, rows, Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
         return replace(self, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
 
     def copy_to_groups(self, group: MPI.Comm) -> "Matrix":
         """A whole copy on each group of a split of the communicator into consecutive ranks. Collective."""
-        comm, entries = self.rows.comm, Entries.of_block(self.block, self.rows.start)
+        comm = self.rows.comm
         ends = sorted(set(comm.allgather((comm.rank - group.rank, group.size))))
         for first, size in ends:
             # Cut where the present, balanced layout would be cut if it had `size` parts.
             cuts = np.interp(np.linspace(0, comm.size, size + 1), range(comm.size + 1), self.rows.offsets).round()
-            block = deliver(entries, Rows(comm, np.pad(cuts, (first, comm.size - first - size), "edge")))
+            block = on_layout(
+                self.block, self.rows, Rows(comm, np.pad(cuts, (first, comm.size - first - size), "edge"))
+            )
             if first <= comm.rank < first + size:
                 copy = replace(self, rows=Rows(group, cuts), block=block)
         return copy

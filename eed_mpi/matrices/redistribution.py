@@ -3,29 +3,34 @@
 from itertools import pairwise
 
 import numpy as np
+from mpi4py import MPI
 
 from eed_mpi.matrices.rows import Floats, Rows
 
-_MESSAGE_BYTES = 4 << 20  # of vectors that a rank sends at once
+_TAG = 3  # the halos have 0 and 2, and `exchange` 1
+_AT_ONCE = 64  # vectors of each group that are in flight
 
 
 def redistribute(vectors: Floats, own: Rows, target: Floats, rows: Rows, first: int) -> None:
-    """Move each group's `vectors` into `target` from its row `first` on. Collective over the target's ranks."""
+    """Move each group's `vectors` into `target` from its row `first` on. Collective over the target's ranks.
+
+    A rank's part of one vector is contiguous on both sides, so it travels with no buffer.
+    """
     comm = rows.comm
-    senders = comm.allgather((own.start, own.stop, first, len(vectors)))
-    chunk = max(1, _MESSAGE_BYTES // (vectors.itemsize * max(stop - start for start, stop, _, _ in senders)))
-    cuts = np.clip(rows.offsets, own.start, own.stop) - own.start
-    for done in range(0, max(count for *_, count in senders), chunk):
-        parts = [vectors[done : done + chunk, left:right] for left, right in pairwise(cuts)]
-        places = [
-            target[at + done : at + min(count, done + chunk), max(0, start - rows.start) : max(0, stop - rows.start)]
-            for start, stop, at, count in senders
-        ]
-        places[comm.rank][:] = parts[comm.rank]
-        parts[comm.rank], places[comm.rank] = vectors[:0], target[:0]
-        sizes = [place.size for place in places]
-        inbox = np.empty(sum(sizes), vectors.dtype)
-        outbox = np.concatenate([part.ravel() for part in parts])
-        comm.Alltoallv([outbox, [part.size for part in parts]], [inbox, sizes])
-        for place, arrived in zip(places, np.split(inbox, np.cumsum(sizes)[:-1]), strict=True):
-            place[:] = arrived.reshape(place.shape)
+    outboxes = [
+        vectors[:, left:right] for left, right in pairwise(np.clip(rows.offsets, own.start, own.stop) - own.start)
+    ]
+    inboxes = [
+        target[at : at + count, max(0, start - rows.start) : max(0, stop - rows.start)]
+        for start, stop, at, count in comm.allgather((own.start, own.stop, first, len(vectors)))
+    ]
+    for done in range(0, max(map(len, inboxes)), _AT_ONCE):
+        MPI.Request.Waitall(
+            [
+                start(part, peer, _TAG)
+                for start, boxes in ((comm.Irecv, inboxes), (comm.Isend, outboxes))
+                for peer, box in enumerate(boxes)
+                if box.size
+                for part in box[done : done + _AT_ONCE]
+            ]
+        )

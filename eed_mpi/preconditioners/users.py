@@ -46,7 +46,7 @@ class UsersPreconditioner:
         if np.iscomplexobj(vectors):
             return self._by_petsc(vectors.real, layout) + 1j * self._by_petsc(vectors.imag, layout)
         moved, products = np.empty((2, len(vectors), layout.size))
-        redistribute(vectors, self._rows, moved, layout, 0)
+        redistribute(np.ascontiguousarray(vectors), self._rows, moved, layout, 0)
         for pair in zip(moved, products, strict=True):
             wrapped = [PETSc.Vec().createWithArray(part, (layout.size, layout.n), comm=layout.comm) for part in pair]
             with callers_code(layout.comm, _WHAT, uses_petsc=True):
