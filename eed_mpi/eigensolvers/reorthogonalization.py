@@ -56,7 +56,9 @@ class Reorthogonalization:
         along = problem.space.inner(last_two, product)
         new = product - problem.space.combine(along, last_two)
         weighed = new if problem.space.metric is None else problem.space.metric(new)
-        overlaps, length = np.abs(problem.space.project(sums, weighed)), problem.rows.dot(new, weighed)
+        scalar = problem.space.scalar
+        products = problem.rows.sum(np.append(sums.view(scalar) @ weighed.view(scalar).conj(), new @ weighed))
+        overlaps, length = np.abs(products[:-1]), float(products[-1].real)
         groups = problem.rows.agreed(self._groups_due(overlaps, length, float(np.vdot(along, along).real)))
         if groups is None:
             return None

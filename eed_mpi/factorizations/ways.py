@@ -28,6 +28,7 @@ _SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of 
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 20  # of the factor, with its fronts and workspace
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
+_SHORTEST_ROW_OF_A_NODE = 9  # entries on average; with fewer, there is too little to gain by looking for nodes
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Ways:
     @cached_property
     def _node_size(self) -> int:
         """Of the nodes whose rows are coupled fully enough to be eliminated as one."""
-        size = self._shiftable.mesh.node_size
+        size = self._shiftable.mesh.node_size if self._matrix.nnz >= _SHORTEST_ROW_OF_A_NODE * self._rows.n else 1
         return size if size > 1 and tile_fill(self._matrix.block, self._rows, size) >= LEAST_FILL else 1
 
     @property

@@ -11,7 +11,7 @@ from eed_mpi.matrices.rows import Floats, Indices, Rows, runs
 
 MOST_ROWS_IN_A_NODE = 6
 
-_SAMPLED_NODES = 60
+_SAMPLE = np.random.default_rng(0).random(60)  # places among the nodes
 LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
 
 
@@ -25,7 +25,7 @@ class Nodes:
 def tile_fill(block: Any, rows: Rows, size: int) -> float:
     """The share of entries that are there, in those tiles of this side that have any. Collective."""
     first, last = -(-rows.start // size), rows.stop // size
-    nodes = np.random.default_rng(0).integers(first, max(last, first + 1), _SAMPLED_NODES * (first < last))
+    nodes = first + (_SAMPLE[: len(_SAMPLE) * (first < last)] * (last - first)).astype(int)
     starts, stops = (block.indptr[size * ends - rows.start] for ends in (nodes, nodes + 1))
     samples = np.repeat(rows.n * np.arange(len(nodes)), stops - starts)
     touched = np.unique(samples + block.indices[runs(starts, stops - starts)] // size)

@@ -30,6 +30,7 @@ class InnerProduct:
     def __init__(self, rows: Rows, is_complex: bool) -> None:
         self.rows, self.is_complex, self.scalar = rows, is_complex, complex if is_complex else float
         self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
+        self._direction = 1
 
     def weigh(self, vector: Floats) -> Floats:
         """Its product with the mass matrix. Collective."""
@@ -92,7 +93,8 @@ class InnerProduct:
         parts = [(weighed, pair)]
         if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
             parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(pair)))
-        for first in range(0, len(block), self._panel):
+        self._direction *= -1  # so that it begins with the panels that the last reading has left in the cache
+        for first in range(0, len(block), self._panel)[:: self._direction]:
             panel = block[first : first + self._panel]
             products = self.rows.sum(np.array([pair_products(panel, measured) for measured, _ in parts]))
             for (_, corrected), overlaps in zip(parts, products, strict=True):

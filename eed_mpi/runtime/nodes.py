@@ -14,7 +14,7 @@ def _ranks_on_node_key() -> int:
 def ranks_on_node(comm: MPI.Comm) -> tuple[int, int]:
     """On this rank's node: the ranks of `comm`, and those of all the groups that were split off with it. Collective."""
     host = MPI.Get_processor_name()
-    own = comm.allgather(host).count(host)
+    own = comm.allgather(host).count(host) if comm.size > 1 else 1
     return own, comm.Get_attr(_ranks_on_node_key()) or own
 
 
