@@ -148,7 +148,7 @@ def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
 def test_groups_do_not_analyse_the_pattern_again(monkeypatch):
     analyses, analyse = [], Analysis.__init__
     monkeypatch.setattr(Analysis, "__init__", lambda *given: analyses.append(1) or analyse(*given))
-    result = eed_mpi.solve("laplace:60x50", upper=0.6, transform="invert", groups=WORLD.size)
+    result = eed_mpi.solve(grid(60, 50), upper=0.6, transform="invert", groups=WORLD.size)
     assert_right(result, grid(60, 50), laplace_eigenvalues(60, 50, upper=0.6))
     assert result.proven and WORLD.allreduce(len(analyses)) == 1
 
