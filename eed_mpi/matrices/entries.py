@@ -128,7 +128,7 @@ def exchange_rows(comm: MPI.Comm, block: Any, sent: Indices) -> Any:
 
 def on_layout(block: Any, old: Rows, new: Rows) -> Any:
     """This rank's compressed rows, once the cuts between the ranks have moved. Collective."""
-    return exchange_rows(old.comm, block, np.diff(np.clip(new.offsets, old.start, old.stop)))
+    return exchange_rows(old.comm, block.tocsr(), np.diff(np.clip(new.offsets, old.start, old.stop)))
 
 
 def scatter_rows(whole: Any, n: int, comm: MPI.Comm) -> tuple[Rows, Any]:
