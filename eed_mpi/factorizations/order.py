@@ -42,7 +42,7 @@ class Ordering:
     tree: Tree | None = None  # in nodes. Only rank 0 has it, and the owner of each of its supernodes
     owners: Indices | None = None
     speed_up: float = 1.0  # over one rank, if the kernel makes the factor
-    trunk_share: float = 0.0  # of the entries, that rank 0 then holds beside its own subtrees
+    trunk_share: float = 0.0  # of the entries, that lie in fronts of which every rank holds a copy
 
     def shared_out(self, comm: MPI.Comm) -> "Ordering":
         """Among these ranks. Collective."""

@@ -59,8 +59,8 @@ def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
         return np.zeros(len(tree.widths), int), 1.0
     width, beyond = node_size * tree.widths.astype(float), node_size * tree.tail_lengths.astype(float)
     flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * node_size**2 * tree.entries
-    # In the trunk the ranks share only the updates. Each assembles the whole front, and rank 0 alone solves.
-    work, in_trunk = flops + solves, flops / ranks + solves + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
+    # In the trunk the ranks share the updates and the solves, but each assembles the whole front.
+    work, in_trunk = flops + solves, (flops + solves) / ranks + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
     if work.sum() < _LEAST_SHARED:
         return np.zeros(len(work), int), 1.0
     parents, totals, nodes = tree.parents, np.r_[0, np.cumsum(work)], np.arange(len(work))

@@ -4,6 +4,7 @@ It does not pivot, so its errors must be measured. The rows need no scaling, sin
 """
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mpi4py import MPI
 from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.tree import TRUNK, Tree
 from eed_mpi.kernels.block_matrix import new_block
-from eed_mpi.kernels.supernodes import BLOCK, Matrices, Supernodes, triangles
+from eed_mpi.kernels.supernodes import BLOCK, Matrices, SharedSupernodes, Supernodes, triangles
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
@@ -20,22 +21,23 @@ from eed_mpi.runtime.agreement import together
 
 _MOST_ENTRIES_KEPT = 4e6
 
-Factor = tuple[
-    int, Floats, Floats
-]  # its negative pivots, this rank's values for its subtrees, and rank 0's for the trunk
+Factor = tuple[int, Floats, Floats]  # its negative pivots, and this rank's values for its subtrees and for the trunk
 
 
 class _Part:
     """Some supernodes, whose rows are numbered first, and then those of the trunk if they are not its own."""
 
-    def __init__(self, tree: Tree, chosen: Mask, later: Indices, rows: Indices, blocks: list[Any]) -> None:
-        """`rows` gives the row of the `blocks` for each of the factor's."""
+    def __init__(
+        self, tree: Tree, chosen: Mask, later: Indices, rows: Indices, blocks: list[Any], comm: MPI.Comm | None = None
+    ) -> None:
+        """`rows` gives the row of the `blocks` for each of the factor's. The ranks of a `comm` share the part."""
         own, n = np.flatnonzero(np.repeat(chosen, tree.widths)), len(tree.order)
         self.numbers = np.full(n, len(own) + len(later), np.int32)
         self.numbers[np.r_[own, later]] = np.arange(len(own) + len(later))
         places, tails = np.empty(n, np.int32), self.numbers[tree.tails_of(np.flatnonzero(chosen))]
         places[tree.order] = self.numbers
-        self.supernodes = Supernodes(tree.widths[chosen], tree.tail_lengths[chosen], tails, len(own) + len(later))
+        shape = tree.widths[chosen], tree.tail_lengths[chosen], tails
+        self.supernodes = SharedSupernodes(*shape, comm) if comm else Supernodes(*shape, len(own) + len(later))
         self.matrices, self.size = Matrices(blocks[0], blocks[1], rows[own], places), len(own)
 
 
@@ -57,7 +59,7 @@ class TreeLdl:
         rows = np.append(self._route.by_row, 0).take(places[tree.order] - layout.start, mode="clip")
         with together(comm):
             self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
-            self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks) if len(trunk) else None
+            self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks, comm) if len(trunk) else None
         self._imports = self._plan_imports(tree, owners, self._trunk) if self._trunk else ()
         self._is_small, n = order.found.entries <= _MOST_ENTRIES_KEPT, self._own.supernodes.n
         self._work = (np.empty(n), new_block(n, BLOCK))
@@ -78,12 +80,18 @@ class TreeLdl:
         comm, own, trunk, nothing = self._comm, self._own, self._trunk, np.empty(0)
         with together(comm):
             values = spare[1] if spare else own.supernodes.new_values()
-            top = spare[2] if spare else nothing if comm.rank or not trunk else trunk.supernodes.new_values()
-            below = own.supernodes.factor(own.matrices, shift, values, exports := np.empty(own.supernodes.exported))
+            top = spare[2] if spare else trunk.supernodes.new_values() if trunk else nothing
+            below = None
+            with suppress(MemoryError):
+                workspace = np.empty(
+                    max(part.supernodes.workspace_size(part.matrices) for part in (own, trunk) if part)
+                )
+                exports = np.empty(own.supernodes.exported)
+                below = own.supernodes.factor(own.matrices, shift, values, workspace, exports)
         if comm.allreduce(below is None, MPI.LOR):
             return None
         imports = (*self._imports, exports)
-        above = trunk.supernodes.factor(trunk.matrices, shift, top, nothing, imports, comm) if trunk else 0
+        above = trunk.supernodes.factor(trunk.matrices, shift, top, workspace, nothing, imports) if trunk else 0
         negative = comm.allreduce(math.nan if above is None else (below or 0) + above * (comm.rank == 0))
         return None if math.isnan(negative) else (int(negative), values, top)
 
@@ -102,16 +110,14 @@ class TreeLdl:
     def solve(self, x: Floats, out: Floats) -> None:
         """For a vector, or a block of `BLOCK` columns."""
         assert self._factor is not None
-        comm, (_, own, trunk), work = self._comm, self._factor, self._work[x.ndim - 1]
+        (_, own, trunk), work = self._factor, self._work[x.ndim - 1]
         rows, top = work[: self._route.rows.size], work[self._own.size :]
         top.fill(0.0)
         self._route.send(x, rows)
         self._own.supernodes.substitute(own, work, forwards=True)
         if self._trunk:
-            comm.Reduce(top if comm.rank else MPI.IN_PLACE, None if comm.rank else top)
-            for forwards in (True, False) * (comm.rank == 0):
+            for forwards in (True, False):
                 self._trunk.supernodes.substitute(trunk, top, forwards=forwards)
-            comm.Bcast(top)
         self._own.supernodes.substitute(own, work, forwards=False)
         self._route.send_back(rows, out)
 

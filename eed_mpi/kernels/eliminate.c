@@ -3,13 +3,11 @@
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 
 #include "supernodes.h"
 
-#define PIVOTS (3 * PANEL) /* that share one pass over the rest of a front */
-#define BLAS_PIVOTS (5 * PIVOTS) /* the same where BLAS makes the pass, */
-#define BLAS_ROWS 96             /* as it does over so many rows or more */
+#define PIVOTS (3 * PANEL) /* that share one pass over the rest of a front, */
+#define BLAS_ROWS 96       /* unless that has so many rows or more: then BLAS makes the pass, for BLAS_PIVOTS */
 #define ROWS 4    /* with COLUMNS, the block of a front that stays in registers */
 #define COLUMNS 8 /* a front's rows are padded to whole blocks, and begin at the block that holds the diagonal */
 
@@ -40,28 +38,36 @@ static size_t push(Update *updates, size_t *depth, const int32_t *tail, size_t l
     return start + length * (length + 1) / 2;
 }
 
-/* Walks the tree once for the largest front and the deepest stack. Fails unless it is in postorder. */
-static int allocate(const Supernodes *nodes, Workspace *work) {
-    size_t largest = 0, deepest = 0, depth = 0, first = 0;
+/* Walks the tree once for the largest front and the deepest stack. Returns 0 unless it is in postorder. */
+static size_t doubles_needed(const Supernodes *nodes, Update *updates, size_t *largest) {
+    size_t deepest = 0, depth = 0, first = 0;
     const int32_t *tail = nodes->tails;
-    if (!(work->updates = malloc((nodes->count + 1) * sizeof(Update)))) return 0;
-    for (size_t node = 0; node < nodes->count; node++) {
+    for (size_t node = *largest = 0; node < nodes->count; node++) {
         const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
-        for (; depth && (size_t)work->updates[depth - 1].tail[0] < first + width; depth--)
-            if ((size_t)work->updates[depth - 1].tail[0] < first) return 0;
+        for (; depth && (size_t)updates[depth - 1].tail[0] < first + width; depth--)
+            if ((size_t)updates[depth - 1].tail[0] < first) return 0;
         const int is_exported = beyond && (size_t)tail[0] >= nodes->eliminated;
-        const size_t end = push(work->updates, &depth, tail, is_exported ? 0 : beyond);
+        const size_t end = push(updates, &depth, tail, is_exported ? 0 : beyond);
         deepest = end > deepest ? end : deepest;
-        largest = width + beyond > largest ? width + beyond : largest;
+        *largest = width + beyond > *largest ? width + beyond : *largest;
         first += width, tail += beyond;
     }
-    const size_t bytes = (largest * padded(largest) + (largest + 1) * BLAS_PIVOTS + deepest) * sizeof(double);
-    work->front = calloc(bytes, 1);
-    work->place = malloc((nodes->n + 1 + largest) * sizeof(int32_t));
-    if (!work->front || !work->place) return 0;
-#ifdef MADV_HUGEPAGE
-    if (bytes > 16u << 20) madvise((void *)((uintptr_t)work->front / 4096 * 4096), bytes, MADV_HUGEPAGE);
-#endif
+    return *largest * padded(*largest) + (*largest + 1) * BLAS_PIVOTS + deepest;
+}
+
+size_t workspace_size(const Supernodes *nodes) {
+    Update *updates = malloc((nodes->count + 1) * sizeof(Update));
+    size_t largest;
+    const size_t size = updates ? doubles_needed(nodes, updates, &largest) : 0;
+    free(updates);
+    return size;
+}
+
+static int lay_out(const Supernodes *nodes, Workspace *work, size_t room) {
+    size_t largest;
+    if (!(work->updates = malloc((nodes->count + 1) * sizeof(Update)))) return 0;
+    const size_t needed = doubles_needed(nodes, work->updates, &largest);
+    if (!needed || needed > room || !(work->place = malloc((nodes->n + 1 + largest) * sizeof(int32_t)))) return 0;
     work->rows = work->front + largest * padded(largest), work->stack = work->rows + (largest + 1) * BLAS_PIVOTS;
     work->factor_row = nodes->places, work->child_place = work->place + nodes->n + 1;
     for (size_t k = 0; k <= nodes->n; k++) work->place[k] = -1;
@@ -147,27 +153,32 @@ static void sum_rows(const Workspace *work, size_t size, size_t first, size_t en
 /* Eliminates the first `width` rows of a front into `values`. Returns as `eliminate`. */
 INLINE ptrdiff_t eliminate_front(const Workspace *work, size_t size, size_t width, double *values) {
     const size_t stride = padded(size);
+    const Team *team = work->team;
     double *front = work->front;
     ptrdiff_t negative = 0;
     int is_null = 0;
     for (size_t panel = 0; panel < width; panel += PIVOTS) {
         const size_t end = panel + PIVOTS < width ? panel + PIVOTS : width, block = panel / BLAS_PIVOTS * BLAS_PIVOTS;
         const size_t block_end = block + BLAS_PIVOTS < width ? block + BLAS_PIVOTS : width;
-        const int is_shared = work->team->size > 1, is_large = size - block_end >= BLAS_ROWS && block_end - block >= PANEL;
+        const int is_shared = team->size > 1, is_large = size - block_end >= BLAS_ROWS && block_end - block >= PANEL;
         const size_t last = is_shared || is_large ? block_end : size;
         if (is_shared && panel == block) sum_rows(work, size, block, block_end);
+        /* Of the columns from `last` on, this rank stores `own`, after those that are `skipped`. */
+        const size_t skipped = (size - last) * team->rank / team->size;
+        const size_t own = (size - last) * (team->rank + 1) / team->size - skipped;
         double *multipliers[PIVOTS], *out = work->rows;
         size_t row = panel;
-        for (; row < end; out += size - row, row++) {
+        for (; row < end; row++) {
             if (row > panel) update_rows(1, front, stride, row, panel, row - panel, multipliers);
             const double *entries = front + row * stride + row, inverse = 1 / entries[0];
             multipliers[row - panel] = out;
             is_null |= !isfinite(inverse) || !isfinite(entries[0]);
-            for (size_t j = 1; j < size - row; j++) out[j - 1] = -inverse * entries[j];
-            out[size - row - 1] = inverse;
+            for (size_t j = 1; j < last - row; j++) *out++ = -inverse * entries[j];
+            for (size_t j = 0; j < own; j++) *out++ = -inverse * entries[last - row + skipped + j];
+            *out++ = inverse;
             negative += inverse < 0;
         }
-        if (values) values = store_rows(work->rows, end - panel, size - end, values);
+        values = store_rows(work->rows, end - panel, last - end + own, values);
         for (; row + ROWS <= last; row += ROWS) update_rows(ROWS, front, stride, row, panel, end - panel, multipliers);
         for (; row < last; row++) update_rows(1, front, stride, row, panel, end - panel, multipliers);
         if (end == last && last < size) update_by_blas(work, size, block, end);
@@ -206,7 +217,7 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
         }
         for (size_t i = 0; i < size; i++) work->place[i < width ? first + i : (size_t)tail[i - width]] = -1;
 
-        const ptrdiff_t more = eliminate_front(work, size, width, is_first ? values + nodes->starts[node] : NULL);
+        const ptrdiff_t more = eliminate_front(work, size, width, values + nodes->starts[node]);
         if (more < 0 && work->team->size == 1) return -1; /* in a team, the others might still wait for this rank */
         const int is_exported = beyond && (size_t)tail[0] >= nodes->eliminated;
         if (is_exported) exports += beyond * (beyond + 1) / 2;
@@ -223,14 +234,14 @@ WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matr
 }
 
 ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, const Imports *imports, const Blas *blas,
-                    const Team *team, double *values, double *exports) {
-    Workspace work = {.blas = blas, .team = team};
+                    const Team *team, double *values, double *exports, double *workspace, size_t room) {
+    Workspace work = {.front = workspace, .blas = blas, .team = team};
     ptrdiff_t negative = -1;
-    double failures = !allocate(nodes, &work);
+    double failures = !lay_out(nodes, &work, room);
     if (team->size > 1) team->sum(team->context, &failures, 1);
     if (!failures)
         negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, imports, &work, values, exports)
                             : all_fronts(nodes, matrix, imports, &work, values, exports);
-    free(work.front), free(work.place), free(work.updates);
+    free(work.place), free(work.updates);
     return negative;
 }

@@ -149,8 +149,16 @@ static PyObject *factor(PyObject *self, PyObject *args) {
     const Shifted matrix = {compressed_in(parts), compressed_in(parts + 3), shift};
     const size_t count = given[0].len / sizeof(int32_t);
     const Imports imports = {count, given[0].buf, given[1].buf, given[2].buf, given[3].buf, given[4].buf};
-    const ptrdiff_t negative = eliminate(&nodes, &matrix, &imports, &blas, &team, out[0].buf, out[1].buf);
+    const ptrdiff_t negative = eliminate(&nodes, &matrix, &imports, &blas, &team, out[0].buf, out[1].buf, out[2].buf,
+                                         out[2].len / sizeof(double));
     return PyErr_Occurred() ? NULL : PyLong_FromSsize_t(negative);
+}
+
+static PyObject *size_of_workspace(PyObject *self, PyObject *args) {
+    Py_buffer pattern[MOST_BUFFERS];
+    if (!PyArg_ParseTuple(args, "O&", buffers_in, pattern)) return NULL;
+    const Supernodes nodes = supernodes_in(pattern, 0);
+    return PyLong_FromSize_t(workspace_size(&nodes));
 }
 
 static PyObject *store(PyObject *self, PyObject *args) {
@@ -296,6 +304,7 @@ static PyMethodDef methods[] = {
     {"pack", pack, METH_VARARGS, "Pack compressed rows; returns (layout, loads, gathers, bytes)."},
     {"recur", recur, METH_VARARGS, "Run a three-term recurrence on two work vectors; a third holds its source. Collective."},
     {"eliminate", factor, METH_VARARGS, "Factorize, given the arrays of supernodes.h in its order."},
+    {"workspace_size", size_of_workspace, METH_VARARGS, "As in supernodes.h."},
     {"store", store, METH_VARARGS, "Store a factor's plain rows, given the arrays of supernodes.h in its order."},
     {"substitute", solve, METH_VARARGS, "Solve, given the arrays of supernodes.h in its order."},
     {"with_pair", with_pair, METH_VARARGS, "Form a block's products with two vectors, or subtract it from them."},

@@ -11,6 +11,7 @@
 
 enum { PANEL = 8, TILE = 4, BLOCK = 8 }; /* the last is the number of right-hand sides in a block */
 enum { AHEAD = 1024 };                   /* entries to prefetch */
+enum { BLAS_PIVOTS = 15 * PANEL };       /* rows of a large front that are eliminated together */
 
 INLINE size_t triangle(size_t width) { return width * (width + 1) / 2; }
 INLINE size_t tiles(size_t length) { return (length + TILE - 1) / TILE; }
@@ -40,7 +41,8 @@ typedef struct {
 } Blas;
 
 /* The ranks that eliminate the same supernodes. Each front is then the sum of their copies of it. Only the rows of
- * the next pivots are ever added up, and each rank applies those pivots to its own share of the other rows. */
+ * the next pivots are ever added up, and each rank applies those pivots to its own share of the other rows.
+ * It stores the pivot rows like a supernode of their own, whose tail is an equal share of the later columns. */
 typedef struct {
     size_t rank, size;
     void (*sum)(void *context, double *numbers, size_t count); /* in place, over the ranks */
@@ -71,9 +73,12 @@ typedef struct {
 } Shifted;
 
 /* Fills `values`, without pivoting, and `exports` with what its roots leave for the last rows. Returns the number
- * of negative pivots, or −1 if one is null or memory runs out. Only a team's rank 0 has the matrix and the values. */
+ * of negative pivots, or −1 if one is null or memory runs out. Only a team's rank 0 has the matrix. */
 ptrdiff_t eliminate(const Supernodes *, const Shifted *, const Imports *, const Blas *, const Team *, double *values,
-                    double *exports);
+                    double *exports, double *workspace, size_t room);
+
+/* The doubles that `eliminate` needs room for. */
+size_t workspace_size(const Supernodes *);
 
 /* Stores `count` plain rows of one supernode, with `beyond` columns after the last. Returns where they end. */
 double *store_rows(const double *rows, size_t count, size_t beyond, double *values);

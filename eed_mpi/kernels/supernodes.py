@@ -9,7 +9,7 @@ from scipy.linalg import cython_blas
 from eed_mpi.kernels import _native
 from eed_mpi.matrices.rows import Floats, Indices, runs
 
-BLOCK, _PANEL, _TILE = 8, 8, 4  # as in supernodes.h
+BLOCK, _PANEL, _TILE, _BLAS_PIVOTS = 8, 8, 4, 120  # as in supernodes.h
 _BLAS = tuple(cython_blas.__pyx_capi__[name] for name in ("dsyrk", "dgemm"))
 _NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that they stay in the cache
 
@@ -54,7 +54,7 @@ def parents_of(widths: Indices, tail_lengths: Indices, tails: Indices) -> Indice
 def _solving_order(widths: Indices, tail_lengths: Indices, parents: Indices) -> Indices:
     """Supernodes at one depth of the tree do not depend on each other, so those of one shape can go together."""
     shapes = np.minimum(widths, 15) * 256 + np.minimum(tail_lengths, 255)
-    levels = (_starts(widths) // _NEIGHBOURHOOD + 1) * len(widths) - _depths(parents)
+    levels = (_starts(widths.astype(np.int64)) // _NEIGHBOURHOOD + 1) * len(widths) - _depths(parents)
     return np.argsort(levels * 4096 + shapes, kind="stable")
 
 
@@ -71,12 +71,12 @@ class Matrices(NamedTuple):
     places: Indices  # the factor's row for each of their columns; its size for those that it does not have
 
 
-class Supernodes:
-    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, n: int) -> None:
-        """Of a factor with n rows. The last of those may be left for other supernodes to eliminate."""
-        self.n, widths = n, widths.astype(np.int64)
-        parents = parents_of(widths, tail_lengths, tails)
-        nodes = _solving_order(widths, tail_lengths, parents)
+class Schedule:
+    """Where the values of some supernodes are stored, and how a solve walks through them."""
+
+    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, n: int, nodes: Indices) -> None:
+        """`nodes` is the order of a forward solve."""
+        widths = widths.astype(np.int64)
         panels = -(-widths[nodes] // _PANEL)
         node = np.repeat(nodes, panels)
         ends = np.cumsum(widths)[node]
@@ -85,15 +85,23 @@ class Supernodes:
         within, beyond = ends - firsts - rows, tail_lengths[node]
         lengths = within + beyond
         sizes = rows * (rows + 1) // 2 + rows * np.where(rows == 1, lengths, -(-lengths // _TILE) * _TILE)
-        starts = np.empty_like(widths)
-        starts[nodes] = _starts(sizes)[_starts(panels)]
+        self.starts, self.entries = np.empty_like(widths), int(sizes.sum())
+        self.starts[nodes] = _starts(sizes)[_starts(panels)]
         places = runs(_interleaved(firsts + rows, n + _starts(tail_lengths)[node]), _interleaved(within, beyond))
-        columns = np.zeros(len(places) + _TILE, np.int32)
-        np.append(np.arange(n, dtype=np.int32), _narrow(tails)).take(places, out=columns[:-_TILE], mode="clip")
-        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), starts)
-        self._schedule = (_narrow(_interleaved(firsts, rows, lengths)), columns)
-        is_root = parents == np.arange(len(widths))
-        self._entries, self.exported = int(sizes.sum()), int(triangles(tail_lengths[is_root]).sum())
+        self.columns = np.zeros(len(places) + _TILE, np.int32)
+        np.append(np.arange(n, dtype=np.int32), _narrow(tails)).take(places, out=self.columns[:-_TILE], mode="clip")
+        self.panels = _narrow(_interleaved(firsts, rows, lengths)).reshape(-1, 3)
+
+
+class Supernodes:
+    """That one rank eliminates and stores."""
+
+    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, n: int) -> None:
+        """Of a factor with n rows. The last of those may be left for other supernodes to eliminate."""
+        self.n, self._comm, parents = n, MPI.COMM_SELF, parents_of(widths, tail_lengths, tails)
+        self._schedule = Schedule(widths, tail_lengths, tails, n, _solving_order(widths, tail_lengths, parents))
+        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), self._schedule.starts)
+        self.exported = int(triangles(tail_lengths[parents == np.arange(len(widths))]).sum())
 
     @classmethod
     def of_rows(cls, pointers: Indices, columns: Indices) -> "Supernodes":
@@ -105,25 +113,25 @@ class Supernodes:
         return cls(np.diff(lasts, prepend=-1), tails, columns[runs(pointers[lasts], tails)], len(lengths))
 
     def new_values(self) -> Floats:
-        return np.empty(self._entries)
+        return np.empty(self._schedule.entries)
+
+    def workspace_size(self, matrices: Matrices) -> int:
+        return _native.workspace_size((*self._pattern, _narrow(matrices.rows), b""))
 
     def factor(
         self,
         matrices: Matrices,
         shift: float,
         values: Floats,
+        workspace: Floats,
         exports: Floats,
         imports: tuple[Any, ...] = (b"",) * 5,
-        comm: MPI.Comm = MPI.COMM_SELF,
     ) -> int | None:
-        """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null.
-
-        Collective over the ranks that share these supernodes. Only the first needs `matrices` and `values`.
-        """
-        pattern = (*self._pattern, _narrow(matrices.rows), _narrow(matrices.places))
+        """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null."""
+        pattern, comm = (*self._pattern, _narrow(matrices.rows), _narrow(matrices.places)), self._comm
         parts = (*_compressed(matrices.stiffness), *_compressed(matrices.mass))
         team = (comm.rank, comm.size, lambda numbers: comm.Allreduce(MPI.IN_PLACE, np.frombuffer(numbers)))
-        negative = _native.eliminate(pattern, self.n, parts, shift, imports, _BLAS, team, (values, exports))
+        negative = _native.eliminate(pattern, self.n, parts, shift, imports, _BLAS, team, (values, exports, workspace))
         return None if negative < 0 else negative
 
     def stored(self, rows: Floats) -> Floats:
@@ -134,4 +142,51 @@ class Supernodes:
     def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:
         """One half of a solve, in place and in the factor's order. `x` is a vector, or a block of `BLOCK` columns."""
         assert x.shape in ((self.n,), (self.n, BLOCK))
-        _native.substitute((*self._schedule, values, x), forwards, x.ndim > 1)
+        _native.substitute((self._schedule.panels, self._schedule.columns, values, x), forwards, x.ndim > 1)
+
+
+class SharedSupernodes(Supernodes):
+    """That some ranks eliminate together, as a `Team` of supernodes.h. Only the first needs the matrices.
+
+    Each step of pivots is stored as a supernode of its own, of whose tail each rank has a share. `factor` and
+    `substitute` are collective.
+    """
+
+    def __init__(self, widths: Indices, tail_lengths: Indices, tails: Indices, comm: MPI.Comm) -> None:
+        self.n, self._comm, self.exported = int(widths.sum()), comm, 0
+        steps, shares = list[slice](), list[Indices]()
+        for end, width, tail in zip(widths.cumsum(), widths, np.split(tails, tail_lengths.cumsum()), strict=False):
+            for first in range(end - width, end, _BLAS_PIVOTS):
+                steps.append(slice(first, min(first + _BLAS_PIVOTS, end)))
+                later = np.append(np.arange(steps[-1].stop, end), tail)
+                shares.append(later[len(later) * comm.rank // comm.size : len(later) * (comm.rank + 1) // comm.size])
+        firsts, lengths = np.array([[step.start, len(share)] for step, share in zip(steps, shares, strict=True)]).T
+        self._schedule = schedule = Schedule(
+            np.diff(firsts, append=self.n), lengths, np.concatenate(shares), self.n, np.arange(len(steps))
+        )
+        starts = schedule.starts[np.searchsorted(firsts, _starts(widths))]
+        self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), starts)
+        panels = np.searchsorted(schedule.panels[:, 0], np.append(firsts, self.n))
+        columns = np.r_[0, schedule.panels[:, 2].cumsum()][panels]
+        values = np.append(schedule.starts, schedule.entries)
+        self._steps = [
+            (
+                rows,
+                schedule.panels[panels[step] : panels[step + 1]],
+                schedule.columns[columns[step] : columns[step + 1] + _TILE],
+                slice(values[step], values[step + 1]),
+            )
+            for step, rows in enumerate(steps)
+        ]
+
+    def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:
+        """The right-hand side is the sum of the ranks' x. After both halves, each of those is the solution."""
+        assert x.shape in ((self.n,), (self.n, BLOCK))
+        if self._comm.rank and not forwards:  # so that the sums below hold the forward half's result only once
+            x.fill(0.0)
+        for rows, panels, columns, own in self._steps[:: 1 if forwards else -1]:
+            if forwards:
+                self._comm.Allreduce(MPI.IN_PLACE, x[rows])
+            _native.substitute((panels, columns, values[own], x), forwards, x.ndim > 1)
+            if not forwards:
+                self._comm.Allreduce(MPI.IN_PLACE, x[rows])

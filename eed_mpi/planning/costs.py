@@ -272,9 +272,12 @@ def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True)
 
 
 def tree_price(n: int, entries: float, flops: float, speed_up: float, crowding: float) -> FactorPrice:
-    """`crowding` is the trunk beside one rank's share of the factor. If rank 0 is crowded, only groups use the tree."""
-    is_lopsided = crowding > _MOST_CROWDING and entries > _SMALL_FACTOR
-    return serial_price(n, entries, flops).shared(_PRICED_OUT if is_lopsided else speed_up)
+    """`crowding` is the trunk beside one rank's share of the factor.
+
+    Every rank assembles the trunk's fronts whole, so where they are large only groups use the tree.
+    """
+    is_crowded = crowding > _MOST_CROWDING and entries > _SMALL_FACTOR
+    return serial_price(n, entries, flops).shared(_PRICED_OUT if is_crowded else speed_up)
 
 
 def correction(prices: Prices, vectors: int, products: float) -> float:

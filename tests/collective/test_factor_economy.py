@@ -131,7 +131,10 @@ def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
     for shift in (0.5, 1.5, trunk + 7.3, trunk + 170.7):
         assert solver.factor(shift) == np.sum(values < shift)
         solver.solve(right[own], solution := np.empty(matrix.rows.size))
-        np.testing.assert_allclose(solution, np.linalg.solve(dense - shift * np.eye(len(dense)), right)[own], atol=1e-9)
+        expected = np.linalg.solve(dense - shift * np.eye(len(dense)), right)[own]
+        np.testing.assert_allclose(solution, expected, atol=1e-9)
+        solver.solve(block := np.outer(right[own], np.arange(8.0)), block)
+        np.testing.assert_allclose(block, np.outer(expected, np.arange(8.0)), atol=1e-8)
 
 
 @needs_cholmod
@@ -171,7 +174,7 @@ def test_a_checksum_notices_two_changes_that_cancel(seed, length, distance):
     assert checksum(changed) != checksum(words) == checksum(words.copy())
 
 
-def test_a_trunk_that_would_crowd_rank_0_is_left_to_mumps():
+def test_a_trunk_that_would_crowd_the_ranks_is_left_to_mumps():
     size = (100_000, 7e7, 1e11)
     assert costs.tree_price(*size, 6.0, 0.8).factor < costs.mumps_price(*size, 8).factor
     assert costs.tree_price(*size, 4.5, 2.8).total(2, 100) > costs.mumps_price(*size, 8).total(2, 100)

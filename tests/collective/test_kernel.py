@@ -130,7 +130,8 @@ def dense_factor(matrix):
 def eliminated(matrix, pointers, columns, shift=0.0):
     matrices = Matrices(sp.csr_matrix(matrix), None, np.arange(len(matrix)), np.arange(len(matrix)))
     supernodes = Supernodes.of_rows(pointers, columns)
-    negative = supernodes.factor(matrices, shift, values := supernodes.new_values(), np.empty(0))
+    workspace = np.full(supernodes.workspace_size(matrices), np.nan)
+    negative = supernodes.factor(matrices, shift, values := supernodes.new_values(), workspace, np.empty(0))
     return None if negative is None else (negative, values)
 
 
