@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from eed_mpi.kernels import _native
 from eed_mpi.kernels.halo import BlockHalo
+from eed_mpi.matrices.ghosts import local_columns
 from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Floats, Rows
 
@@ -51,14 +52,8 @@ class BlockMatrix:
         tiled = block.tobsr((side, side)) if side > 1 and block.shape[0] else block
         self._side, self._own, nodes = side, columns.size // side, Rows(columns.comm, columns.offsets // side)
         self._pointers, self._values = tiled.indptr.astype(np.int64), tiled.data.reshape(-1, side, side)
-        foreign = (tiled.indices < nodes.start) | (tiled.indices >= nodes.stop)
-        ghosts, places = np.unique(tiled.indices[foreign], return_inverse=True)
-        self._columns = (tiled.indices - nodes.start if nodes.comm.size > 1 else tiled.indices).astype(
-            np.int32, copy=False
-        )
-        if len(ghosts):
-            self._columns[foreign] = self._own + places
-        self._halo = BlockHalo(columns, rows_of_nodes(ghosts.astype(np.int64), side))
+        places, ghosts = local_columns(tiled.indices, nodes)
+        self._columns, self._halo = places.astype(np.int32, copy=False), BlockHalo(columns, rows_of_nodes(ghosts, side))
         self.bytes = columns.comm.allreduce(self._values.nbytes, MPI.MAX)
 
     def in_single_precision(self, left: Floats, right: Floats) -> "BlockMatrix":

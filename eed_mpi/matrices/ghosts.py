@@ -6,22 +6,32 @@ import numpy as np
 import scipy.sparse
 
 from eed_mpi.matrices.entries import exchange
-from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.rows import Indices, Rows
+
+
+def local_columns(columns: Indices, rows: Rows) -> tuple[Indices, Indices]:
+    """Numbers them from this rank's first row, and the other ranks' after its last. Also gives those, ascending."""
+    if rows.comm.size == 1:
+        return columns, np.empty(0, np.int64)
+    places = columns - rows.start
+    foreign = np.flatnonzero(places.view(f"u{places.itemsize}") >= rows.size)  # a negative one is then huge
+    ghosts, ghost_places = np.unique(columns[foreign], return_inverse=True)
+    places[foreign] = rows.size + ghost_places
+    return places, ghosts.astype(np.int64)
 
 
 class Ghosts:
     def __init__(self, rows: Rows, block: Any) -> None:
-        """`block` is this rank's rows, with all n columns. Collective."""
+        """`block` is this rank's rows or some of them, with all n columns. Collective."""
         self._comm, self.block = rows.comm, block
         if rows.comm.size == 1:
             return
-        foreign = (block.indices < rows.start) | (block.indices >= rows.stop)
-        columns, ghost_places = np.unique(block.indices[foreign], return_inverse=True)
-        places = block.indices - rows.start
-        places[foreign] = rows.size + ghost_places
-        self.block = scipy.sparse.csr_matrix((block.data, places, block.indptr), (rows.size, rows.size + len(columns)))
+        places, columns = local_columns(block.indices, rows)
+        self.block = scipy.sparse.csr_matrix(
+            (block.data, places, block.indptr), (block.shape[0], rows.size + len(columns))
+        )
         asked = np.full(len(columns), rows.comm.rank)
-        wanted, self._askers = exchange(rows.comm, rows.owners(columns), columns.astype(np.int64), asked)
+        wanted, self._askers = exchange(rows.comm, rows.owners(columns), columns, asked)
         self._wanted = wanted - rows.start
 
     def fetch(self, local: Any) -> Any:

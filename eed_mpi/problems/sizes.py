@@ -24,9 +24,10 @@ def row_sizes(matrix: Matrix) -> Floats:
 
     A row's largest entry would not do, since in D·B·D it grows with the row's neighbours. Collective.
     """
-    ghosts, sizes = Ghosts(matrix.rows, matrix.block), np.abs(matrix.diagonal())
-    diagonal, weak = ghosts.fetch(sizes), np.flatnonzero(row_maxima(matrix.block) > sizes)
-    block = ghosts.block[weak]
+    sizes = np.abs(matrix.diagonal())
+    weak = np.flatnonzero(row_maxima(matrix.block) > sizes)
+    ghosts = Ghosts(matrix.rows, matrix.block[weak])
+    block, diagonal = ghosts.block, ghosts.fetch(sizes)
     entries = np.abs(block.data)
     block.data = entries * (entries / np.maximum(np.maximum(diagonal[block.indices], entries), np.finfo(float).tiny))
     sizes[weak] = np.maximum(sizes[weak], row_maxima(block))
