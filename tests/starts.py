@@ -13,6 +13,7 @@ from pencils import KINDS, check_random_pencil
 from planted import check_planted, search_seeds
 
 import eed_mpi
+from eed_mpi.planning import starting
 
 FLAWS = ("lacking", "shifted", "repeated", "random", "unrelated", "noisy", "mixed", "perturbed")
 
@@ -35,11 +36,11 @@ def flawed(flaw, random, answer, whole):
     return answer @ (np.eye(count) + 10 ** random.uniform(-8, 0) * random.standard_normal((count, count)))
 
 
-def perturbed(matrix, random):
+def perturbed(matrix, random, times):
     """An operator stays as it is."""
     if not (sp.issparse(matrix) or isinstance(matrix, np.ndarray)):
         return matrix
-    scaling = 1 + 10 ** random.uniform(-9, -0.5) * random.uniform(-1, 1, matrix.shape[0])
+    scaling = 1 + times * 10 ** random.uniform(-9, -0.5) * random.uniform(-1, 1, matrix.shape[0])
     return sp.csr_matrix(sp.csr_matrix(matrix).multiply(np.outer(scaling, scaling)), dtype=matrix.dtype)
 
 
@@ -48,7 +49,9 @@ def _solve_from(flaw, seed, solve, matrix, **options):
     if flaw == "perturbed":  # a whole result, which also hands on its eigenvalues and the vectors that its probe left
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", eed_mpi.IncompleteWarning)
-            earlier = solve(perturbed(matrix, np.random.default_rng([seed, 7])), **plain)
+            earlier = None
+            for times in (2, 1)[seed // 2 % 2 :]:  # after two, the drift is carried on
+                earlier = solve(perturbed(matrix, np.random.default_rng([seed, 7]), times), start=earlier, **plain)
         return solve(matrix, start=earlier, **options)
     whole = solve(matrix, mass=options.get("mass"), upper=np.inf).eigenvectors()
     start = flawed(flaw, np.random.default_rng([seed, 7]), solve(matrix, **plain).eigenvectors(), whole)
@@ -58,8 +61,12 @@ def _solve_from(flaw, seed, solve, matrix, **options):
 
 
 def check_a_bad_start(seed, flaw):
+    """Every other seed corrects the start under a polynomial, even where that would not pay."""
     route = ("auto", "chebyshev", "invert", "multigrid", "none", "pencil", "pencil")[seed % 7]
-    with mock.patch.object(eed_mpi, "solve", partial(_solve_from, flaw, seed, eed_mpi.solve)):
+    with (
+        mock.patch.object(eed_mpi, "solve", partial(_solve_from, flaw, seed, eed_mpi.solve)),
+        mock.patch.object(starting, "_ADVANTAGE", np.inf if seed % 2 else starting._ADVANTAGE),
+    ):
         if route == "pencil":
             check_random_pencil(seed, KINDS[seed // 7 % len(KINDS)], seed % 5 == 0)
         else:

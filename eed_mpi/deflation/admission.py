@@ -37,12 +37,13 @@ def admit(
     for block, label in blocks:
         factor.stage(len(block))[:] = block
         step = coordinator.test(measure_staged(operator, coordinator, len(block)))
-        starts += [block[step.rejected].sum(axis=0)] if len(step.rejected) else []
+        failed = block[step.rejected]  # a copy, since the block may lie where it is staged
+        starts += [failed.sum(axis=0)] if len(failed) else []
         keep(step, label)
         # Vectors from two groups of ranks were never made orthogonal to each other.
-        overlapping = step.rejected[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
+        overlapping = failed[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
         if len(overlapping):
-            factor.stage(len(overlapping))[:] = block[overlapping]
+            factor.stage(len(overlapping))[:] = overlapping
             pairs = realign(operator, coordinator, measure_staged(operator, coordinator, len(overlapping)))
             keep(coordinator.test(pairs), label)
     for start in starts:

@@ -1,130 +1,84 @@
-"""Newton's method for a nearly invariant subspace at the low end of a standard problem, with no factorization.
+"""Newton's method for a nearly invariant subspace X at the low end of a standard problem, with no factorization.
 
-After Rayleigh-Ritz, each vector x gets the correction t ⟂ X that solves (A − θ)t = −r, as in Jacobi-Davidson
-(Sleijpen and van der Vorst, SIAM J. Matrix Anal. Appl. 17, 1996). That system is definite, and only its first digits
-matter. So conjugate gradients solve it in single precision, for a block at a time, under a Chebyshev polynomial.
+Each vector gets the correction t that solves (A − θ)t = −r outside X, as in Jacobi-Davidson (Sleijpen and van der
+Vorst, SIAM J. Matrix Anal. Appl. 17, 1996). Rayleigh-Ritz then removes the parts XᵀR of the residuals. The
+corrections change those only in the second order, so it needs no further product with A.
 """
 
 from collections.abc import Callable
-from itertools import pairwise
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from eed_mpi.deflation.correction_equation import CorrectionEquation
 from eed_mpi.deflation.refinement import rayleigh_ritz
-from eed_mpi.kernels.block_matrix import WIDTH_STEP, BlockMatrix, new_block
-from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import starting
-from eed_mpi.problems.block_form import along
 from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.agreement import on_root
 
-_WIDTH, _AT_ONCE = 32, 56  # vectors in a block, and in one dense product
-_MOST_ROUNDS = 3
-_LEAST_SHARE = 1e-4  # of a residual, that one round can leave in single precision
-
-
-def _richardson_steps(least: float, degree: int) -> list[float]:
-    """From the Chebyshev roots between `least` and 1. Leja's order keeps every partial product small."""
-    roots = list(least + (1 - least) * np.cos(np.pi * (np.arange(degree) + 0.5) / degree / 2) ** 2)
-    taken = [roots.pop(0)]
-    while roots:
-        taken.append(roots.pop(int(np.abs(np.subtract.outer(roots, taken)).prod(axis=1).argmax())))
-    return [1 / root for root in taken]
+_CHUNK, _BLOCK = 64, 32  # vectors in one dense product, and in one sparse product
+_MOST_ROUNDS = 5
+_ORTHONORMAL = 1e-5  # vectors that are less so give no projection, and must pass through Rayleigh-Ritz first
 
 
 class SubspaceCorrection:
-    """Collective throughout. Inside, eigenvalues are measured in widths of the spectrum."""
+    """Collective throughout."""
 
     def __init__(self, problem: Problem, width: float, must_stop: Callable[[], bool]) -> None:
-        assert isinstance(problem.matrix, Matrix)
-        self._problem, self._rows, self._width, self._must_stop = problem, problem.rows, width, must_stop
-        scaling = np.full(problem.rows.size, width**-0.5)
-        self._matrix = BlockMatrix(problem.matrix.block, problem.rows, 1).in_single_precision(scaling, scaling)
-        self._subspace: Any = None
+        """`width` is that of the spectrum."""
+        self._problem, self._width, self._must_stop = problem, width, must_stop
+        self._equation = CorrectionEquation(problem, width, must_stop)
 
-    def _dots(self, left: Any, right: Any) -> Any:
-        return self._rows.agreed(self._rows.sum(np.einsum("ij,ij->j", left, right)))
-
-    def _multiply(self, x: Any, out: Any, times: float, weights: Any, carried: Any = None) -> Any:
-        self._matrix.multiply(x, out, times * self._problem.sign, x, weights, carried)
-        self._problem.block_products += x.shape[1]
-        return out
-
-    def _precondition(self, residuals: Any, values: Floats, steps: list[float]) -> Any:
-        """Each iterate is divided by its step, so that the kernel adds the residuals as they are."""
-        current, blocks = residuals, [new_block(len(residuals), len(values), np.float32) for _ in range(2)]
-        for number, (last, step) in enumerate(pairwise(steps)):
-            current = self._multiply(current, blocks[number % 2], -last, last / step + last * values, residuals)
-        current -= along(self._problem, self._subspace, np.float32(1), current)
-        return current
-
-    def _solve(self, residuals: Floats, values: Floats, gaps: Floats, shares: Floats) -> Any:
-        """(A − θ)⁻¹r for unit residuals, until each has fallen to its share."""
-        least, degree, iterations = starting.correction_polynomial(gaps, shares)
-        steps, places = (
-            _richardson_steps(least, degree),
-            np.resize(np.arange(len(values)), -(-len(values) // WIDTH_STEP) * WIDTH_STEP),
-        )
-        left, total, directions = (new_block(self._rows.size, len(places), np.float32) for _ in range(3))
-        left[:], solutions = residuals[places].T, np.empty(residuals.shape, np.float32)
-        squares = first = np.full(len(places), np.inf, np.float32)
-        for iteration in range(iterations):
-            smoothed = self._precondition(left, values[places], steps)
-            last, squares = squares, self._dots(left, smoothed)
-            first = first if iteration else squares
-            directions *= squares / np.where(last > 0, last, np.inf)
-            directions += smoothed
-            product = self._multiply(directions, smoothed, 1.0, -values[places])
-            curvatures = self._dots(directions, product)
-            lengths = squares / np.where(curvatures > 0, curvatures, np.inf)
-            total += lengths * directions
-            left -= lengths * product
-            is_open = (np.minimum(self._dots(left, left), squares / np.maximum(first, 1e-30)) > shares[places] ** 2) & (
-                lengths > 0
-            )
-            if not is_open.any() or self._must_stop():
-                break
-            if (width := -(-is_open.sum() // WIDTH_STEP) * WIDTH_STEP) < len(places):
-                solutions[places], kept = total.T, np.argsort(~is_open, kind="stable")[:width]
-                left, total, directions = (block.take(kept, axis=1) for block in (left, total, directions))
-                places, squares, first = places[kept], squares[kept], first[kept]
-        solutions[places] = total.T
-        return solutions
-
-    def _rayleigh_ritz(self, vectors: Floats) -> tuple[Floats, Floats, Floats]:
-        """The Ritz vectors, their values and their residuals."""
+    def _residuals(self, vectors: Floats, subspace: Any) -> tuple[Floats, Any, Any, Floats]:
+        """Their values and residuals R, then XᵀR, and the norms of the rest of R. R is in widths of the spectrum."""
         problem, space = self._problem, self._problem.space
-        gram, residuals = space.inner(vectors, vectors), np.empty_like(vectors)
-        problem.fill_residuals(vectors, residuals, np.zeros(len(vectors)))
-        energy = np.zeros_like(gram)
-        for first in range(0, len(vectors), _AT_ONCE):  # one triangle, since it is symmetric
-            part = slice(first, first + _AT_ONCE)
-            energy[: part.stop, part] = space.project(vectors[: part.stop], residuals[part])
-        energy = np.triu(energy) + np.triu(energy, 1).conj().T
-        vectors = space.combine(on_root(self._rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
-        residuals = residuals[: len(vectors)]
-        return vectors, self._rows.agreed(problem.fill_residuals(vectors, residuals)), residuals
+        values = problem.fill_residuals(vectors, exact := np.empty(vectors.shape))
+        residuals = np.multiply(exact, 1 / self._width, out=np.empty(exact.shape, np.float32), casting="same_kind")
+        inside, squares = space.project(subspace, residuals), (space.norms(exact) / self._width) ** 2
+        outside = np.sqrt(np.maximum(squares - np.sum(np.abs(inside) ** 2, axis=0), _ORTHONORMAL * squares))
+        values, inside, outside = problem.rows.agreed((values, inside, outside))
+        return values, residuals, inside, outside
 
-    def improve(self, vectors: Floats, wanted: int, aim: float) -> Floats:
-        """Ritz vectors, of which the lowest `wanted` ones should have residuals below the `aim`."""
+    def _round(self, vectors: Floats, subspace: Any, values: Floats, wanted: int, aim: float) -> tuple[Any, float]:
+        """Correct the `wanted` vectors, and all values, in place. Gives XᵀR, and the residual that may be left."""
+        space, agreed, width, count = self._problem.space, self._problem.rows.agreed, self._width, len(vectors)
+        coupling, (norms, shares, lengths) = np.empty((count, count), space.scalar), np.zeros((3, count))
+        for stop in range(count, 0, -_CHUNK):  # the highest values set the gaps of all others
+            part = slice(first := max(0, stop - _CHUNK), stop)
+            values[part], residuals, inside, norms[part] = self._residuals(vectors[part], subspace)
+            coupling[:, part], gaps = inside, starting.gaps_above(np.sort(values)) / width
+            spoilt = np.linalg.norm(inside, axis=0) / gaps[part]
+            shares[part] = starting.shares_to_correct(norms[part], aim / width, spoilt)
+            failing = first + np.flatnonzero(shares[first : min(stop, wanted)] < 1)
+            for block in np.split(failing, range(len(failing) % _BLOCK, len(failing), _BLOCK)):
+                if not len(block) or self._must_stop():
+                    continue
+                units = residuals[block - first] - space.combine(inside[:, block - first].T, subspace)
+                units /= np.float32(norms[block, None])
+                lower = subspace[: block[-1] + 1]
+                with np.errstate(all="ignore"):
+                    corrections = self._equation.solve(units, values[block] / width, gaps[block], shares[block], lower)
+                    lengths[block] = agreed(np.fmin(norms[block] * space.norms(corrections), 1))
+                for number, correction in zip(block, corrections, strict=True):
+                    if lengths[number] < 1:  # it diverges if a lower eigenvector is missing from X
+                        vectors[number] -= norms[number] * correction
+        second_order = np.linalg.norm(coupling * lengths[:, None], axis=0) + norms.max() * lengths
+        return width * coupling, width * float(np.hypot(shares * norms, second_order)[:wanted].max(initial=0))
+
+    def improve(self, vectors: Floats, values: Floats, wanted: int, aim: float) -> Floats:
+        """Ritz vectors in place of these, whose `values` ascend. The first `wanted` ones should meet the `aim`."""
+        space, rows = self._problem.space, self._problem.rows
+        subspace: Any = vectors.astype(np.float32)
+        skew = np.abs(space.project(subspace, subspace) - np.eye(len(vectors))).max()
+        is_orthonormal = rows.agreed(bool(skew <= _ORTHONORMAL))
         for _ in range(_MOST_ROUNDS):
-            vectors, values, residuals = self._rayleigh_ritz(vectors)
-            norms, gaps = self._rows.agreed(self._problem.space.norms(residuals)), starting.gaps_above(values)
-            if not len(failing := np.flatnonzero(norms[:wanted] > aim)) or self._must_stop():
+            coupling, left = self._round(vectors, subspace, values, wanted * is_orthonormal, aim)
+            energy = (gram := space.inner(vectors, vectors)) * values + coupling
+            vectors = space.rotate((mixing := on_root(rows.comm, partial(rayleigh_ritz, gram, energy))).T, vectors)
+            if (is_orthonormal and left <= aim) or self._must_stop() or not len(vectors):
                 break
-            self._subspace, lengths = vectors.astype(np.float32), np.zeros(len(vectors))
-            for chunk in np.split(failing, range((len(failing) - 1) % _WIDTH + 1, len(failing), _WIDTH)):
-                shares = np.maximum(starting.CORRECTED_SHARE * aim / norms[chunk], _LEAST_SHARE)
-                units, sizes = residuals[chunk] / norms[chunk, None], norms[chunk] / self._width
-                corrections = self._solve(units, values[chunk] / self._width, gaps[chunk] / self._width, shares)
-                vectors[chunk] -= sizes[:, None] * corrections
-                lengths[chunk] = sizes * self._problem.space.norms(corrections)
-            # Corrections overlap one another, and deflation would magnify that by the spectrum's width.
-            is_orthogonal = self._width * lengths.max() * np.linalg.norm(lengths) < aim
-            if self._rows.agreed(is_orthogonal and norms[:wanted].max() * _LEAST_SHARE < aim):
-                return vectors
-        else:
-            vectors = self._rayleigh_ritz(vectors)[0]
+            values, is_orthonormal = rows.agreed(np.sum(mixing.conj() * (energy @ mixing), axis=0).real), True
+            np.copyto(subspace := subspace[: len(vectors)], vectors, casting="same_kind")
         return vectors

@@ -11,14 +11,25 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.refinement import rayleigh_ritz
 from eed_mpi.deflation.shell import DeflatedOperator
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.setup import Setup
 from eed_mpi.runtime.agreement import on_root
 
 _MOST, _PAIRS_FOR_EACH = 12, 8
 _LEAST_STEPS = 4  # of a probe without W, for each vector. Each costs the next probe a step
 _CLEARANCE = 100  # times √ε·|t|: what D must exceed, so that dividing by it magnifies no rounding
+
+
+def keep_surplus(setup: Setup, factor: DeflationBasis, returned: Indices) -> None:
+    """Pairs that were found above the `returned` ones are the best next vectors, and come first."""
+    values = factor.all_records["value"]
+    above = np.setdiff1d(np.flatnonzero(values >= values[returned].max(initial=-math.inf)), returned)
+    if len(above):
+        surplus = factor.all_vectors[above[np.argsort(values[above], kind="stable")][:_MOST]]
+        setup.next_vectors = surplus if setup.next_vectors is None else np.r_[surplus, setup.next_vectors][:_MOST]
 
 
 class NextVectors:

@@ -1,4 +1,4 @@
-"""Vectors from a nearby problem. Nothing about them is trusted: each is measured against this one."""
+"""Vectors from a nearby problem. What is learnt of them here only steers: the coordinator tests them later."""
 
 import zlib
 from collections.abc import Iterator
@@ -13,6 +13,8 @@ _USELESS = 0.05  # a misfit; that of a random vector is 0.3 or more
 _SAMPLE, _CHUNK = 4, 32
 _MOST_DISAGREEMENT, _FURTHEST = 0.4, 5.0  # among the sample's steps along the drift, and the longest such step
 _LARGEST_DRIFT = 0.3  # of a unit vector: one that has moved further is another mode
+_NEIGHBOURS = 8  # places, by which a vector may have moved among the others
+_STAYED = 0.01  # of the size of the earlier eigenvalues
 
 
 class Start:
@@ -26,7 +28,7 @@ class Start:
         """
         self._vectors, self._rows, self._before = np.empty((0, 0)) if vectors is None else vectors, rows, before
         self.earlier: Floats = np.asarray(earlier, float)
-        self._scales = np.ones(len(self._vectors))
+        self._scales, self._step = np.full(len(self._vectors), np.nan), 0.0  # to unit length, and along the drift
         self.numbers: Indices = np.empty(0, int)  # of the vectors that look useful, and have not been taken yet
         # For each vector. A misfit is the residual beside the sizes of the rows.
         self.values, self.misfits = np.full((2, len(self._vectors)), np.nan)
@@ -45,22 +47,41 @@ class Start:
             for vector, part in zip(self._vectors, moved, strict=True):
                 part[:] = old.gather(vector)[rows.start : rows.stop]
             self._vectors, self._rows, self._before = moved, rows, None
+            self._step = 0.0
+
+    def _drifts(self, problem: Problem, numbers: Indices, vectors: Floats) -> Floats:
+        """Of these vectors: their parts outside the neighbouring vectors before them."""
+        space, rows = problem.space, problem.rows
+        near = slice(max(0, numbers.min() - _NEIGHBOURS), numbers.max() + 1 + _NEIGHBOURS)
+        overlaps = space.inner(before := problem.users.from_the_user(self._before[near]), vectors)
+        if problem.given.mass is not None:  # which may have changed too
+            overlaps = np.linalg.lstsq(space.inner(before, before), overlaps, None)[0]
+        # The same reach for every vector keeps them orthonormal to the first order.
+        overlaps *= np.abs(near.start + np.arange(len(before))[:, None] - numbers) <= _NEIGHBOURS
+        drifts = space.combine(rows.agreed(overlaps).T, before)
+        np.subtract(vectors, drifts, out=drifts)
+        drifts[rows.agreed(~(space.norms(drifts) <= _LARGEST_DRIFT))] = 0
+        return drifts
 
     def read(self, problem: Problem, numbers: Indices) -> Floats:
-        """As vectors of the problem, of unit length once they have been located."""
+        """As vectors of the problem, of unit length, and then carried on along their drift if they have one."""
         rows = problem.given.matrix.rows
         own = slice(None) if self._rows else slice(rows.start, rows.stop)
         vectors = np.ascontiguousarray(self._vectors[numbers, own], problem.space.scalar)
+        vectors = problem.users.from_the_user(vectors)
+        if np.isnan(self._scales[numbers]).any():
+            with np.errstate(all="ignore"):
+                lengths = problem.space.norms(vectors)
+            self._scales[numbers] = 1 / np.where(lengths > 0, lengths, np.inf)
         vectors *= self._scales[numbers, None]
-        return problem.users.from_the_user(vectors)
+        if self._step:
+            drifts = self._drifts(problem, numbers, vectors)
+            vectors += np.multiply(drifts, self._step, out=drifts)
+        return vectors
 
     def _measure(self, problem: Problem, numbers: Indices) -> tuple[Floats, Floats]:
         """Gives their values and residuals."""
         vectors = self.read(problem, numbers)
-        lengths = problem.space.norms(vectors)
-        scales = 1 / np.where(lengths > 0, lengths, np.inf)
-        self._scales[numbers] *= scales
-        vectors *= scales[:, None]
         values = problem.fill_residuals(vectors, residuals := np.empty_like(vectors))
         sizes = problem.sizes.at(float(np.median(np.abs(values))))
         weighed = ((residuals, 1 / sizes), (vectors, sizes))
@@ -69,47 +90,38 @@ class Start:
         self.values[numbers], self.misfits[numbers] = problem.rows.agreed((values, misfits))
         return values, residuals
 
-    def _extrapolate(self, problem: Problem, sample: Indices, values: Floats, residuals: Floats) -> None:
+    def _find_step(self, problem: Problem, sample: Indices, values: Floats, residuals: Floats) -> None:
         """Each vector of the sample finds its best step along its drift. If they agree, all take it."""
-        space, rows, before = problem.space, problem.rows, problem.users.from_the_user(self._before)
-        gram = None if problem.given.mass is None else space.inner(before, before)  # since M may have changed too
-
-        def drifts_of(vectors: Floats) -> Floats:
-            """Their parts outside the vectors before them."""
-            overlaps = space.inner(before, vectors)
-            overlaps = overlaps if gram is None else np.linalg.lstsq(gram, overlaps, None)[0]
-            drifts = space.combine(rows.agreed(overlaps).T, before)
-            np.subtract(vectors, drifts, out=drifts)
-            drifts[rows.agreed(space.norms(drifts) > _LARGEST_DRIFT)] = 0
-            return drifts
-
-        problem.fill_residuals(
-            drifts := drifts_of(self.read(problem, sample)), products := np.empty_like(drifts), values
-        )
+        rows, drifts = problem.rows, self._drifts(problem, sample, self.read(problem, sample))
+        problem.fill_residuals(drifts, products := np.empty_like(drifts), values)
         steps = -np.divide(*(rows.paired_inner(drifts, other) for other in (residuals, products)))
-        if (
-            len(steps := rows.agreed(steps[np.isfinite(steps)])) < 2
-            or not 0 < abs(step := np.median(steps)) <= _FURTHEST
-        ):
+        steps = rows.agreed(steps[np.isfinite(steps)])
+        if len(steps) < 2 or not 0 < abs(step := float(np.median(steps))) <= _FURTHEST:
             return
         if (disagreement := float(np.median(np.abs(steps / step - 1)))) < _MOST_DISAGREEMENT:
-            moved = drifts_of(vectors := problem.users.from_the_user(self._vectors))
-            moved *= step
-            moved += vectors
-            self._vectors, self.share_outside = problem.users.for_the_user(moved), disagreement
+            self._step, self.share_outside = step, disagreement
+
+    def _has_stayed(self, sample: Indices) -> bool:
+        """Whether all these vectors are useful, and lie by their earlier eigenvalues."""
+        if not len(self.earlier) or not (self.misfits[sample] <= _USELESS).all():
+            return False
+        return bool(np.abs(self.values[sample] - self.earlier[sample]).max() <= _STAYED * np.abs(self.earlier).max())
 
     def locate(self, problem: Problem) -> None:
-        """Find out where in the spectrum each vector lies. If a few are all useless, the rest are not looked at."""
+        """Find out where in the spectrum each vector lies. A sample may show that all are useless, or have stayed."""
         if not (count := len(self._vectors)):
             return
         with np.errstate(all="ignore"):
             measured = self._measure(problem, sample := np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int)))
+            if self._has_stayed(sample):
+                self.values, self.misfits = self.earlier.copy(), np.interp(range(count), sample, self.misfits[sample])
+            else:
+                for first in range(0, count * self.is_useful, _CHUNK):
+                    self._measure(problem, np.arange(first, min(first + _CHUNK, count)))
             if self._before is not None and self.is_useful:
-                self._extrapolate(problem, sample, *measured)
-            for first in range(0, count * self.is_useful, _CHUNK):
-                self._measure(problem, np.arange(first, min(first + _CHUNK, count)))
+                self._find_step(problem, sample, *measured)
         self.numbers = np.flatnonzero(self.misfits <= _USELESS)
-        self.digest = zlib.crc32(self.values.tobytes()) or 1
+        self.digest = zlib.crc32(self.values.tobytes() + self.misfits.tobytes()) or 1
 
     def lowest(self) -> Indices:
         """The numbers of the useful vectors, lowest first."""

@@ -283,5 +283,5 @@ def tree_price(n: int, entries: float, flops: float, speed_up: float, crowding: 
 def correction(prices: Prices, vectors: int, products: float) -> float:
     """Of a start's vectors, with so many products in single precision and in blocks."""
     entries = (prices.entries or 0) * prices.rows / prices.n
-    column = 7e-11 * entries + prices.rows * (2e-9 + 5e-12 * vectors) + _CALL / 8
+    column = 5.5e-11 * entries + prices.rows * (1e-9 + 3e-12 * vectors) + _CALL / 8
     return products * column + 4 * prices.rows * 3 * vectors**2 / _DENSE_FLOPS + 5e-9 * entries

@@ -11,13 +11,15 @@ from eed_mpi.planning.interval import CountBelow, Interval, counted_up_to
 from eed_mpi.planning.outcomes import Window
 from eed_mpi.planning.plan import Plan
 
-CORRECTED_SHARE = 0.6  # of the accepted residual, that a correction aims at
 NEARLY_CONVERGED = 3.0  # times the tolerance: a vector with such a misfit is worth the coordinator's test
 WORST_HINT = 0.3  # the error, under the window's transform, of a start that is still better than a random one
 
+_CORRECTED_SHARE = 0.7  # of the accepted residual, that a correction aims at
+_LEAST_SHARE = 1e-4  # of a residual, that one round can leave in single precision
+_SPOILT_SHARE = 0.03  # of its bound, that the second-order error usually is
 _HIGHEST_DEGREE = 20  # beyond this, single precision loses the correction among the lower pairs
 _SPACED = 10  # eigenvalues, from which the gap to the next one is guessed
-_ADVANTAGE = 0.8
+_ADVANTAGE = 0.95
 _NEARBY, _PAST_THE_LAST = 0.1, 0.02  # of the size of the eigenvalues
 
 
@@ -30,6 +32,15 @@ def gaps_above(values: Floats) -> Floats:
 def _degrees(gaps: Floats, shares: Floats) -> Floats:
     """Of the Chebyshev polynomials that reduce residuals to these shares, in a spectrum of unit width."""
     return np.arccosh(1 / np.minimum(shares, 1)) / (2 * np.sqrt(np.clip(gaps, 1e-12, 0.25)))
+
+
+def shares_to_correct(norms: Floats, aim: float, spoilt: Floats) -> Floats:
+    """Of residuals of these norms, that a correction should leave. It is 1 where none is needed.
+
+    Rayleigh-Ritz will mix the corrections, which brings back up to the share `spoilt`, so no more is worth removing.
+    """
+    needed = _CORRECTED_SHARE * aim / np.maximum(norms, 1e-300)
+    return np.clip(np.maximum(needed, _SPOILT_SHARE * spoilt), _LEAST_SHARE, 1)
 
 
 def correction_polynomial(gaps: Floats, shares: Floats) -> tuple[float, int, int]:

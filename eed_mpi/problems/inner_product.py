@@ -16,8 +16,14 @@ from eed_mpi.options import EPSILON
 
 _AT_ONCE = 24  # vectors
 _PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
+_STRETCH = 256  # of the entries of all vectors, that are combined at once
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
+
+
+def _as_complex(vectors: Any) -> Any:
+    """In their own precision."""
+    return vectors.view(np.result_type(vectors.dtype, np.complex64))
 
 
 class InnerProduct:
@@ -63,12 +69,19 @@ class InnerProduct:
     def project(self, block: Floats, residuals: Floats) -> Any:
         """The same with residuals, or with products by the metric. Collective."""
         if self.is_complex:  # conjugating the small side spares a copy of the block
-            return self.rows.inner(block.view(complex), residuals.view(complex).conj()).conj()
+            return self.rows.inner(_as_complex(block), _as_complex(residuals).conj()).conj()
         return self.rows.inner(block, residuals)
 
     def combine(self, coefficients: Any, vectors: Floats) -> Floats:
         """A combination of the vectors for the coefficients, or for each row of them."""
-        return (coefficients @ vectors.view(complex)).view(float) if self.is_complex else coefficients @ vectors
+        return (coefficients @ _as_complex(vectors)).view(vectors.dtype) if self.is_complex else coefficients @ vectors
+
+    def rotate(self, coefficients: Any, vectors: Floats) -> Floats:
+        """The same for each row, in place of the first vectors."""
+        for first in range(0, vectors.shape[1], _STRETCH):
+            part = vectors[:, first : first + _STRETCH]
+            part[: len(coefficients)] = self.combine(coefficients, part)
+        return vectors[: len(coefficients)]
 
     def add_outer_products(self, vectors: Floats, weights: Floats, x: Floats, out: Floats) -> float:
         """out += Σ weight · v⟨v, x⟩, and returns Σ |⟨v, x⟩|². Collective.

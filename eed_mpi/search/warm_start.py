@@ -45,7 +45,11 @@ class WarmStart:
             plan, self._window, problem.sign * start.values[numbers], start.share_outside * misfits
         ):
             correction = SubspaceCorrection(problem, float(np.ptp(plan.spectrum.enclosure)), must_stop)
-            yield correction.improve(start.read(problem, numbers), self.count, 0.9 * accuracy.residual)[: self.count]
+            staged, first = self._operator.factor.stage(len(numbers)), 0
+            for block in start.blocks(problem, numbers):
+                staged[first : (first := first + len(block))] = block
+            values = problem.sign * start.values[numbers]
+            yield correction.improve(staged, values, self.count, 0.9 * accuracy.residual)[: self.count]
         else:
             nearly_converged = numbers[: self.count][misfits <= starting.NEARLY_CONVERGED * accuracy.tol]
             yield from start.blocks(problem, nearly_converged)

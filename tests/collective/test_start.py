@@ -88,9 +88,64 @@ def test_corrected_vectors_leave_only_the_probe(matrix, share, largest, monkeypa
     warm = eed_mpi.solve(changed, start=eed_mpi.solve(matrix, **how), completeness="probe", **how)
     values = np.linalg.eigvalsh(changed.toarray())
     assert_right(warm, changed, values[-45:] if largest else values[:45])
-    assert (
-        warm.summary["work"]["applications"] * warm.summary["work"]["degree"] == warm.summary["work"]["probe_matvecs"]
-    )
+    assert only_probed(warm)
+
+
+CORRECTED = {"count": 80, "transform": "chebyshev", "completeness": "probe", "groups": 1}
+
+
+def only_probed(result):
+    work = result.summary["work"]
+    return work["applications"] * work["degree"] == work["probe_matvecs"]
+
+
+@pytest.mark.parametrize(
+    "matrix", [BOX + WELLS, flux_lattice(24, 1 / 576) + WELLS.tocsr()[:576, :576]], ids=["real", "complex"]
+)
+def test_a_steady_change_is_carried_on_under_a_polynomial(matrix, monkeypatch):
+    monkeypatch.setattr(starting, "_ADVANTAGE", np.inf)
+    earlier, taken = None, []
+    for share in (0, 1e-4, 1.3e-4):
+        changed = matrix + share * sp.diags(np.sin(np.arange(matrix.shape[0]) / 25))
+        earlier = eed_mpi.solve(changed, start=earlier, **CORRECTED)
+        assert_right(earlier, changed, np.linalg.eigvalsh(changed.toarray())[:80])
+        taken.append(earlier.summary["matvecs"] - earlier.summary["work"]["probe_matvecs"])
+    assert only_probed(earlier) and taken[2] < taken[1] / 2
+
+
+@pytest.mark.parametrize("flaw", ["skewed", "scaled", "repeated"])
+def test_vectors_that_are_not_orthonormal_are_corrected_too(flaw, monkeypatch):
+    monkeypatch.setattr(starting, "_ADVANTAGE", np.inf)
+    matrix, random = BOX + 1.00001 * WELLS, np.random.default_rng(0)
+    start = np.linalg.eigh((BOX + WELLS).toarray())[1][:, :80]
+    flawed = {
+        "skewed": start @ (np.eye(80) + 1e-3 * random.standard_normal((80, 80))),
+        "scaled": start * 10 ** random.uniform(-9, 9, 80),
+        "repeated": np.c_[start, start[:, :5]],
+    }
+    result = eed_mpi.solve(matrix, start=flawed[flaw], **CORRECTED)
+    assert_right(result, matrix, np.linalg.eigvalsh(matrix.toarray())[:80])
+    assert only_probed(result)
+
+
+@pytest.mark.parametrize("junk", [0.0, 1e-3, 1.0, 1e30])
+@pytest.mark.parametrize("route", ["chebyshev", "invert", "multigrid"])
+def test_vectors_that_the_sample_passes_over_change_no_answer(route, junk, monkeypatch):
+    """Only four of a result's vectors are measured at first."""
+    monkeypatch.setattr(starting, "_ADVANTAGE", np.inf)
+    how = {"count": 10, "preconditioner" if route == "multigrid" else "transform": route, "groups": 1}
+    earlier, matrix = eed_mpi.solve(BOX + WELLS, **how), BOX + 1.00001 * WELLS
+    spoilt = earlier.local_eigenvectors
+    spoilt[:, [1, 4, 8]] = junk * np.random.default_rng(WORLD.rank).standard_normal((len(spoilt), 3))
+    assert_right(eed_mpi.solve(matrix, start=earlier, **how), matrix, np.linalg.eigvalsh(matrix.toarray())[:10])
+
+
+def test_pairs_beyond_a_count_are_handed_on():
+    """The second pair ties with the third, which is found and not returned."""
+    earlier = eed_mpi.solve(matrix := grid(12, 12), **{**CORRECTED, "count": 2})
+    vector = earlier._rows.gather(earlier._setup.next_vectors[0])
+    assert np.linalg.norm(matrix @ vector - earlier.eigenvalues[1] * vector) < 1e-7
+    assert np.abs(vector @ earlier.eigenvectors()).max() < 1e-7 and np.linalg.norm(vector) == pytest.approx(1)
 
 
 @pytest.mark.parametrize("form", ["result", "loaded", "folder", "npy", "array", "own rows", "alone"])
