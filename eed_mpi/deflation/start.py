@@ -33,6 +33,7 @@ class Start:
         # For each vector. A misfit is the residual beside the sizes of the rows.
         self.values, self.misfits = np.full((2, len(self._vectors)), np.nan)
         self.share_outside = 1.0  # of the misfits, that Rayleigh-Ritz will probably leave
+        self.has_stayed = False  # whether a sample of the vectors lies by its earlier eigenvalues
         self.digest = 0
 
     @property
@@ -101,7 +102,7 @@ class Start:
         if (disagreement := float(np.median(np.abs(steps / step - 1)))) < _MOST_DISAGREEMENT:
             self._step, self.share_outside = step, disagreement
 
-    def _has_stayed(self, sample: Indices) -> bool:
+    def _lie_as_earlier(self, sample: Indices) -> bool:
         """Whether all these vectors are useful, and lie by their earlier eigenvalues."""
         if not len(self.earlier) or not (self.misfits[sample] <= _USELESS).all():
             return False
@@ -113,7 +114,8 @@ class Start:
             return
         with np.errstate(all="ignore"):
             measured = self._measure(problem, sample := np.unique(np.linspace(0, count - 1, _SAMPLE).astype(int)))
-            if self._has_stayed(sample):
+            self.has_stayed = self._lie_as_earlier(sample)
+            if self.has_stayed:
                 self.values, self.misfits = self.earlier.copy(), np.interp(range(count), sample, self.misfits[sample])
             else:
                 for first in range(0, count * self.is_useful, _CHUNK):

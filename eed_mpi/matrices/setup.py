@@ -28,6 +28,7 @@ class Setup:
     partition: tuple[Indices, Indices, str] | tuple[()] | None = None  # empty if the rows keep their places
     ordering: Any = None  # of a factorization
     hierarchy: Any = None  # of multigrid
+    glance: Any = None  # a few Lanczos steps, with the sign and the sizes of the rows that they were taken for
     next_vectors: Floats | None = None  # rough ones, just above those that were returned
 
     def for_pattern_of(self, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None) -> "Setup":

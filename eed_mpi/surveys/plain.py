@@ -14,6 +14,9 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.turns import cached_property
+
+_SLIGHT = 0.1  # of its size, by which a row may change before a glance is taken again
 
 # An estimate, and this rank's rows of a vector from which a few steps bring back what it has learnt of the low end.
 Look = tuple[Spectrum, Floats | None]
@@ -46,7 +49,7 @@ class PlainSurvey:
     """Goes as far as the transform needs, or as "auto" needs in order to choose one. Collective throughout."""
 
     def __init__(self, problem: Problem, request: Request, seed: int, transform: str) -> None:
-        self._problem, self._request, self._transform = problem, request, transform
+        self._problem, self._request, self._seed, self._transform = problem, request, seed, transform
         floor, ceiling = problem.bounds()
         self._facts: dict[str, Any] = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon}
         self._facts |= {
@@ -54,22 +57,37 @@ class PlainSurvey:
             "always_graded": problem.needs_grading,
             **problem.sizes.quantiles,
         }
-        if problem.has_norm:
-            self._lanczos, self._prices = problem.lanczos(problem.rows.random(seed, 0)), prices_of(problem)
-            is_worth_keeping = costs.outweighs_a_copy(self._prices.product, int(problem.rows.counts.max()))
-            if surveying.few_pairs(request) and problem.space.metric is None and is_worth_keeping:
-                self._lanczos.keep_vectors()
 
-    def _after(self, steps: int) -> Spectrum:
-        nodes, counts, residuals = self._lanczos.run_to(steps)
+    @cached_property
+    def _lanczos(self) -> Lanczos:
+        problem = self._problem
+        lanczos = problem.lanczos(problem.rows.random(self._seed, 0))
+        is_worth_keeping = costs.outweighs_a_copy(problem.product_cost, int(problem.rows.counts.max()))
+        if surveying.few_pairs(self._request) and problem.space.metric is None and is_worth_keeping:
+            lanczos.keep_vectors()
+        return lanczos
+
+    def _spectrum(self, run: tuple[Floats, Floats, Floats], steps: int) -> Spectrum:
+        nodes, counts, residuals = run
         bottom, top = float(nodes[0]), float(nodes[-1])
         error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + self._problem.survey_error * abs(bottom)
         return Spectrum(nodes, counts, residuals, error, top, max(abs(bottom), abs(top)), **self._facts)
 
-    def glance(self) -> Spectrum:
-        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all."""
+    def _first_steps(self, has_stayed: bool) -> tuple[Floats, Floats, Floats]:
+        """Those of an earlier solve will do, as long as no row has changed by more than so few steps can tell."""
+        problem, setup, sizes = self._problem, self._problem.given.setup, self._problem.sizes.of_eigenvalues
+        sign, earlier_sizes, _ = setup.glance if setup.glance and has_stayed else (0, sizes, None)
+        if sign != problem.sign or problem.rows.first(np.abs(sizes - earlier_sizes) > _SLIGHT * sizes) is not None:
+            setup.glance = problem.sign, sizes, self._lanczos.run_to(surveying.LEAST_STEPS)
+        return setup.glance[-1]
+
+    def glance(self, has_stayed: bool = False) -> Spectrum:
+        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all.
+
+        `has_stayed` says that the eigenvalues of a start have hardly moved.
+        """
         if self._problem.has_norm:
-            return replace(self._after(surveying.LEAST_STEPS), resolved=False)
+            return replace(self._spectrum(self._first_steps(has_stayed), surveying.LEAST_STEPS), resolved=False)
         ceiling, typical = self._facts["ceiling"], self._facts["typical_row"]
         nodes, counts = np.array([0, typical or ceiling]), np.full(2, self._problem.dimension / 2)
         return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **self._facts)
@@ -78,11 +96,11 @@ class PlainSurvey:
         problem, request, transform = self._problem, self._request, self._transform
         if not problem.has_norm:
             return self.glance(), None
-        lanczos, prices, is_costly = self._lanczos, self._prices, problem.survey_error >= 1e-6
+        lanczos, prices, is_costly = self._lanczos, prices_of(problem), problem.survey_error >= 1e-6
         steps = surveying.first_steps(request, prices, transform, is_costly or problem.needs_grading)
         last_bottom = float(lanczos.run_to(steps // 2)[0][0]) if lanczos.steps < steps else math.inf
         while True:
-            spectrum = self._after(steps)
+            spectrum = self._spectrum(lanczos.run_to(steps), steps)
             needed, settled = surveying.progress_of(spectrum, request, last_bottom)
             if lanczos.exhausted or (settled and steps >= needed):
                 return spectrum, start_from(lanczos, spectrum.nodes, spectrum, request)

@@ -37,7 +37,9 @@ def survey(
     plain = PlainSurvey(problem, request, options.seed, options.transform)
     if preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
-        glance = Survey(request.mirrored() if is_mirrored else request, options, plain.glance(), prices, room)
+        glance = Survey(
+            request.mirrored() if is_mirrored else request, options, plain.glance(given.has_stayed), prices, room
+        )
         if not isinstance(view := preconditioned_view(problem, glance, given), str):
             return problem, view[0], HeadStart(given, block_solver=view[1])
         declined = view
