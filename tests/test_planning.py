@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from eed_mpi.options import Options
 from eed_mpi.planning import costs
-from eed_mpi.planning.choice import Survey
+from eed_mpi.planning.choice import Choice, Survey
 from eed_mpi.planning.interval import Interval, next_interval
 from eed_mpi.planning.methods import for_the_next_window, is_for_splitting, next_method
 from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Window
@@ -175,3 +175,20 @@ def test_a_count_that_cannot_be_trusted_gives_way_to_a_probe_once():
     probing = fallback(plan_on(EVEN, upper=6, transform="invert"), failure)
     assert not probing.counting and "of a reason" in probing.warnings[0]
     assert fallback(probing, failure) is None
+
+
+@pytest.mark.parametrize(
+    ("keywords", "has_stayed", "pairs", "factorizations"),
+    [
+        ({"count": 20}, False, 20, 2),
+        ({"count": 20}, True, 20, 1),
+        ({"upper": 1.4}, False, 20, 1),
+        ({"upper": 5}, False, 200, 2),
+    ],
+)
+def test_a_factor_that_both_counts_and_solves_is_priced_once(keywords, has_stayed, pairs, factorizations):
+    plan, way = plan_on(EVEN, **keywords), costs.FactorPrice(True, 0.0, 1e4, 0.01)
+    prices = replace(plan.survey.prices, factorizations=lambda _: (way,), may_use_blocks=True)
+    survey = replace(plan.survey, prices=prices, has_stayed=has_stayed)
+    layout = Choice(survey, plan.method.accuracy, -math.inf, EVEN[pairs], pairs, True).inverse(math.inf)
+    assert layout.cost == pytest.approx(factorizations * way.factor, rel=0.01)

@@ -13,7 +13,6 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.planning.surveying import steps_with_inverse
 
 _PATIENCE = 3  # times the modelled steps
-_LONGEST_VIEW = costs.LARGEST_BASIS // 8 - 6  # steps; a view cannot restart, and the search adds a few
 
 
 @dataclass(frozen=True)
@@ -57,4 +56,4 @@ def steps_from_above(plan: Plan, interval: Interval) -> int:
         return 0
     usual = costs.block_lanczos_steps(count, costs.INVERT_BELOW)
     spared = plan.factor_price.factor / survey.prices.block_step(plan.factor_price, count)
-    return int(min(usual + spared, _LONGEST_VIEW)) * (usual <= _LONGEST_VIEW)
+    return int(min(usual + spared, costs.LONGEST_VIEW)) * (usual <= costs.LONGEST_VIEW)

@@ -39,6 +39,7 @@ class Survey:
     preconditioner: str | None = None  # of the block solver that made the estimate
     declined: str = ""  # why there is none, if one was asked for or tried
     block_steps: float = costs.BLOCK_STEPS  # that it should take for its first block
+    has_stayed: bool = False  # whether a start lies by its earlier eigenvalues, and so shows where a count ends
 
     @property
     def groups(self) -> int:
@@ -128,13 +129,20 @@ def _polynomial(survey: Survey, accuracy: Accuracy, cuts: tuple[float, ...], cou
     return Layout("chebyshev", cuts, count, cost)
 
 
+def _one_factor_serves(survey: Survey, count: float, price: costs.FactorPrice) -> bool:
+    """Whether block Lanczos can solve with the factor that counts the low end."""
+    is_counted = (survey.request.count is None or survey.has_stayed) and survey.options.completeness != "probe"
+    is_short = costs.block_lanczos_steps(count, costs.INVERT_BELOW) <= costs.LONGEST_VIEW
+    return is_counted and is_short and survey.prices.prefers_blocks(price) and not survey.spectrum.graded
+
+
 def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs.FactorPrice) -> Layout:
     prices, windows = survey.prices, len(cuts) - 1
     from_below = windows == 1 and math.isinf(cuts[0]) and not prices.repays_a_shift(price, count)
     first = costs.INVERT_BELOW if from_below else costs.INVERT_LOWEST if math.isinf(cuts[0]) else costs.INVERT_INSIDE
     cost = prices.inverse_window(count / windows, first, price) + (windows > 1) * prices.gram(count)
     cost += (windows - 1) * prices.inverse_window(count / windows, costs.INVERT_INSIDE, price)
-    factorizations = 2 * windows + (not from_below)
+    factorizations = 1 if from_below and _one_factor_serves(survey, count, price) else 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
     groups = min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group

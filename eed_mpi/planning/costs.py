@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 LARGEST_BASIS = 320  # unless the user says otherwise
+LONGEST_VIEW = LARGEST_BASIS // 8 - 6  # steps of block Lanczos; a view cannot restart, and the search adds a few
 PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense work is everything
 WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work

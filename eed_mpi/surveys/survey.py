@@ -37,9 +37,8 @@ def survey(
     plain = PlainSurvey(problem, request, options.seed, options.transform)
     if preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
-        glance = Survey(
-            request.mirrored() if is_mirrored else request, options, plain.glance(given.has_stayed), prices, room
-        )
+        asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance(given.has_stayed)
+        glance = Survey(asked, options, spectrum, prices, room, has_stayed=given.has_stayed)
         if not isinstance(view := preconditioned_view(problem, glance, given), str):
             return problem, view[0], HeadStart(given, block_solver=view[1])
         declined = view
@@ -55,4 +54,5 @@ def survey(
     prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
     prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
     prices = replace(prices, may_use_blocks=preconditioning.may_use_blocks(options))
-    return problem, Survey(request, options, spectrum, prices, room, declined=declined), HeadStart(given, start)
+    seen = Survey(request, options, spectrum, prices, room, declined=declined, has_stayed=given.has_stayed)
+    return problem, seen, HeadStart(given, start)
