@@ -20,6 +20,7 @@ from eed_mpi.runtime.agreement import on_root
 
 _MOST, _PAIRS_FOR_EACH = 12, 8
 _LEAST_STEPS = 4  # of a probe without W, for each vector. Each costs the next probe a step
+_MOSTLY = 0.7  # of a vector: if so much of it has been found and deflated, it is no use
 _CLEARANCE = 100  # times √ε·|t|: what D must exceed, so that dividing by it magnifies no rounding
 
 
@@ -53,7 +54,10 @@ class NextVectors:
     def taken_away(self) -> Iterator[bool]:
         """Meanwhile the operator has its Schur complement's eigenvalues, and 0 for W. Says whether there is a W."""
         operator, space, given = self._operator, self._operator.problem.space, self._setup.next_vectors
-        if given is None:
+        if given is not None:
+            deflated = np.linalg.norm(space.inner(operator.factor.vectors, given), axis=0)
+            given = given[operator.rows.agreed(deflated < _MOSTLY)]
+        if given is None or not len(given):
             yield False
             return
         operator.apply_all(images := given.copy())
