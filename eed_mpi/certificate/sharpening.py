@@ -30,7 +30,7 @@ class ExactResiduals:
     def __init__(self, problem: Problem) -> None:
         matrices = [part for part in (problem.matrix, problem.mass_matrix) if isinstance(part, Matrix)]
         ghosts = [Ghosts(problem.rows, matrix.block) for matrix in matrices]
-        self._parts = [(each, each.block.astype(np.longdouble), abs(each.block)) for each in ghosts]
+        self._parts = [(each, each.block.copy().astype(np.longdouble), abs(each.block.copy())) for each in ghosts]
         self._problem = problem
 
     def of(self, vector: Floats, value: float) -> tuple[Floats, float]:

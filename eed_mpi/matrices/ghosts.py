@@ -27,9 +27,10 @@ class Ghosts:
         if rows.comm.size == 1:
             return
         places, columns = local_columns(block.indices, rows)
-        self.block = scipy.sparse.csr_matrix(
-            (block.data, places, block.indptr), (block.shape[0], rows.size + len(columns))
-        )
+        # The columns no longer ascend. SciPy sorts them in place for many operations, which would scramble the matrix.
+        values = block.data.view()
+        values.flags.writeable = False
+        self.block = scipy.sparse.csr_matrix((values, places, block.indptr), (block.shape[0], rows.size + len(columns)))
         asked = np.full(len(columns), rows.comm.rank)
         wanted, self._askers = exchange(rows.comm, rows.owners(columns), columns, asked)
         self._wanted = wanted - rows.start

@@ -1,5 +1,7 @@
 """Badly graded matrices are solved to the accuracy of their low end, or reported as unresolved."""
 
+from contextlib import suppress
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -8,6 +10,7 @@ from spectra import assert_right, graded, grid, laplace_eigenvalues, second_diff
 from support import COMPLETENESS, HAS_MUMPS, needs_mumps
 
 import eed_mpi
+from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.planning.spectrum import Spectrum
 
 LINE = second_difference(5).toarray() + np.diag([1e30, 0, 0, 0, 1e30])
@@ -131,3 +134,22 @@ def test_count_and_verify_see_the_low_end(folder):
 def test_a_count_that_ends_among_many_exact_zeros():
     result = eed_mpi.solve(sp.diags(np.r_[(np.arange(276) / 276) ** 3, np.zeros(258)]), count=1)
     assert result.proven and result.summary["splits_cluster"] and abs(result.eigenvalues[0]) < 1e-20
+
+
+def test_a_closer_look_at_the_radii_leaves_the_matrix_as_it_was():
+    """The lowest eigenvalue of so fine a beam is within a thousand roundings of 0."""
+    second = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (1500, 1500))
+    matrix, lowest = eed_mpi.read_matrix(second @ second), (2 * np.sin(np.pi / 3002)) ** 4
+    before = matrix.block.copy()
+    for _ in range(2):
+        result = eed_mpi.solve(matrix, count=2)
+        assert result.complete and abs(result.eigenvalues[0] - lowest) <= result.error_radii[0] < 0.1 * lowest
+        assert np.array_equal(matrix.block.toarray(), before.toarray())
+
+
+def test_the_entries_that_ghosts_share_cannot_be_reordered():
+    matrix = eed_mpi.read_matrix("laplace:9x9")
+    before = matrix.block.toarray()
+    with suppress(ValueError):
+        Ghosts(matrix.rows, matrix.block).block.sort_indices()
+    assert np.array_equal(matrix.block.toarray(), before)
