@@ -30,7 +30,8 @@ class ExactResiduals:
     def __init__(self, problem: Problem) -> None:
         matrices = [part for part in (problem.matrix, problem.mass_matrix) if isinstance(part, Matrix)]
         ghosts = [Ghosts(problem.rows, matrix.block) for matrix in matrices]
-        self._parts = [(each, each.block.copy().astype(np.longdouble), abs(each.block.copy())) for each in ghosts]
+        copies = [(each, each.block.copy()) for each in ghosts]  # which SciPy may sort
+        self._parts = [(each, block.astype(np.longdouble), abs(block)) for each, block in copies]
         self._problem = problem
 
     def of(self, vector: Floats, value: float) -> tuple[Floats, float]:

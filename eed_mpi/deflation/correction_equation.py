@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.kernels.block_matrix import WIDTH_STEP, BlockMatrix, new_block
+from eed_mpi.kernels.block_matrix import BlockMatrix, new_block, padded_width
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import starting
@@ -24,10 +24,6 @@ def _richardson_steps(least: float, degree: int) -> list[float]:
     while roots:
         taken.append(roots.pop(int(np.abs(np.subtract.outer(roots, taken)).prod(axis=1).argmax())))
     return [1 / root for root in taken]
-
-
-def _whole_steps(width: int) -> int:
-    return -(-width // WIDTH_STEP) * WIDTH_STEP
 
 
 class CorrectionEquation:
@@ -54,6 +50,7 @@ class CorrectionEquation:
         blocks = [new_block(len(residuals), len(values), np.float32) for _ in range(2)]
         for number, (last, step) in enumerate(pairwise(steps)):
             current = self._multiply(current, blocks[number % 2], -last, last / step + last * values, residuals)
+        # With a vector in each row, BLAS combines them faster than `along` does for a block.
         current -= space.combine(space.project(lower, current.T.copy() if space.is_complex else current.T).T, lower).T
         return current
 
@@ -63,7 +60,7 @@ class CorrectionEquation:
         `lower` are the subspace's vectors up to the highest of the `values`, which the polynomial magnifies.
         """
         least, degree, iterations = starting.correction_polynomial(gaps, shares)
-        steps, places = _richardson_steps(least, degree), np.resize(np.arange(len(values)), _whole_steps(len(values)))
+        steps, places = _richardson_steps(least, degree), np.resize(np.arange(len(values)), padded_width(len(values)))
         left, total, directions = (new_block(self._rows.size, len(places), np.float32) for _ in range(3))
         left[:], solutions = residuals[places].T, np.empty(residuals.shape, np.float32)
         squares = first = np.full(len(places), np.inf, np.float32)
@@ -83,7 +80,7 @@ class CorrectionEquation:
             is_open = (fallen > shares[places] ** 2) & (lengths > 0)
             if not is_open.any() or self._must_stop():
                 break
-            if (width := _whole_steps(is_open.sum())) < len(places):
+            if (width := padded_width(is_open.sum())) < len(places):
                 solutions[places], kept = total.T, np.argsort(~is_open, kind="stable")[:width]
                 left, total, directions = (block.take(kept, axis=1) for block in (left, total, directions))
                 places, squares, first = places[kept], squares[kept], first[kept]

@@ -20,6 +20,10 @@ WIDTH_STEP = 8  # a block's width is a multiple of this
 _TILES_AT_ONCE, _ROWS_AT_ONCE = 1 << 13, 1 << 11
 
 
+def padded_width(vectors: int) -> int:
+    return -(-vectors // WIDTH_STEP) * WIDTH_STEP
+
+
 def new_block(rows: int, width: int, dtype: Any = np.float64) -> Any:
     """Zeros, starting on a cache line."""
     spare = np.zeros(rows * width + 16, dtype)
@@ -35,7 +39,7 @@ def copy_transposed(block: Floats, vectors: Floats) -> None:
 
 def as_block(vectors: Floats) -> Floats:
     """The other way, with zero columns up to the next width."""
-    block = new_block(vectors.shape[1], -(-len(vectors) // WIDTH_STEP) * WIDTH_STEP)
+    block = new_block(vectors.shape[1], padded_width(len(vectors)))
     for first in range(0, len(block), _ROWS_AT_ONCE):
         block[first : first + _ROWS_AT_ONCE, : len(vectors)] = vectors[:, first : first + _ROWS_AT_ONCE].T
     return block

@@ -59,7 +59,7 @@ class Reordering:
         return self.users.first(self.places == row) or 0
 
     def _swapped(self, vector: Any, order: Indices, sent: Indices, received: Indices) -> Any:
-        if len(sent) == 1:
+        if self.rows.comm.size == 1:
             return vector
         inbox, width = np.empty((received.sum(), *vector.shape[1:]), vector.dtype), math.prod(vector.shape[1:])
         self.rows.comm.Alltoallv([vector.take(order, axis=0), width * sent], [inbox, width * received])
