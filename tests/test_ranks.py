@@ -60,7 +60,9 @@ def test_analysis_of_a_long_chain_fits_the_stack(threads):
         assert mpi4py.MPI.Query_thread() == mpi4py.MPI.THREAD_{threads.upper()}
         assert MumpsLdl(chain, None, numpy.ones(chain.rows.size)).factor(1e-8) == 9
     """
-    finished = run(python("-c", textwrap.dedent(source), ranks=2), timeout=60)
+    # MUMPS polls once a front. If each poll yields, a busy neighbour gets 300,000 time slices.
+    keeps_core = {"OMPI_MCA_mpi_yield_when_idle": "0"}
+    finished = run(python("-c", textwrap.dedent(source), ranks=2), timeout=60, env=keeps_core)
     assert finished.returncode == 0, finished.stderr
 
 
