@@ -19,6 +19,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.agreement import on_root
 
 _CHUNK, _BLOCK = 64, 32  # vectors in one dense product, and in one sparse product
+_CACHED = 8  # exact residuals held at once
 _MOST_ROUNDS = 5
 _ORTHONORMAL = 1e-5  # vectors that are less so give no projection, and must pass through Rayleigh-Ritz first
 
@@ -26,17 +27,22 @@ _ORTHONORMAL = 1e-5  # vectors that are less so give no projection, and must pas
 class SubspaceCorrection:
     """Collective throughout."""
 
-    def __init__(self, problem: Problem, width: float, must_stop: Callable[[], bool]) -> None:
-        """`width` is that of the spectrum."""
+    def __init__(self, problem: Problem, count: int, width: float, must_stop: Callable[[], bool]) -> None:
+        """For so many vectors. `width` is that of the spectrum."""
         self._problem, self._width, self._must_stop = problem, width, must_stop
-        self._equation = CorrectionEquation(problem, width, must_stop)
+        self._equation = CorrectionEquation(problem, min(count, _BLOCK), width, must_stop)
+        self._room: Any = np.empty((min(count, _CHUNK), problem.rows.size), np.float32)
 
     def _residuals(self, vectors: Floats, subspace: Any) -> tuple[Floats, Any, Any, Floats]:
         """Their values and residuals R, then XᵀR, and the norms of the rest of R. R is in widths of the spectrum."""
         problem, space = self._problem, self._problem.space
-        values = problem.fill_residuals(vectors, exact := np.empty(vectors.shape))
-        residuals = np.multiply(exact, 1 / self._width, out=np.empty(exact.shape, np.float32), casting="same_kind")
-        inside, squares = space.project(subspace, residuals), (space.norms(exact) / self._width) ** 2
+        residuals, (values, squares) = self._room[: len(vectors)], np.empty((2, len(vectors)))
+        for first in range(0, len(vectors), _CACHED):
+            part = slice(first, first + _CACHED)
+            values[part] = problem.fill_residuals(vectors[part], exact := np.empty(vectors[part].shape))
+            np.multiply(exact, 1 / self._width, out=residuals[part], casting="same_kind")
+            squares[part] = (space.norms(exact) / self._width) ** 2
+        inside = space.project(subspace, residuals)
         outside = np.sqrt(np.maximum(squares - np.sum(np.abs(inside) ** 2, axis=0), _ORTHONORMAL * squares))
         values, inside, outside = problem.rows.agreed((values, inside, outside))
         return values, residuals, inside, outside
@@ -57,9 +63,11 @@ class SubspaceCorrection:
                     continue
                 units = residuals[block - first] - space.combine(inside[:, block - first].T, subspace)
                 units /= np.float32(norms[block, None])
+                height = float(values[block].max() - values.min()) / width
+                schedule = starting.correction_schedule(gaps[block], shares[block], height, norms[block].max())
                 lower = subspace[: block[-1] + 1]
                 with np.errstate(all="ignore"):
-                    corrections = self._equation.solve(units, values[block] / width, gaps[block], shares[block], lower)
+                    corrections = self._equation.solve(units, values[block] / width, shares[block], schedule, lower)
                     lengths[block] = agreed(np.fmin(norms[block] * space.norms(corrections), 1))
                 for number, correction in zip(block, corrections, strict=True):
                     if lengths[number] < 1:  # it diverges if a lower eigenvector is missing from X
@@ -71,7 +79,8 @@ class SubspaceCorrection:
         """Ritz vectors in place of these, whose `values` ascend. The first `wanted` ones should meet the `aim`."""
         space, rows = self._problem.space, self._problem.rows
         subspace: Any = vectors.astype(np.float32)
-        skew = np.abs(space.project(subspace, subspace) - np.eye(len(vectors))).max()
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, len(vectors)))
+        skew = np.abs(space.project(subspace, space.combine(signs, subspace)) - signs.T).max() / 3
         is_orthonormal = rows.agreed(bool(skew <= _ORTHONORMAL))
         for _ in range(_MOST_ROUNDS):
             coupling, left = self._round(vectors, subspace, values, wanted * is_orthonormal, aim)

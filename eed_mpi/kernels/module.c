@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include "block_product.h"
+#include "conjugate_residuals.h"
 #include "lanczos.h"
 #include "layout.h"
 #include "mirror.h"
@@ -284,6 +285,44 @@ static PyObject *combine_tall(PyObject *self, PyObject *args) {
     return tall_combine(&source, b.buf, &target) ? PyErr_NoMemory() : Py_NewRef(Py_None);
 }
 
+/* The same for a tuple of the blocks in Iterates. */
+static int iterates_in(PyObject *tuple, void *address) {
+    Iterates *it = address;
+    if (!PyArg_ParseTuple(tuple, "O&O&O&O&O&O&", block_in, &it->residual, block_in, &it->search, block_in,
+                          &it->search_image, block_in, &it->direction, block_in, &it->direction_image, block_in,
+                          &it->solution))
+        return 0;
+    const Block others[] = {it->search, it->search_image, it->direction, it->direction_image, it->solution};
+    int fits = it->residual.item == sizeof(float) && it->residual.width % 8 == 0;
+    for (size_t i = 0; i < sizeof others / sizeof *others; i++) fits &= is_like(others[i], it->residual, it->residual.rows);
+    if (!fits) PyErr_SetString(PyExc_ValueError, "the blocks must be floats of one shape, in multiples of 8 columns");
+    return fits;
+}
+
+static int has_rows(Block small, size_t rows, size_t item, const Iterates *it) {
+    const int fits = small.rows == rows && small.item == item && small.width == it->residual.width && small.stride == small.width;
+    if (!fits) PyErr_SetString(PyExc_ValueError, "the blocks and the small matrix do not fit together");
+    return fits;
+}
+
+static PyObject *dots_of_step(PyObject *self, PyObject *args) {
+    Iterates it;
+    Block dots;
+    if (!PyArg_ParseTuple(args, "O&O&", iterates_in, &it, block_in, &dots) || !has_rows(dots, STEP_DOTS, sizeof(double), &it))
+        return NULL;
+    step_dots(&it, dots.first);
+    Py_RETURN_NONE;
+}
+
+static PyObject *step(PyObject *self, PyObject *args) {
+    Iterates it;
+    Block weights;
+    if (!PyArg_ParseTuple(args, "O&O&", iterates_in, &it, block_in, &weights) || !has_rows(weights, 2, sizeof(float), &it))
+        return NULL;
+    take_step(&it, weights.first, (float *)weights.first + weights.width);
+    Py_RETURN_NONE;
+}
+
 static PyObject *gap_to_mirror(PyObject *self, PyObject *args) {
     Py_buffer b[4];
     Py_ssize_t first;
@@ -312,6 +351,8 @@ static PyMethodDef methods[] = {
     {"block_product", multiply_block, METH_VARARGS, "Multiply a block, given the fields of block_product.h in its order."},
     {"tall_inner", inner_of_tall, METH_VARARGS, "As in tall.h."},
     {"tall_combine", combine_tall, METH_VARARGS, "As in tall.h."},
+    {"step_dots", dots_of_step, METH_VARARGS, "As in conjugate_residuals.h."},
+    {"take_step", step, METH_VARARGS, "As in conjugate_residuals.h, with the two rows of weights in one array."},
     {"mirror_gap", gap_to_mirror, METH_VARARGS, "As in mirror.h."},
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named instruction set."},
     {NULL, NULL, 0, NULL},

@@ -1,6 +1,7 @@
 """What to do with vectors from a nearby problem, where no block solver takes them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,13 @@ from eed_mpi.planning.plan import Plan
 NEARLY_CONVERGED = 3.0  # times the tolerance: a vector with such a misfit is worth the coordinator's test
 WORST_HINT = 0.3  # the error, under the window's transform, of a start that is still better than a random one
 
-_CORRECTED_SHARE = 0.7  # of the accepted residual, that a correction aims at
+_CORRECTED_SHARE = 0.8  # of the accepted residual, that a correction aims at
 _LEAST_SHARE = 1e-4  # of a residual, that one round can leave in single precision
 _SPOILT_SHARE = 0.03  # of its bound, that the second-order error usually is
 _HIGHEST_DEGREE = 20  # beyond this, single precision loses the correction among the lower pairs
+_VECTOR_WORK = 0.4  # of a step of conjugate residuals, in products
+_GROWTH = (3.0, 10.0)  # the least and the most, as logarithms, of parts along lower vectors between projections
+_USUAL_SHARE = 0.7  # of a Chebyshev polynomial's products, that conjugate residuals usually need
 _SPACED = 10  # eigenvalues, from which the gap to the next one is guessed
 _ADVANTAGE = 0.95
 _NEARBY, _PAST_THE_LAST = 0.1, 0.02  # of the size of the eigenvalues
@@ -43,11 +47,24 @@ def shares_to_correct(norms: Floats, aim: float, spoilt: Floats) -> Floats:
     return np.clip(np.maximum(needed, _SPOILT_SHARE * spoilt), _LEAST_SHARE, 1)
 
 
-def correction_polynomial(gaps: Floats, shares: Floats) -> tuple[float, int, int]:
-    """The low end of what it damps, its degree, and the iterations after which to give up."""
-    needed = float(_degrees(gaps, shares).max())
-    degree = max(2, math.ceil(needed / math.ceil(needed / _HIGHEST_DEGREE + 1e-9)))
-    return min(0.25, max(float(gaps.min()), 0.5 / degree**2)), degree, 2 + math.ceil(2 * needed / degree)
+class Schedule(NamedTuple):
+    """Of the conjugate residuals for one block of corrections."""
+
+    degree: int  # products in a step
+    steps_between_projections: int
+    most_steps: int
+
+
+def correction_schedule(gaps: Floats, shares: Floats, height: float, norm: float) -> Schedule:
+    """For vectors that lie up to this `height` above the lowest, and have residuals of this `norm`.
+
+    A projection leaves about norm/height of a residual along the lowest eigenvector, and every product magnifies that.
+    A higher degree spares work on vectors, but overshoots by more in the last step.
+    """
+    growth = min(max(math.log(max(height, norm) / norm), _GROWTH[0]), _GROWTH[1])
+    needed, clean = _degrees(gaps, shares), growth / (2 * math.sqrt(max(height, norm)))
+    degree = max(1, round(min(math.sqrt(_VECTOR_WORK * np.median(needed)), clean, _HIGHEST_DEGREE)))
+    return Schedule(degree, max(1, int(clean / degree)), 2 + math.ceil(2 * needed.max() / degree))
 
 
 def interval_from_start(plan: Plan, earlier: Floats, values: Floats, count_below: CountBelow) -> Interval | None:
@@ -78,6 +95,6 @@ def correction_pays(plan: Plan, window: Window, values: Floats, misfits: Floats)
     if not (may_correct(plan) and window.lower == -math.inf and count):
         return False
     gaps = gaps_above(values)[:count] / (spectrum.enclosure[1] - spectrum.enclosure[0])
-    products = float(_degrees(gaps, plan.method.accuracy.tol / np.maximum(misfits, 1e-300)).sum())
+    products = _USUAL_SHARE * float(_degrees(gaps, plan.method.accuracy.tol / np.maximum(misfits, 1e-300)).sum())
     cold = filters.edge_filter(spectrum, prices, window.upper, count, math.inf).cost
     return costs.correction(prices, len(values), products) <= _ADVANTAGE * cold

@@ -44,7 +44,7 @@ class WarmStart:
         if is_possible and starting.correction_pays(
             plan, self._window, problem.sign * start.values[numbers], start.share_outside * misfits
         ):
-            correction = SubspaceCorrection(problem, float(np.ptp(plan.spectrum.enclosure)), must_stop)
+            correction = SubspaceCorrection(problem, len(numbers), float(np.ptp(plan.spectrum.enclosure)), must_stop)
             staged, first = self._operator.factor.stage(len(numbers)), 0
             for block in start.blocks(problem, numbers):
                 staged[first : (first := first + len(block))] = block
