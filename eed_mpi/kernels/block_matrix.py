@@ -63,15 +63,15 @@ class BlockMatrix:
     def in_single_precision(self, left: Floats, right: Floats) -> "BlockMatrix":
         """A copy whose rows and columns are scaled by these, of which this rank gives its part. Collective."""
         twin, side = copy(self), self._side
-        right = np.r_[right, self._halo.fetch(right[:, None])[:, 0]].reshape(-1, 1, side)
+        right = np.r_[right, self._halo.fetch(right[:, None])[:, 0]]
+        # Spread over whole tiles, since NumPy is slow to broadcast along so short an axis.
+        left, right = np.repeat(left, side).reshape(-1, side * side), np.tile(right.reshape(-1, side), side)
         rows = np.repeat(np.arange(len(self._pointers) - 1, dtype=np.int32), np.diff(self._pointers))
-        twin._values, left = np.empty(self._values.shape, np.float32), left.reshape(-1, side, 1)
+        twin._values = np.empty(self._values.shape, np.float32)
         for first in range(0, len(rows), _TILES_AT_ONCE):
             part = slice(first, first + _TILES_AT_ONCE)
-            scales = np.repeat(left.take(rows[part], 0), side, 2) * np.repeat(
-                right.take(self._columns[part], 0), side, 1
-            )
-            np.multiply(self._values[part], scales, out=twin._values[part], casting="same_kind")
+            scales = left.take(rows[part], 0) * right.take(self._columns[part], 0)
+            np.multiply(self._values[part], scales.reshape(-1, side, side), out=twin._values[part], casting="same_kind")
         return twin
 
     def multiply(

@@ -20,6 +20,8 @@ from eed_mpi.planning.preconditioning import block_width
 _SETTLED = 0.05  # of a Ritz value's distance above the window, that it may still fall in a step
 _LEAST_PROGRESS, _USUAL_PROGRESS = (2, 30), (4, 8)  # a factor by which residuals fall, and in how many steps
 _IF_SLOW = 6  # times its steps so far, that a slow solve is likely to need
+_LEAST_SAMPLE = 4  # pairs, that show the slack in the bounds on residuals
+_TRUSTED, _MOST_SLACK = 0.85, 3.0  # the share of that slack which is taken up, and the most that is
 _MOST_REFUSALS = 3  # of candidates or of probes, in a row
 
 
@@ -64,13 +66,17 @@ class BlockSearch:
 
     def _hand_in(self, columns: Indices, on_accepted: Callable[[int], None]) -> None:
         solver, before = self._solver, self._operator.factor.count
-        vectors = solver.take(columns)
+        bounds, vectors = solver.residuals[columns], solver.take(columns)
         admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
         self._refusals = (self._refusals + 1) * (self._operator.factor.count == before)
         if self._operator.factor.count - before < len(columns):
             self._residual /= 3
             solver.restart()
             solver.offer(solver.form.from_problem(vectors.T).T)
+        elif len(columns) >= _LEAST_SAMPLE and self._residual == self._budget.residual:
+            # With a mass matrix the solver only bounds its residuals. The coordinator has shown how far too high.
+            measured = np.maximum(np.sort(self._operator.factor.records["residual"][before:]), 1e-300)
+            self._residual *= float(np.clip(_TRUSTED * np.min(np.sort(bounds) / measured), 1, _MOST_SLACK))
 
     def _is_time_to_probe(self) -> bool:
         """Whether the next Ritz value has settled above the window."""
