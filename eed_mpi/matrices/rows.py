@@ -77,7 +77,7 @@ class Rows:
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""
-        own = left @ right
+        own = left.dot(right)
         return float(own if self.comm.size == 1 else self.sum(np.array([own]))[0])
 
     def agreed(self, value: Any) -> Any:

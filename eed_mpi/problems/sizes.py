@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
-from eed_mpi.kernels.products import Operator, operator_for
+from eed_mpi.kernels.deferred import DeferredOperator
+from eed_mpi.kernels.products import Operator
 from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
@@ -98,7 +99,7 @@ class RowSizes:
     @cached_property
     def _absolute(self) -> list[Operator]:
         stored = (part for part in (self._matrix, self._mass) if isinstance(part, Matrix))
-        return [self._job.own(operator_for(replace(part, block=abs(part.block)))) for part in stored]
+        return [self._job.own(DeferredOperator(replace(part, block=abs(part.block)))) for part in stored]
 
     def magnitudes(self, vector: Floats, value: float) -> tuple[float, float]:
         """‖(|K| + |λ||M|)|v|‖ and |v|ᵀ(|K| + |λ||M|)|v|: the scales of rounding in a residual and in a value."""
