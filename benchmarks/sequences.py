@@ -1,15 +1,23 @@
-"""Ten nearby problems, each started from the result of the one before, beside cold starts and beside peers."""
+"""Ten nearby problems, each started from the result of the one before, beside cold starts and beside peers.
 
+Under `mpirun` it races no peer. The study `two_ranks` does that, and starts `mpirun` itself.
+"""
+
+import io
 import statistics
+import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from bodies import Model, drilled
-from measure import Run, print_header, print_row, run_studies
+from measure import Run, ours, print_header, print_row, run_studies
+from mpi4py import MPI
 from solids import fastest
 
 import eed_mpi
@@ -23,7 +31,8 @@ def seconds(result: eed_mpi.Result) -> float:
     return result.summary["seconds"]["solve"]
 
 
-def _race(matrix: Any, how: dict[str, Any], start: eed_mpi.Result, own: eed_mpi.Result, peers: tuple[str, ...]) -> str:
+@contextmanager
+def _stored(matrix: Any, how: dict[str, Any], start: eed_mpi.Result) -> Iterator[Model]:
     with tempfile.TemporaryDirectory() as scratch:
         parts = {
             "K.npz": matrix,
@@ -37,9 +46,12 @@ def _race(matrix: Any, how: dict[str, Any], start: eed_mpi.Result, own: eed_mpi.
             elif part is not None:
                 np.save(f"{scratch}/{name}", part)
         *files, vectors = (None if part is None else f"{scratch}/{name}" for name, part in parts.items())
-        body = Model(*files, matrix.shape[0], vectors)
-        name, theirs = fastest(peers, body, Run(own.summary, wall=seconds(own) + 2), PATIENCE)
-    return f"{theirs.seconds / seconds(own):.1f}, {name}" if theirs.peak_mib else f"over {PATIENCE}"
+        yield Model(*files, matrix.shape[0], vectors)
+
+
+def _race(body: Model, own: Run, peers: tuple[str, ...], ranks: int = 1) -> str:
+    name, theirs = fastest(peers, body, own, PATIENCE, ranks)
+    return f"{theirs.seconds / own.seconds:.1f}, {name}" if theirs.peak_mib else f"over {PATIENCE}"
 
 
 def _sequence(title: str, matrices: Iterator[Any], how: dict[str, Any], peers: tuple[str, ...] = ()) -> None:
@@ -53,8 +65,9 @@ def _sequence(title: str, matrices: Iterator[Any], how: dict[str, Any], peers: t
             alone = eed_mpi.solve(matrix, **how)
             assert np.allclose(alone.eigenvalues, result.eigenvalues, rtol=0, atol=alone.error_radii.max())
             cold.append(seconds(alone))
-        if peers and place == RACED:
-            lead = _race(matrix, how, earlier, result, peers)
+        if peers and place == RACED and MPI.COMM_WORLD.size == 1:
+            with _stored(matrix, how, earlier) as body:
+                lead = _race(body, Run(result.summary, wall=seconds(result) + 2), peers)
         earlier = result
     usual = statistics.median(cold)
     print_row(title, usual, usual / warm[0], usual / statistics.median(warm), usual / statistics.median(warm[4:]), lead)
@@ -91,7 +104,7 @@ def small_solid(_: Path) -> None:
 
 def _hamiltonians(is_steady: bool) -> Iterator[Any]:
     """The potential changes by 1%, then by 0.3%, and so on: in proportion, or under a new smooth mask each time."""
-    matrix = eed_mpi.read_matrix("hamiltonian:20").block
+    matrix = eed_mpi.read_matrix("hamiltonian:20", comm=MPI.COMM_SELF).block
     potential, random = matrix.diagonal() - matrix.diagonal().max(), np.random.default_rng(0)
     for step in range(PROBLEMS):
         yield matrix
@@ -129,5 +142,19 @@ def useless(_: Path) -> None:
         print_row(title, *(times[1:] / times[0]).tolist())
 
 
+def two_ranks(_: Path) -> None:
+    """The first started solve, from a file of vectors. PRIMME's Python interface runs on one rank only."""
+    print_header("Two ranks", "seconds", "× SLEPc's LOBPCG")
+    (stiffness, mass, places), stiffer = drilled(44, 30, 28), drilled(44, 30, 28, stiffening=0.02)[0]
+    for title, (first, second), how, peer in (
+        ("Solid, probed", (stiffness, stiffer), {"mass": mass, "coordinates": places, "count": 20}, "lobpcg gamg"),
+        ("Hamiltonian", islice(_hamiltonians(True), 2), {"count": 200}, "lobpcg plain"),
+    ):
+        with _stored(second, how, eed_mpi.solve(first, completeness="probe", **how)) as body:
+            own = ours(*body.arguments(how["count"], "--completeness", "probe", "--start", str(body.start)), ranks=2)
+            print_row(title, own.seconds, _race(body, own, (peer,), ranks=2))
+
+
 if __name__ == "__main__":
-    run_studies(__doc__, solid, small_solid, hamiltonian, useless)
+    with redirect_stdout(io.StringIO() if MPI.COMM_WORLD.rank else sys.stdout):
+        run_studies(__doc__, solid, small_solid, hamiltonian, useless, *[two_ranks] * (MPI.COMM_WORLD.size == 1))

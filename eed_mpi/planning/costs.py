@@ -177,10 +177,15 @@ class Prices:
         """Blocks save too few steps by it."""
         return price.repays_a_shift(count) and not self.prefers_blocks(price)
 
+    def _block_column(self, count: float, width: int) -> float:
+        return (self.cycle() or 6 * self.product) + self.rows * (6 + 0.6 * width + 0.05 * count) * 1e-9 + _CALL
+
+    def block_probe(self, count: float, width: int) -> float:
+        return _PROBE_COLUMNS * self._block_column(count, width)
+
     def block_solve(self, count: float, width: int) -> float:
         """With its probe. A column works longer for each later pair, whose neighbours lie nearer."""
-        column = (self.cycle() or 6 * self.product) + self.rows * (6 + 0.6 * width + 0.05 * count) * 1e-9 + _CALL
-        return (block_columns(count) + _PROBE_COLUMNS) * column
+        return block_columns(count) * self._block_column(count, width) + self.block_probe(count, width)
 
     def gram(self, count: float) -> float:
         return self.rows * count**2 / _DENSE_FLOPS

@@ -115,12 +115,12 @@ def price(survey: Survey, steps: float | None = None) -> float:
 
 
 def beats_the_others(survey: Survey, seconds: float) -> bool:
-    """A factorization also proves the result complete, for which the block solver needs a count."""
+    """A factorization also proves the result complete, for which the block solver needs a count and no probe."""
     request, options, spectrum = survey.request, survey.options, survey.spectrum
     upper = spectrum.interval_for(request)[1]
     survey = replace(survey, prices=filters.filter_prices(spectrum, survey.prices, upper))
     accuracy = accuracy_for(spectrum, request, (-math.inf, upper), options.tol, False)
-    choice = Choice(survey, accuracy, -math.inf, upper, wanted_pairs(request, spectrum), True)
+    choice = Choice(survey, accuracy, -math.inf, upper, pairs := wanted_pairs(request, spectrum), True)
     if seconds > _ADVANTAGE * choice.polynomial(False).cost:
         return False
     proofs = {"probe": 0.0, "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
@@ -130,7 +130,8 @@ def beats_the_others(survey: Survey, seconds: float) -> bool:
     if (inverse := choice.inverse(seconds + proof)) is None:
         return True
     counts = (way.total(1, 0) for way in survey.prices.factorizations(seconds + proof))  # perhaps in a better order now
-    return inverse.cost > seconds + min(proof, *counts)
+    spared = survey.prices.block_probe(pairs, block_width(pairs))  # by a count
+    return inverse.cost > seconds + min(proof, *(count - spared if count < proof else proof for count in counts))
 
 
 def is_worth_trying(survey: Survey) -> bool:
