@@ -46,6 +46,7 @@ def by_slepc(task: dict[str, Any], method: str, helper: str, places: Any, size: 
         options += f"-st_type sinvert -st_pc_type cholesky -st_pc_factor_mat_solver_type {helper} -eps_tol 1e-8"
     else:
         options += f"-eps_type {method} -eps_conv_abs -eps_tol {task['residual']} {PRECONDITIONERS[helper]} "
+        options += "-eps_max_it 1000000 "  # only the clock stops it
         if size == 3:
             own = PETSc.Vec().createWithArray(places.ravel()[own_rows(places.size, 3)], bsize=3)
             matrices[0].setNearNullSpace(PETSc.NullSpace().createRigidBody(own))

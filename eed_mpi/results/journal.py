@@ -33,7 +33,7 @@ class Journal:
         self._problem, self._monitor, self._standing = problem, problem.monitor, Progress()
         self.steps: list[Record] = []  # the work done by each step that brought pairs
         self.warnings: list[str] = []
-        self.resumed = self._found = 0
+        self.resumed = 0
         self._news: str | None = None
         self._checkpoint: Checkpoint | None = None
         if open_checkpoint is not None:
@@ -78,13 +78,13 @@ class Journal:
 
     def begin_window(self, settled: Sequence[Outcome], pending: Sequence[Window], total: int | None) -> None:
         """The first of the `pending`. `total` is the number of pairs in the answer, if that is known."""
-        found, self._found = sum(outcome.found for outcome in settled), 0
+        found = sum(outcome.found for outcome in settled)
         expected = found + round(sum(window.estimate for window in pending)) if total is None else total
         place = {"window": len(settled) + 1, "windows": len(settled) + len(pending)}
         self._standing = Progress(found, expected, total is not None, **place)  # type: ignore[arg-type]
 
-    def announce(self, method: Method, saved: int) -> None:
-        """Say how the first window is solved, and what changes later."""
+    def announce(self, method: Method, saved: int, found: int) -> None:
+        """Say how the first window is solved, and what changes later. It holds so many pairs `found` already."""
         message = f"Changing course: {method.news}." * bool(method.news and method.news != self._news)
         if self._news is None:
             resuming = f" Resuming from {saved} saved vectors." * bool(saved)
@@ -95,11 +95,11 @@ class Journal:
             )
             message = f"{how}.{resuming}"
         self._news = method.news
-        self.report(self._found, message)
+        self.report(found, message)
 
     def report(self, found: int = 0, message: str = "") -> None:
         """With so many pairs `found` in the present window."""
-        standing, self._found, found = self._standing, found, self._standing.found + found
+        standing, found = self._standing, self._standing.found + found
         expected = standing.expected if standing.exact else max(found, standing.expected)
         now = replace(standing, found=min(found, expected), expected=expected, message=message)
         self._monitor.report(replace(now, steps=len(self.steps), matvecs=self._problem.work_done))

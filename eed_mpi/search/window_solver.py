@@ -220,11 +220,11 @@ class WindowSolver:
 
     def solve(self, plan: Plan, window: Window) -> Outcome:
         """By the plan's method. Collective."""
-        self.journal.announce(plan.method, self._saved.count)
         span = self._open(plan, window)
         accuracy = plan.accuracy_in(span.lower, span.upper)
-        known = np.sum((self.deflated.values > window.lower) & (self.deflated.values <= window.upper))
-        enough = max(window.enough, int(known) + 1)  # so that no search ends without news
+        known = int(np.sum((self.deflated.values > window.lower) & (self.deflated.values <= window.upper)))
+        self.journal.announce(plan.method, self._saved.count, known)
+        enough = max(window.enough, known + 1)  # so that no search ends without news
         target = Target(window.lower, window.upper, accuracy, window.count, enough, plan.request.mu)
         radii, decide = self.factor.records["radius"].copy(), partial(on_root, self.problem.rows.comm)
         coordinator = Coordinator(target, self.deflated, radii, decide)

@@ -308,6 +308,12 @@ def test_a_beam_that_defeats_multigrid_is_still_right():
     )
 
 
+def test_progress_does_not_fall_when_the_count_follows_the_search():
+    result = eed_mpi.solve(K, mass=M, count=10, preconditioner="multigrid", progress=(reports := []).append)
+    found = [now.found for now in reports]
+    assert result.proven and found == sorted(found) and found[-1] == 10
+
+
 def test_a_stopped_solve_resumes_and_verifies(folder):
     options = {"mass": M, "coordinates": PLACES, "count": 40, "out": folder, "resume": True, **MULTIGRID}
     with pytest.raises(eed_mpi.CallbackError):
