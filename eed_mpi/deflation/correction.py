@@ -70,7 +70,7 @@ class SubspaceCorrection:
                     corrections = self._equation.solve(units, values[block] / width, shares[block], schedule, lower)
                     lengths[block] = agreed(np.fmin(norms[block] * space.norms(corrections), 1))
                 for number, correction in zip(block, corrections, strict=True):
-                    if lengths[number] < 1:  # it diverges if a lower eigenvector is missing from X
+                    if lengths[number] < 1:  # or the system is nearly singular, as where X lacks an eigenvector
                         vectors[number] -= norms[number] * correction
         second_order = np.linalg.norm(coupling * lengths[:, None], axis=0) + norms.max() * lengths
         return width * coupling, width * float(np.hypot(shares * norms, second_order)[:wanted].max(initial=0))
@@ -79,8 +79,7 @@ class SubspaceCorrection:
         """Ritz vectors in place of these, whose `values` ascend. The first `wanted` ones should meet the `aim`."""
         space, rows = self._problem.space, self._problem.rows
         subspace: Any = vectors.astype(np.float32)
-        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (2, len(vectors)))
-        skew = np.abs(space.project(subspace, space.combine(signs, subspace)) - signs.T).max() / 3
+        skew = np.abs(space.project(subspace, subspace) - np.eye(len(vectors))).max()
         is_orthonormal = rows.agreed(bool(skew <= _ORTHONORMAL))
         for _ in range(_MOST_ROUNDS):
             coupling, left = self._round(vectors, subspace, values, wanted * is_orthonormal, aim)

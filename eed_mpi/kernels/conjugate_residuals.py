@@ -24,7 +24,8 @@ class ConjugateResiduals:
 
     def _lay_out(self, width: int) -> None:
         blocks = [store[: self._rows.size * width].reshape(self._rows.size, width) for store in self._stores]
-        self.residual, self.direction_image, self._direction, self.solution, *self.room = blocks
+        self._carried, self.room = blocks[:-2], blocks[-2:]  # the second for the caller's products
+        self.residual, self.direction_image, self._direction, self.solution = self._carried
 
     def start(self, right_sides: Any) -> None:
         """With one in each column. The solutions start from zero."""
@@ -44,7 +45,7 @@ class ConjugateResiduals:
         return squares - lengths * slopes
 
     def narrow_to(self, columns: Indices) -> None:
-        wide = (self.residual, self.direction_image, self._direction, self.solution)
+        wide = self._carried
         self._lay_out(len(columns))
-        for old, new in zip(wide, (self.residual, self.direction_image, self._direction, self.solution), strict=True):
+        for old, new in zip(wide, self._carried, strict=True):
             new[:] = old.take(columns, 1, self.room[0], "clip")

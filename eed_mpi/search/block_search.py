@@ -38,7 +38,7 @@ class BlockSearch:
     ) -> None:
         self._solver, self._operator, self._coordinator = solver, operator, coordinator
         self._budget, self._normals, self._monitor = budget, normals, operator.problem.monitor
-        self._residual, self._refusals = budget.residual, 0
+        self._residual, self._refusals, self._is_calibrated = budget.residual, 0, False
         self._progress: list[float] = []  # the logarithm of the leading residuals, since the last pairs came
         self.probe_products = 0
 
@@ -70,13 +70,14 @@ class BlockSearch:
         admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
         self._refusals = (self._refusals + 1) * (self._operator.factor.count == before)
         if self._operator.factor.count - before < len(columns):
-            self._residual /= 3
+            self._residual, self._is_calibrated = self._residual / 3, True
             solver.restart()
             solver.offer(solver.form.from_problem(vectors.T).T)
-        elif len(columns) >= _LEAST_SAMPLE and self._residual == self._budget.residual:
+        elif len(columns) >= _LEAST_SAMPLE and not self._is_calibrated:
             # With a mass matrix the solver only bounds its residuals. The coordinator has shown how far too high.
             measured = np.maximum(np.sort(self._operator.factor.records["residual"][before:]), 1e-300)
             self._residual *= float(np.clip(_TRUSTED * np.min(np.sort(bounds) / measured), 1, _MOST_SLACK))
+            self._is_calibrated = True
 
     def _is_time_to_probe(self) -> bool:
         """Whether the next Ritz value has settled above the window."""
