@@ -18,6 +18,7 @@ DEPENDENCIES = [
     "matplotlib>=3.6",
     "meshio>=5.3.5",
     "mpi4py>=3.1",
+    "psutil>=5.9",
     "scipy>=1.10",
     "tabulate>=0.9",
     "threadpoolctl>=3.1",

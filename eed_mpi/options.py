@@ -10,6 +10,7 @@ from typing import Any, Literal, NoReturn, get_args
 import numpy as np
 
 from eed_mpi.errors import OptionError
+from eed_mpi.runtime.memory import bytes_in
 
 EPSILON = 2.0**-52
 
@@ -94,6 +95,7 @@ class Options:
     resume: bool = False
     overwrite: bool = False
     max_seconds: float | None = None
+    memory: Any = None  # in bytes, once it is checked
     preconditioner: Any = "auto"
     coordinates: Any = None
     buckling: Any = None
@@ -172,6 +174,8 @@ class Options:
             if getattr(self, name) not in (True, False):
                 self._refuse(name, "true or false")
             object.__setattr__(self, name, bool(getattr(self, name)))
+        if self.memory is not None:
+            object.__setattr__(self, "memory", bytes_in(self.memory))
         if self.keep_setup not in (None, True, False):
             self._refuse("keep_setup", "true, false or None")
         for name, choices in CHOICES.items():

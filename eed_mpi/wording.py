@@ -2,7 +2,7 @@
 
 import re
 
-_WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch groups out max-seconds to"
+_WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch groups out max-seconds memory to"
 _WITH_NAMES = "transform factor completeness preconditioner"
 _SWITCHES = "largest hertz laplacian normalized symmetrize resume overwrite drop-fixed"
 _FLAG = re.compile(

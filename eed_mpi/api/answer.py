@@ -24,5 +24,11 @@ def answer(
         with problem.monitor.timing("certify"):
             return conclude(findings)
 
-    result = find(options) if options.buckling is None else find_load_factors(problem, options, find)
+    if options.buckling is not None:
+        return find_load_factors(problem, options, find), plans[-1]
+    result = find(options)
+    if result.complete and result.count < (options.count or 0):
+        result.warnings.append(
+            f"--count is {options.count}, but only {result.count} eigenvalues lie on that side of the end."
+        )
     return result, plans[-1]

@@ -4,14 +4,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eed_mpi.api import buckling as load_factors
 from eed_mpi.api.summary import chosen_pairs, conclude
 from eed_mpi.certificate import inertia, rigid_modes
-from eed_mpi.certificate.sharpening import NEGLIGIBLE
 from eed_mpi.deflation.memory import solve_bytes
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.factorizations.mumps import has_mumps
@@ -25,11 +24,11 @@ from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.saved import Saved
-from eed_mpi.runtime.job import petsc_options as passing_on
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import Findings, search
 from eed_mpi.surveys.survey import survey
+from eed_mpi.transforms.invert import inverse_norm
 from eed_mpi.wording import for_the_caller
 
 _SAMPLES = 20
@@ -37,6 +36,7 @@ _STEPS = (60, 1000)
 _AFFORDABLE_SECONDS = 20.0  # modelled
 _MOST_SOLVED_FOR = 64  # pairs beside an end
 _MOST_RIGID_MODES = 6
+_FAR_OFF = 1e-3  # three solves underrate the inverse by so much only if their start has under 1e-9 of its eigenvector
 
 
 class _Uncountable(Exception):
@@ -55,12 +55,17 @@ class Count:
     warnings: list[str]
 
 
+class _End(NamedTuple):
+    value: float
+    slack: float  # beyond which rounding moves no eigenvalue; its sign points out of the interval
+    rounding: float  # within which an eigenvalue is on the end for certain
+
+
 class _ExactCount:
     """Counts by inertia. Where rounding leaves an end in doubt, the pairs beside it are solved for. Collective."""
 
-    def __init__(self, problem: Problem, options: Options, serial: bool, extent: float) -> None:
-        """`extent` is the larger size of the two ends."""
-        self._problem, self._serial, self._extent = problem, serial, extent
+    def __init__(self, problem: Problem, options: Options, serial: bool) -> None:
+        self._problem, self._serial = problem, serial
         self._options = replace(options, groups=1, mu=None, tol=None, transform="auto", max_seconds=None)
         self._counter = inertia.Counter(problem, Counts())
         self.doubtful = 0  # eigenvalues that may lie on either side of an end
@@ -73,21 +78,27 @@ class _ExactCount:
     def _search(self, request: Request) -> Findings:
         return search(self._problem, self._options, Saved(), request=request)
 
-    def below(self, end: float, slack: float) -> int:
-        """The sign of `slack` points out of the interval, to which the eigenvalues on the end belong."""
-        allowed = NEGLIGIBLE * (abs(end) or self._extent)
-        moved, outer = self._beyond(end, math.copysign(min(abs(slack), allowed / 100), slack) if end else slack)
-        if abs(moved - end) <= allowed or (inner := self._beyond(end, end - moved)[1]) == outer:
+    def _is_clear(self, distance: float) -> bool:
+        """Whether a few solves show no eigenvalue so near to the latest shift, which spares a second count."""
+        return inverse_norm(self._problem) * distance < _FAR_OFF
+
+    def below(self, end: float, slack: float, rounding: float) -> int:
+        """The eigenvalues on the end belong to the interval."""
+        moved, outer = self._beyond(end, slack)
+        if self._problem.factorization.shift == moved and self._is_clear(2 * abs(moved - end)):
+            return outer
+        if (inner := self._beyond(end, end - moved)[1]) == outer:
             return outer
         if abs(outer - inner) <= _MOST_SOLVED_FOR:
             result = conclude(self._search(Request(end, end)))
             if result.complete and (under := result.summary["below"]) is not None:
                 under = under if self._problem.sign > 0 else self._problem.dimension - under - result.count
                 return under + result.count * (slack > 0)
-        elif not end and [self._beyond(end, way * slack / 16)[1] for way in (1, -1)] == [outer, inner]:
-            return outer  # a null space
-        self.doubtful += abs(outer - inner)
-        return outer
+        near = math.copysign(rounding, slack) if end else slack / 16
+        (nearer, outside), inside = self._beyond(end, near), self._beyond(end, -near)[1]
+        if (outside, inside) != (outer, inner) or abs(nearer - end) > 4 * abs(slack):
+            self.doubtful += abs(outer - inner)
+        return outside
 
     def unstable(self, slack: float) -> list[float]:
         """The eigenvalues below 0 that are no rigid-body modes."""
@@ -101,15 +112,14 @@ class _ExactCount:
 
 
 def _exact(
-    problem: Problem, options: Options, request: Request, ends: list[tuple[float, float]], affordable: float
+    problem: Problem, options: Options, request: Request, ends: list[_End], affordable: float
 ) -> tuple[list[int], float, list[str]] | None:
     """The counts below each end, an error bar for their difference, and warnings. Collective."""
     ways = problem.factorization.prices(affordable) if problem.stored and (has_mumps() or not problem.has_norm) else ()
     cheapest = min(ways, key=lambda way: way.total(len(ends), 0), default=None)
     if cheapest is None or cheapest.total(1, 0) > affordable:
         return None
-    extent = max((abs(end) for end in (request.lower, request.upper) if math.isfinite(end)), default=0)
-    counting = _ExactCount(problem, options, cheapest.serial, extent)
+    counting = _ExactCount(problem, options, cheapest.serial)
     try:
         unstable = counting.unstable(ends[1][1]) if request.from_zero_hertz else []
         below = [counting.below(*end) for end in ends[: 1 if request.from_zero_hertz else 2]] + [len(unstable)]
@@ -143,8 +153,9 @@ def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int)
     return samples.mean(axis=0).tolist(), float(0.5 + 2.9 * inside.std(ddof=1) / math.sqrt(_SAMPLES) + brackets.mean())
 
 
-def _rounding_at(end: float, accuracy: Accuracy, spectrum: Spectrum) -> float:
-    return max(accuracy.near(end, end).rounding + accuracy.noise, 16 * spectrum.epsilon * abs(end))
+def _end_at(end: float, way: int, accuracy: Accuracy, spectrum: Spectrum) -> _End:
+    rounding = max(accuracy.near(end, end).rounding, 16 * spectrum.epsilon * abs(end))
+    return _End(end, way * (rounding + accuracy.noise), rounding)
 
 
 def _count(problem: Problem, chosen: Options) -> tuple[int, float, float, bool, list[str]]:
@@ -163,13 +174,17 @@ def _count(problem: Problem, chosen: Options) -> tuple[int, float, float, bool, 
     accuracy = accuracy_for(spectrum, request, (lower, upper), None, False)
     # Eigenvalues on an end belong to the interval.
     sides = ((upper, 4), (0.0 if request.from_zero_hertz else lower, -4))
-    ends = [(end, way * _rounding_at(end, accuracy, spectrum)) for end, way in sides if math.isfinite(end)]
+    ends = [_end_at(end, way, accuracy, spectrum) for end, way in sides if math.isfinite(end)]
     exact = _exact(problem, chosen, request, ends, affordable)
-    if exact is None and not problem.has_norm:
-        raise MatrixError(
-            f"The eigenvalues cannot be counted: {problem.factorization.failure}. Move the ends a little."
-        )
-    below, error, warnings = exact or (*_sampled(problem, spectrum, [sum(end) for end in ends], chosen.seed), [])
+    if exact is None and math.isinf(affordable):
+        fix = "Use more nodes" if problem.factorization.obstacle() else "Move the ends a little"
+        cause = problem.factorization.obstacle() or problem.factorization.failure
+        estimate = ", or drop --completeness for an estimate" if problem.has_norm else ""
+        raise MatrixError(f"The eigenvalues cannot be counted: {cause}. {fix}{estimate}.")
+    below, error, warnings = exact or (
+        *_sampled(problem, spectrum, [end.value + end.slack for end in ends], chosen.seed),
+        [],
+    )
     return round(below[0] - sum(below[1:])), below[0], error, bool(exact), warnings
 
 
@@ -190,6 +205,7 @@ def count(
     transform: TransformName = "auto",
     factor: FactorLayout = "auto",
     ncv: int | None = None,
+    memory: int | str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     comm: Any = None,
     **options: Any,
@@ -199,7 +215,7 @@ def count(
     if chosen.count is not None:
         raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
     with start_job(communicator_of_both(A, chosen.mass, comm, chosen.buckling)) as job:
-        job.cleanup.enter_context(passing_on(chosen.petsc_options))
+        job.apply(chosen)
         matrix, mass = obtain_both(A, chosen, job.comm)
         problem = problem_of(job, matrix, mass, chosen, Monitor(job.comm, None, None))
         requests = [chosen]
@@ -208,14 +224,14 @@ def count(
             requests = [replace(chosen, buckling=None, lower=lower, upper=upper) for lower, upper in sides]
         inside, up_to, errors, exact, warnings = zip(*(_count(problem, request) for request in requests), strict=True)
         stored, error = sum(up_to if chosen.transform == "none" else inside), sum(errors)
-        memory = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
+        needed = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
         method, notes = "inertia" if all(exact) else "stochastic", [*matrix.notices, *chain(*warnings)]
         return Count(
             sum(inside),
             not error,
             error,
             method,
-            memory,
+            needed,
             matrix.rows.n,
             job.comm.size,
             list(map(for_the_caller, notes)),

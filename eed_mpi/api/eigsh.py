@@ -31,7 +31,7 @@ from eed_mpi.problems.routes import problem_for, problem_of
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, Saved
 from eed_mpi.runtime.agreement import on_root
-from eed_mpi.runtime.job import Job, petsc_options, start_job
+from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import estimate
@@ -166,7 +166,12 @@ class _Finder:
         by_products = problem.space.metric is not None and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
         result = conclude(search(problem, self._options, Saved(self._hints), request=replace(request, loosest_tol=tol)))
-        if by_products and result.count == problem.dimension:
+        if (
+            result.count == problem.dimension
+            and problem.has_norm
+            and problem.space.metric is not None
+            and not result.summary["scale"] < result.summary["anorm"]
+        ):
             result = _diagonalized(problem, result)
         pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
         if not result.complete:
@@ -184,7 +189,7 @@ def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
         basis = call.ncv and max(_LEAST_BASIS, int(call.ncv))
         basis = max(4, int(call.most_steps)) if call.most_steps < (basis or LARGEST_BASIS) else basis
         options = checked_options(job, {**given, "count": 1, "ncv": basis})
-        job.cleanup.enter_context(petsc_options(options.petsc_options))
+        job.apply(options)
         yield job, options, Monitor(job.comm, options.max_seconds, progress_callback(job, progress), call.most_steps)
 
 
@@ -244,6 +249,9 @@ def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
         dtype = np.result_type(np.float32 if call.is_single else np.float64, np.complex64 if is_complex else np.float32)
         rows = problem.given.matrix.rows
         local = np.array([pairs[place].result.local_eigenvectors[:, pairs[place].column] for place in order])
+        if call.sigma is not None and call.mode == "buckling" and not problem.given.form.is_buckling:
+            sizes = np.abs(values[order])  # as SciPy does, they get unit length in A rather than in M
+            local = (local.T / np.sqrt(np.where(sizes > 0, sizes, 1.0))).T
     rows = rows.on(communicator_of_both(call.A, call.M, call.options.get("comm")))
 
     def vectors() -> Any:

@@ -26,7 +26,7 @@ from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Saved
 from eed_mpi.runtime.agreement import on_root, together
-from eed_mpi.runtime.job import Job, petsc_options, start_job
+from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
 from eed_mpi.search.findings import search
@@ -115,9 +115,6 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
 
 
 def _store(result: Result, writer: OutputWriter) -> None:
-    if writer.would_lose(result):
-        result.warnings.append("The earlier result stays in the folder until this one is complete.")
-        return
     try:
         writer.store(result)
     except StorageError as error:
@@ -158,6 +155,7 @@ def solve(
     resume: bool = False,
     overwrite: bool = False,
     max_seconds: float | None = None,
+    memory: int | str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     comm: Any = None,
     progress: Callable[[Progress], object] | bool | None = None,
@@ -206,7 +204,7 @@ def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: 
     ranks = communicator_of_both(A, options.get("mass"), comm, options.get("buckling"))
     with start_job(ranks) as job:
         chosen = checked_options(job, options)
-        job.cleanup.enter_context(petsc_options(chosen.petsc_options))
+        job.apply(chosen)
         callback = progress_callback(job, progress)
         result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, callback))
         if isinstance(callback, ProgressBar) and result.complete:

@@ -187,6 +187,7 @@ def conclude(findings: Findings) -> Result:
         "requested_count": options.count,
         "near": None if options.near is None else request.near,
         "hertz": options.hertz,
+        "near_in_hertz": options.hertz and options.near is not None,
         "largest": options.largest,
         "count": len(values),
         "eigenvalues": values.tolist(),
@@ -206,7 +207,7 @@ def conclude(findings: Findings) -> Result:
         "completeness": {
             "method": "inertia" if plan.counting else "probe",
             "proven": verdict.proven,
-            "reason": for_the_caller(plan.why_probed),
+            "reason": for_the_caller(plan.why_probed or ""),
         },
         "transform": plan.method.transform,
         "transform_reason": f"degree {degree}; {plan.method.reason}" if degree else plan.method.reason,

@@ -15,7 +15,7 @@ from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of
-from eed_mpi.options import EPSILON, Options
+from eed_mpi.options import EPSILON, Options, frequencies
 from eed_mpi.planning.load_factors import reciprocal
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
@@ -131,7 +131,7 @@ def _missing(result: Result, found: Result, request: Request) -> int:
         return max(0, int(required.sum()) - result.count)
     claimed, true = (np.sort(request.distance(each.eigenvalues)) for each in (result, found))
     shared = min(len(claimed), len(true))
-    allowed = math.hypot(*found.error_radii) + math.hypot(*result.error_radii)
+    allowed = sum(math.hypot(*request.spread(each.eigenvalues, each.error_radii)) for each in (result, found))
     return max(
         int((claimed[:shared] > true[:shared] + allowed).any()),
         (found.count if found.complete else request.count) - result.count,
@@ -168,12 +168,13 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
         raise DamagedResultError(f"The summary does not say what was asked for ({error}).") from None
     given = {name: value for name, value in overrides.items() if value is not None}
     if given.pop("hertz", False):  # the summary's own ends are eigenvalues
-        given |= {
-            end: Options(upper=0, hertz=True).eigenvalue(given[end])
-            for end in given.keys() & {"lower", "upper", "near"}
-        }
+        in_hertz = Options(upper=0, hertz=True)
+        given |= {end: in_hertz.eigenvalue(given[end]) for end in given.keys() & {"lower", "upper", "near"}}
     displaced = dict.fromkeys(("count", "near", "largest") if given.keys() & {"upper", "lower"} else ())
-    return Options.from_keywords({**claims, **displaced, **given})
+    chosen = {**claims, **displaced, **given}
+    if chosen["near"] is not None and summary.get("near_in_hertz"):
+        chosen |= {"near": float(frequencies(chosen["near"])), "hertz": True}
+    return Options.from_keywords(chosen)
 
 
 def _verify(job: Job, result: Result, source: Any, options: Options) -> Verification:
@@ -230,4 +231,5 @@ def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **opt
                 claimed = _claimed_options(result, options)
         except DamagedResultError as error:
             return Verification([str(error)])
+        job.apply(claimed)
         return _verify(job, result, A, claimed)

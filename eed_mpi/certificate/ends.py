@@ -54,5 +54,7 @@ def select(values: Floats, radii: Floats, request: Request, likely: Floats | flo
         return in_interval(values, radii, request.lower, request.upper)
     slack = np.minimum(radii, likely) * (1 if request.includes_ends else -1)
     between = (values + slack >= request.lower) & (values - slack <= request.upper)
-    chosen = nearest(values, np.where(between, request.distance(values), math.inf), radii, request.count)
+    chosen = nearest(
+        values, np.where(between, request.distance(values), math.inf), request.spread(values, radii), request.count
+    )
     return replace(chosen, at_end=chosen.at_end | (np.abs(values - request.lower) <= radii)[chosen.order])

@@ -37,9 +37,9 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
         given = [end for end in (request.lower, request.upper) if math.isfinite(end)] + [0.0] * request.from_zero_hertz
         searched = (-math.inf if settled.settled[0].window.below == 0 < upper - lower else lower, upper)
         records = sharpened(problem, factor.all_vectors, records, given, searched)
-    unstable, records = np.zeros(len(records), bool), records.copy()
+    unstable, records, searched_to = np.zeros(len(records), bool), records.copy(), upper if settled else 0.0
     if request.from_zero_hertz:
-        unstable = rigid_modes.unstable(problem, factor.all_vectors, records, upper if settled else 0.0)
+        unstable = rigid_modes.unstable(problem, factor.all_vectors, records, searched_to)
     warnings = [rigid_modes.instability_warning(records["value"][unstable])] if unstable.any() else []
     if warnings:
         request, lift = replace(request, lower=0.0), -records["value"] * ~unstable  # rigid-body modes must reach 0
@@ -51,4 +51,11 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
     places = np.flatnonzero(~(beyond & is_counted))
     slack = math.inf if request.from_zero_hertz else likely[places]
     selection = ends.select(values[places], records["radius"][places], request, slack)
-    return Chosen(records, replace(selection, order=places[selection.order]), request, int(unstable.sum()), warnings)
+    selection = replace(selection, order=places[selection.order])
+    if request.in_hertz and not plan.request.from_zero_hertz and problem.sign > 0:
+        is_unstable = rigid_modes.unstable(problem, factor.all_vectors, records[np.argsort(as_deflated)], searched_to)
+        if count := int(is_unstable[as_deflated][selection.order].sum()):
+            warnings = [
+                f"The structure has unstable modes, whose negative eigenvalues print as negative hertz: {count}."
+            ]
+    return Chosen(records, selection, request, int(unstable.sum()), warnings)

@@ -122,8 +122,7 @@ def judge(
     )
     if doubt and horizon and not horizon.is_blurred:
         return Verdict(doubt)
-    fewer = f"--count is {request.count}, but only {len(chosen)} eigenvalues lie on that side of the end." * too_few
-    return Verdict(proven=counted, cautions=tuple(filter(None, (doubt, fewer))))
+    return Verdict(proven=counted, cautions=(doubt,) if doubt else ())
 
 
 def cautions(plan: Plan, chosen: Any, selection: Selection, certificate: bounds.Certificate, anorm: float) -> list[str]:

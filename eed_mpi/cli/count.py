@@ -6,9 +6,9 @@ from dataclasses import asdict
 import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, Console
-from eed_mpi.matrices.limits import describe_bytes
 from eed_mpi.results.storage import FIRST_FORMAT
 from eed_mpi.results.words import plural
+from eed_mpi.runtime.memory import describe_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -49,6 +49,11 @@ _SECTIONS: dict[str, dict[str, Flag]] = {
         "resume": (None, "", "continue from whatever --out holds"),
         "overwrite": (None, "", "replace what is there"),
         "max_seconds": (number, "S", "stop, save and exit with 3 after S seconds"),
+        "memory": (
+            str,
+            "SIZE",
+            "what the solve may use on a node, as 6GiB or 500M (default: what is free and granted)",
+        ),
         "start": (str, "PATH", "a result folder or an .npy of vectors from a nearby problem, to save time"),
     },
     "the method (the defaults suit nearly every problem)": {

@@ -23,6 +23,7 @@ _FLAGS = (
     "transform",
     "preconditioner",
     "coordinates",
+    "memory",
 )
 
 

@@ -1,12 +1,15 @@
 """The memory that a solve needs, and the refusal of one that cannot fit."""
 
+from dataclasses import replace
+
 from eed_mpi.deflation.basis import DeflationBasis, layout_for
 from eed_mpi.errors import OptionError
-from eed_mpi.matrices.limits import describe_bytes, rank_memory
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.planning.choice import LEAST_BASIS, Survey
 from eed_mpi.planning.costs import LARGEST_BASIS
-from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.plan import Plan, make_plan
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.memory import describe_bytes, rank_memory
 
 _WORK_VECTORS = 48
 _SMALL_MATRICES = 4  # of count × count, at the peak of the certificate
@@ -28,7 +31,19 @@ def solve_bytes(matrix: Matrix | MatrixFree, count: float, basis: int, factor: s
 
 def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
     """Collective."""
-    return rank_memory(matrix.rows.comm) / _vector_bytes(matrix, 0, "distributed") - _WORK_VECTORS
+    return (rank_memory(matrix.rows.comm) - solve_bytes(matrix, 0, 0)) / _vector_bytes(matrix, 0, "distributed")
+
+
+def plan_within_memory(problem: Problem, survey: Survey) -> Plan:
+    """A factor takes its room from the basis, and is given up if the pairs themselves need that room. Collective."""
+    plan = make_plan(survey)
+    if not (plan.factorizes):
+        return plan
+    room = survey.room - problem.factorization.bytes / _vector_bytes(problem.matrix, 0, "distributed")
+    if room >= plan.pairs + LEAST_BASIS or plan.spectrum.graded:
+        return replace(plan, survey=replace(survey, room=room))
+    problem.factorization.forgo("no factor fits in the memory beside the vectors")
+    return make_plan(survey)
 
 
 def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str) -> int:
@@ -36,12 +51,12 @@ def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, fact
     needed, memory = solve_bytes(matrix, count, basis, factor), rank_memory(matrix.rows.comm)
     if needed > memory:
         raise OptionError(
-            f"{count:,.0f} or more eigenpairs of length {matrix.rows.n:,} need {describe_bytes(needed)} "
-            f"a rank, and the memory is {describe_bytes(memory)}. Ask for fewer, or use more nodes with "
-            "--factor distributed."
+            f"{max(1, count):,.0f} or more eigenpairs of length {matrix.rows.n:,} need {describe_bytes(needed)} "
+            f"a rank, and the memory is {describe_bytes(memory)}. Ask for fewer, allow more with --memory, or "
+            "use more nodes with --factor distributed."
         )
     basis = min(basis, matrix.rows.n)
-    return int(min(2 * count + 2 * basis, count + (memory - needed) / 2 / _vector_bytes(matrix, count, factor)))
+    return int(min(2 * count + 2 * basis, count + basis + (memory - needed) / 2 / _vector_bytes(matrix, count, factor)))
 
 
 def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str) -> DeflationBasis:

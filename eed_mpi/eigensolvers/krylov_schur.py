@@ -195,6 +195,7 @@ class KrylovSchur:
         self._steps += 1
         if self._steps % _HEARTBEAT_STEPS == 0:
             self._callbacks.heartbeat()
+            self._problem.monitor.refuse_overtime()
         self.gram_schmidt.before_step(vector := x.array_r)
         self._product(vector, product := y.array)
         self.gram_schmidt.after_step(vector, product)

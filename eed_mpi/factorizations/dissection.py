@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from eed_mpi.factorizations.cholmod import bisection, nested_dissection
 from eed_mpi.matrices.rows import Indices
 from eed_mpi.runtime.agreement import together
 
+_TAG = 4
 _MOST_PIECES = 8  # each further level of cuts would take rank 0 longer than it saves
 
 
@@ -30,7 +32,10 @@ def dissection_order(graph: Any, comm: MPI.Comm) -> Indices | None:
     """Of rank 0's graph, and on rank 0. None if it cannot be had. Collective."""
     with together(comm):
         pieces, separators = ([], []) if comm.rank else _cut(graph, comm.size)
-    own = comm.scatter(pieces + [None] * (comm.size - len(pieces))) if comm.size > 1 else pieces[0]
+    large = pkl5.Intracomm(comm)  # mpi4py's own scatter ends at 2 GiB
+    for rank in () if comm.rank else range(1, comm.size):
+        large.send(pieces[rank] if rank < len(pieces) else None, rank, _TAG)
+    own = large.recv(source=0, tag=_TAG) if comm.rank else pieces[0]
     with together(comm):
         nodes, order = (own[0], nested_dissection(own[1])) if own else (np.empty(0, np.int32), np.empty(0, np.int32))
     parts = comm.gather(None if order is None else nodes[order])

@@ -1,9 +1,11 @@
 """One factorization of K − sM at a time: what it counts, what it solves, and whether it can be trusted."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
+from eed_mpi.factorizations.mumps import MumpsLdl
 from eed_mpi.factorizations.ways import Ldl, Shiftable, Ways
 from eed_mpi.kernels.block_matrix import as_block, copy_transposed
 from eed_mpi.kernels.supernodes import BLOCK
@@ -41,12 +43,29 @@ class Factorization:
     def obstacle(self) -> str:
         return self._ways.obstacle
 
+    @property
+    def bytes(self) -> float:
+        """Of a factor on one rank, once it has been priced."""
+        return self._ways.bytes
+
+    def forgo(self, obstacle: str) -> None:
+        """From now on there is no way to factorize. Collective."""
+        self.close()
+        self._ways.forgo(obstacle)
+
     def prices(self, affordable: float | None) -> tuple[costs.FactorPrice, ...]:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
         return self._ways.prices(affordable)
 
     def _attempts(self, serial: bool, *, only_counts: bool = False) -> list[costs.FactorPrice]:
         return factorizing.attempts(self._ways.prices(None), serial, only_counts)
+
+    def _with_more_pivoting(self, ways: list[costs.FactorPrice]) -> Iterator[costs.FactorPrice]:
+        """Each in turn, and MUMPS once more if the caller is still not content."""
+        yield from ways
+        if isinstance(mumps := self._ways.solvers.get(False), MumpsLdl) and mumps.pivot_more():
+            self._ready = None
+            yield from (way for way in ways if not way.serial)
 
     def _holds(self, shift: float, way: costs.FactorPrice) -> bool:
         return self._ready is not None and self._ready is self._ways.solvers.get(way.serial) and shift == self.shift
@@ -145,7 +164,9 @@ class Factorization:
 
     def count_below(self, shift: float, serial: bool, *, below_all: bool = False) -> int | None:
         """None if no factorization at this shift can be trusted, as on an eigenvalue. Collective."""
-        for way in self._attempts(serial, only_counts=not below_all):
+        attempts = self._attempts(serial, only_counts=not below_all)
+        self.failure = self.obstacle()
+        for way in self._with_more_pivoting(attempts):
             with np.errstate(all="ignore"):
                 if (below := self._factor(shift, way, below_all=below_all)) is not None and self._has_true_inertia():
                     return below
@@ -158,7 +179,9 @@ class Factorization:
 
     def invert_at(self, shift: float, serial: bool, backward_error: float, *, checked: bool) -> bool:
         """Make `solve` this accurate, relative to the rows' sizes. False if nothing does. Collective."""
-        for way in sorted(self._attempts(serial), key=lambda way: not self._holds(shift, way)):
+        for way in self._with_more_pivoting(
+            sorted(self._attempts(serial), key=lambda way: not self._holds(shift, way))
+        ):
             with np.errstate(all="ignore"):
                 if self._factor(shift, way) is None or (checked and not self._has_true_inertia()):
                     continue

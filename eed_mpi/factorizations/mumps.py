@@ -7,11 +7,11 @@ from petsc4py import PETSc
 
 from eed_mpi.errors import OptionError
 from eed_mpi.factorizations.shifted import Shifted
-from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.deep_stack import with_stack_of
 from eed_mpi.runtime.job import PREFIX, petsc_options
+from eed_mpi.runtime.memory import rank_memory
 
 _MUMPS_CONTROLS = {
     6: 0,  # no permutation by values, so one analysis serves every shift
@@ -23,6 +23,7 @@ _MUMPS_CONTROLS = {
 }
 _ORDERING, _SPARE_WORKSPACE = 7, 14
 _DISSECTIONS = (("metis", 5), ("ptscotch", 3), ("", 4))  # the last, PORD, comes with MUMPS
+_STRICT_PIVOTS = 0.2  # of the largest entry in their column; MUMPS begins at 0.01
 _ATTEMPTS = 5
 _STACK_BYTES_PER_ROW = 512
 _WORKSPACE_ERRORS = (-8, -9, -14, -15, -17, -20)
@@ -38,7 +39,7 @@ class MumpsLdl:
     def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats, *, dissects: bool = False) -> None:
         """Runs the analysis only. Collective."""
         self._shifted = Shifted(matrix, mass, weights)
-        self._controls = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}
+        self._controls, self._thresholds = {**_MUMPS_CONTROLS, _SPARE_WORKSPACE: 35}, dict[str, float]()
         if dissects:
             os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")  # its threads would fight the ranks
             self._controls[_ORDERING] = next(
@@ -56,7 +57,8 @@ class MumpsLdl:
 
     def _analyse(self) -> None:
         # Through options, since PETSc 3.18 overwrites some controls that are set by function.
-        with petsc_options({f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}):
+        controls = {f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}
+        with petsc_options({**controls, **self._thresholds}):
             self._shifted.new_factor("mumps")
             self._shifted.factor.setOptionsPrefix(PREFIX)
             try:
@@ -88,6 +90,14 @@ class MumpsLdl:
             if status not in _WORKSPACE_ERRORS or self.status < 0:
                 break
         return None
+
+    def pivot_more(self) -> bool:
+        """From now on, which costs fill and gains digits. False if it does so already. Collective."""
+        if self._thresholds:
+            return False
+        self._thresholds = {"mat_mumps_cntl_1": _STRICT_PIVOTS}
+        self._analyse()
+        return True
 
     def release(self) -> None:
         """Free the factor's memory. Collective."""

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from eed_mpi.factorizations.cholmod import Analysis
 from eed_mpi.factorizations.dissection import dissection_order
 from eed_mpi.factorizations.tree import TRUNK, Tree, share_tree
+from eed_mpi.matrices.entries import on_layout
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
 from eed_mpi.matrices.rows import Floats, Indices, Rows
@@ -22,13 +23,8 @@ _WEAK = 1e-3  # of its row's size: a massless row with such a diagonal is a mult
 
 def _on_rank_0(graph: Any, nodes: Rows) -> Any:
     """None elsewhere. Collective."""
-    if nodes.comm.size == 1:
-        return graph
-    parts = nodes.comm.gather((np.diff(graph.indptr), graph.indices))
-    if nodes.comm.rank:
-        return None
-    lengths, columns = map(np.concatenate, zip(*parts, strict=True))
-    return scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, np.r_[0, np.cumsum(lengths)]), (nodes.n,) * 2)
+    whole = on_layout(graph, nodes, Rows(nodes.comm, [0] + [nodes.n] * nodes.comm.size))
+    return None if nodes.comm.rank else whole
 
 
 @dataclass(frozen=True)
@@ -87,7 +83,7 @@ class Order:
 
     def shared_tree(self) -> tuple[Tree, Indices]:
         """In rows, with the owner of each supernode."""
-        tree, owners = on_root(self._comm, lambda: (self.found.tree, self.found.owners))
+        tree, owners = pkl5.Intracomm(self._comm).bcast((self.found.tree, self.found.owners))
         assert tree is not None and owners is not None
         return tree.in_rows(self._node_size), owners
 

@@ -11,7 +11,6 @@ from eed_mpi.factorizations.separator import separator_size
 from eed_mpi.factorizations.serial_ldl import SerialLdl
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels.products import Operator
-from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.mesh import Mesh
 from eed_mpi.matrices.nodes import LEAST_FILL, tile_fill
@@ -19,6 +18,7 @@ from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.setup import Setup
 from eed_mpi.planning import costs, factorizing
 from eed_mpi.planning.costs import FactorPrice
+from eed_mpi.runtime.memory import rank_memory
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
 
@@ -160,6 +160,13 @@ class Ways:
             self._dissect_if_it_pays(affordable)
         self._prices = self._priced(memory)
         return self._prices
+
+    @property
+    def bytes(self) -> float:
+        return _MUMPS_BYTES_PER_ENTRY * self._entries / self._rows.comm.size
+
+    def forgo(self, obstacle: str) -> None:
+        self._prices, self._order, self.obstacle = (), None, obstacle
 
     def close(self) -> None:
         while self.solvers:

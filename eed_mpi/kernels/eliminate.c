@@ -122,11 +122,11 @@ static int first_row_of(size_t rank, size_t ranks, int order) { return order - (
 INLINE void update_by_blas(const Workspace *work, size_t size, size_t first, size_t end) {
     const Team *team = work->team;
     const int skipped = first_row_of(team->rank, team->size, (int)(size - end));
-    const int own = first_row_of(team->rank + 1, team->size, (int)(size - end)) - skipped;
-    const int stride = (int)padded(size), rest = (int)(size - end) - skipped, beyond = rest - own;
+    const int64_t own = first_row_of(team->rank + 1, team->size, (int)(size - end)) - skipped;
+    const int64_t stride = padded(size), rest = (int64_t)(size - end) - skipped, beyond = rest - own;
     double *corner = work->front + (end + skipped) * (stride + 1), *scaled = work->rows;
     for (double sign = -1.0, one = 1.0; sign < 2 && own; sign += 2) {
-        int count = 0;
+        int64_t count = 0;
         for (size_t row = first; row < end; row++) {
             const double *entries = work->front + row * stride, scale = 1 / sqrt(fabs(entries[row]));
             if (sign * entries[row] > 0) continue;

@@ -33,11 +33,15 @@ typedef struct {
     const double *entries;
 } Imports;
 
+/* SciPy's BLAS may take integers of 32 or of 64 bits. It gets them by address, and the lower half comes first. */
+_Static_assert(__BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__, "BLAS's integers are passed in little-endian order");
+typedef const int64_t *BlasSize;
+
 typedef struct {
-    void (*dsyrk)(const char *, const char *, const int *, const int *, const double *, const double *, const int *,
-                  const double *, double *, const int *);
-    void (*dgemm)(const char *, const char *, const int *, const int *, const int *, const double *, const double *,
-                  const int *, const double *, const int *, const double *, double *, const int *);
+    void (*dsyrk)(const char *, const char *, BlasSize, BlasSize, const double *, const double *, BlasSize,
+                  const double *, double *, BlasSize);
+    void (*dgemm)(const char *, const char *, BlasSize, BlasSize, BlasSize, const double *, const double *, BlasSize,
+                  const double *, BlasSize, const double *, double *, BlasSize);
 } Blas;
 
 /* The ranks that eliminate the same supernodes. Each front is then the sum of their copies of it. Only the rows of

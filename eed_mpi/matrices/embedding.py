@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from eed_mpi.matrices.limits import check_fits, rank_memory
+from eed_mpi.matrices.limits import check_fits
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.runtime.memory import rank_memory
 
 
 def embedded(matrix: Matrix | MatrixFree) -> Matrix | MatrixFree:

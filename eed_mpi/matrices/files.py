@@ -26,10 +26,10 @@ from eed_mpi.matrices.formats import (
     petsc_binary,
     triplets,
 )
-from eed_mpi.matrices.limits import rank_memory, reader_memory
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
 from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.memory import rank_memory, reader_memory
 
 # Rank 0 reads these whole, and then deals the rows out. Each takes the stream and the memory that it may use.
 _SERIAL_READERS: dict[str, Callable[[Any, int], Entries]] = {

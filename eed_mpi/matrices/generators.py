@@ -13,11 +13,12 @@ from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block
-from eed_mpi.matrices.limits import check_fits, rank_memory
+from eed_mpi.matrices.limits import check_fits
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.matrices.solid import solid
+from eed_mpi.runtime.memory import rank_memory
 
 USAGE = (
     "laplace:200x200, stiffness:60x60 or mass:60x60 (each with one to three sizes), clustered:500, "

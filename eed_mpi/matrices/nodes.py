@@ -21,6 +21,14 @@ class Nodes:
     places: Callable[[Indices], Floats] | None = None  # the coordinates of the nodes with these numbers
     near_null: tuple[Rows, Floats] | None = None  # vectors that the matrix maps nearly to 0, and their layout
 
+    def unit_places(self, numbers: Indices, rows: Rows) -> Floats:
+        """Of each rank's nodes, from the first node and on a scale of 1, whatever their units. Collective."""
+        assert self.places is not None
+        places, first = self.places(numbers), self.places(np.zeros(1, int))
+        size = rows.maximum(np.abs(places)) or 1.0
+        places = places / size - first / size
+        return np.pad(places, ((0, 0), (0, 3 - places.shape[1]))) / (rows.maximum(np.abs(places)) or 1.0)
+
 
 def tile_fill(block: Any, rows: Rows, size: int) -> float:
     """The share of entries that are there, in those tiles of this side that have any. Collective."""

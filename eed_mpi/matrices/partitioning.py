@@ -8,12 +8,12 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.matrices.entries import Entries, balance
-from eed_mpi.matrices.limits import rank_memory
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph, rows_of_nodes, size_from_pattern
 from eed_mpi.matrices.reordering import Reordering, moved
 from eed_mpi.matrices.rows import Indices, Rows
 from eed_mpi.runtime.agreement import together
+from eed_mpi.runtime.memory import rank_memory
 
 FALLBACK = "bisection"
 

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from eed_mpi.matrices.limits import check_fits, rank_memory
+from eed_mpi.matrices.limits import check_fits
 from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.runtime.memory import rank_memory
 
 # In sixths, so that zeros come out exact. For the first, an inner and the last node of a line, with the node before
 # it, itself and the next: the integrals of two values, of two slopes, and of its slope with the other's value.

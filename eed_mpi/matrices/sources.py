@@ -14,7 +14,7 @@ from eed_mpi.matrices import generators, graphs
 from eed_mpi.matrices.checks import check_numbers, make_symmetric, symmetric_rows
 from eed_mpi.matrices.entries import Entries, balance, scatter_rows
 from eed_mpi.matrices.files import read_entries
-from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
+from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import of_linear_operator, of_petsc_shell
 from eed_mpi.matrices.nodes import Nodes
@@ -25,6 +25,7 @@ from eed_mpi.matrices.setup import checksum
 from eed_mpi.options import check_normalized
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import as_mpi_comm
+from eed_mpi.runtime.memory import rank_memory
 from eed_mpi.runtime.turns import taking_turns
 
 

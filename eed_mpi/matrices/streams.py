@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.limits import describe_bytes
+from eed_mpi.runtime.memory import describe_bytes
 from eed_mpi.runtime.stopping import StoppableRead
 
 _DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}

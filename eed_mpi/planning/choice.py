@@ -23,7 +23,7 @@ _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer c
 _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
 _PLAIN_RUNS = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
-_LEAST_BASIS = 20
+LEAST_BASIS = 20
 _BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
 
 
@@ -47,7 +47,7 @@ class Survey:
 
     def basis_within_memory(self, basis: int, pairs: float) -> int:
         """A smaller one only takes more restarts."""
-        return self.options.ncv or int(min(basis, max(_LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
+        return self.options.ncv or int(min(basis, max(LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
 
 
 @dataclass(frozen=True)
@@ -268,19 +268,19 @@ class Choice:
         return replace(polynomial, reason=reason, most_runs=3 + (inverse.cost / polynomial.cost if inverse else 10))
 
 
-def why_not_count(survey: Survey, layout: Layout) -> tuple[str, bool]:
-    """The reason for probing, or none if inertia is to be used; and whether our own LDLᵀ should count."""
+def why_not_count(survey: Survey, layout: Layout) -> tuple[str | None, bool]:
+    """The reason for probing, or None if inertia is to be used; and whether our own LDLᵀ should count."""
     options, prices = survey.options, survey.prices
     if options.completeness == "probe":
         return "a probe was asked for", layout.serial
     if prices.entries is None:
         return "the matrix is an operator, which has only a product", False
     if layout.transform == "invert":
-        return "", layout.serial
+        return None, layout.serial
     if not prices.has_mumps:
         return "this PETSc has no MUMPS", True
     if way := _cost_of_counting(survey, layout)[1]:
-        return "", way.serial
+        return None, way.serial
     return (
         prices.obstacle() or "an exact count would add much to the time (--completeness inertia makes one anyway)",
         False,

@@ -14,7 +14,7 @@ import numpy as np
 
 from eed_mpi.errors import OptionError
 from eed_mpi.planning.accuracy import Accuracy
-from eed_mpi.planning.outcomes import Ending, History
+from eed_mpi.planning.outcomes import Ending, History, Rounds
 from eed_mpi.planning.plan import MOST_IN_ONE_WINDOW, Plan, leaning_share, make_plan
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER
 
@@ -56,6 +56,8 @@ def _ends(plan: Plan, lower: float, upper: float) -> tuple[float, float]:
     upper += accuracy.margin_past(upper, 1, plan.counting) if upper == request.upper else 0
     if spectrum.nothing_below(lower) or (plan.cuts[0] == -math.inf and not plan.method.inverts_first):
         return -math.inf, min(upper, plan.highest_end)
+    if plan.counting and spectrum.above_all <= lower <= spectrum.ceiling:  # only an estimate says that it is empty
+        return (spectrum.top + upper) / 2, upper
     lower -= accuracy.margin_past(lower, -1, plan.counting) if lower == request.lower else 0
     return min(lower, upper), min(upper, plan.highest_end)
 
@@ -111,8 +113,9 @@ def _widened(plan: Plan, within: Callable[[float], _Reach], count: int, guess: f
     """The last reach that holds too few, and the next. That holds the count or all there is, or is unsearched."""
     request, spectrum, tried = plan.request, plan.spectrum, within(guess)
     origin = 0.0 if request.is_centred else plan.start_of(request.lower, guess)
-    short, growth = _Reach(origin, 0, tried.interval), 2.0
+    short, growth, rounds = _Reach(origin, 0, tried.interval), 2.0, Rounds()
     while tried.held < count:
+        rounds.require_new(tried.distance)
         has_a_bottom = not request.is_centred or tried.interval.lower == -math.inf
         if has_a_bottom and tried.interval.upper >= spectrum.above_all:
             break
@@ -162,6 +165,8 @@ def _up_to_the_last_pair(plan: Plan, history: History, count_below: CountBelow, 
     if _is_settled(plan, history, *request.within(reach)):
         return None
     blur = min(accuracy.margin, 5 * math.hypot(*radii) + 16 * accuracy.rounding) if plan.counting else accuracy.margin
+    last = np.array(values[np.argmin(np.abs(request.distance(values) - reach))])
+    blur, margin = (float(request.spread(last, length)) for length in (blur, accuracy.margin))
     # Where a count has shown many more pairs, one spare copy stands for them.
     spare = (
         1 if any((each.window.count or 0) > each.found + _SPARE_COPIES for each in history.outcomes) else _SPARE_COPIES
@@ -173,7 +178,7 @@ def _up_to_the_last_pair(plan: Plan, history: History, count_below: CountBelow, 
         interval = _counted(plan, count_below, lower, upper, stops_short=True)
         return interval if history.gaps(interval.lower, interval.upper) else None
     enough, cluster = 2 * len(values) + 2 * _SPARE_COPIES, spectrum.cluster_at_end(request)
-    reach += accuracy.margin + 3 * math.hypot(*radii[request.distance(values) <= reach + accuracy.margin])
+    reach += margin + 3 * math.hypot(*request.spread(values, radii)[request.distance(values) <= reach + margin])
     if cluster and spectrum.splits_a_cluster(request) and plan.method.transform != "invert":
         # A count must not cut through a tight cluster, so one of moderate size is found whole.
         is_moderate = cluster.count <= WHOLE_CLUSTER and len(values) < 2 * WHOLE_CLUSTER

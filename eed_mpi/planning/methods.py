@@ -118,7 +118,12 @@ def is_for_splitting(plan: Plan, failed: Outcome) -> bool:
     """Whether nearer shifts would help a window that stalled. Failed candidates point to rounding instead."""
     within_reach = plan.method.accuracy.tol >= USUAL_TOL and not plan.spectrum.may_coarsen
     inverts = failed.ending is Ending.STALLED and plan.method.inverts_first
-    return inverts and failed.window.can_split and (within_reach or not len(failed.rejected))
+    return (
+        inverts
+        and not plan.may_count_instead
+        and failed.window.can_split
+        and (within_reach or not len(failed.rejected))
+    )
 
 
 def next_method(plan: Plan, failed: Outcome) -> Method | None:

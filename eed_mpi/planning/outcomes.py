@@ -1,6 +1,7 @@
 """A window, what came of solving it, and what all such outcomes together have shown."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
@@ -70,9 +71,30 @@ class Failure(Exception):
         self.ending, self.cause, self.outcome = ending, cause, outcome
 
 
+class Rounds:
+    """The states in which the rounds of a retry loop began. One that comes again would come for ever."""
+
+    def __init__(self) -> None:
+        self._seen: set[Hashable] = set()
+
+    def is_new(self, state: Hashable) -> bool:
+        is_new = state not in self._seen
+        self._seen.add(state)
+        return is_new
+
+    def require_new(self, state: Hashable) -> None:
+        if not self.is_new(state):
+            raise Failure(Ending.MISMATCH)
+
+
 @dataclass(frozen=True)
 class History:
     outcomes: tuple[Outcome, ...] = ()
+
+    @property
+    def state(self) -> Hashable:
+        """What has been learnt, to which an outcome that repeats an earlier one adds nothing."""
+        return frozenset((each.window, each.ending, len(each.values)) for each in self.outcomes)
 
     @property
     def settled(self) -> list[Outcome]:

@@ -1,6 +1,7 @@
 """A plan: the cheapest method for an interval, where to cut it at first, and how to check it for completeness."""
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 from eed_mpi.errors import OptionError
@@ -26,7 +27,7 @@ class Plan:
     method: Method
     cuts: tuple[float, ...]  # the two ends that it was made for, and the cuts between them
     pairs_in_a_window: float
-    why_probed: str  # empty if inertia counts are used
+    why_probed: str | None  # None if inertia counts are used
     groups: int = 1  # that the ranks should form
     warnings: tuple[str, ...] = ()
 
@@ -39,8 +40,29 @@ class Plan:
         return self.method.spectrum
 
     @property
+    def pairs(self) -> float:
+        """That are expected."""
+        return self.request.count or self.pairs_in_a_window * (len(self.cuts) - 1)
+
+    @property
     def counting(self) -> bool:
-        return not self.why_probed
+        return self.why_probed is None
+
+    @property
+    def factorizes(self) -> bool:
+        return self.counting or self.method.inverts_first
+
+    @property
+    def may_count_instead(self) -> bool:
+        """Of a probe. Its factor is there anyway, unless counts have failed before."""
+        return self.method.inverts_first and not (self.counting or self.warnings)
+
+    @property
+    def state(self) -> Hashable:
+        """All that a remedy or a fallback can change."""
+        method, spectrum = self.method, self.spectrum
+        limits = (method.accuracy, method.most_runs, method.ratio, method.least_basis)
+        return self.counting, method.transform, method.preconditioner, limits, spectrum.top_margin, spectrum.finest_row
 
     @property
     def factor_price(self) -> costs.FactorPrice:
@@ -120,9 +142,11 @@ def make_plan(
     else:
         layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
     why_probed, serial = why_not_count(survey, layout)
-    if why_probed and earlier and total is not None:  # the count is there, and one window needs no other
+    if (
+        why_probed and earlier and earlier.counting and total is not None
+    ):  # the count is there, and one window needs no other
         layout = layout if name else Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
-        why_probed, serial = "", layout.serial if layout.transform == "invert" else earlier.method.serial
+        why_probed, serial = None, layout.serial if layout.transform == "invert" else earlier.method.serial
     if why_probed and options.completeness == "inertia":
         raise OptionError(f"--completeness inertia needs a factorization, but {why_probed}. Use more nodes, or probe.")
     accuracy = accuracy_for(spectrum, request, ends, options.tol, layout.transform == "invert")
@@ -149,6 +173,9 @@ def check_resolvable(plan: Plan) -> None:
 def fallback(plan: Plan, failure: Failure) -> Plan | None:
     """Another plan to try after this one has failed."""
     spectrum = plan.spectrum
+    if failure.ending is Ending.STALLED and plan.may_count_instead:
+        options = replace(plan.survey.options, completeness="auto")
+        return make_plan(replace(plan.survey, options=options, spectrum=spectrum), earlier=plan)
     if spectrum.may_coarsen and failure.ending in (Ending.UNCOUNTABLE, Ending.UNINVERTIBLE, Ending.STALLED):
         # Plan again with a looser error scale. A few nearly isolated rows made it tighter than rounding allows.
         graded = spectrum.always_graded or spectrum.typical_row * BADLY_GRADED < spectrum.scale

@@ -16,7 +16,8 @@ MOST_MOVES = 3  # of one window's ends
 _NEARLY_ALL = 0.9  # of a window's pairs: a cut that leaves so many on one side was idle
 _MOST_IDLE_CUTS = 6  # by then a window has closed in on one cluster
 _NEIGHBOURHOOD = _CROWDED = 0.02  # of a window's width
-_WIDENING = 15  # widths, at each end
+_WIDENING, _CLEAR_OF_NOISE = 15, 1e-8  # at each end: in widths, and at least of the norm
+_CRAMPED = (Ending.UNINVERTIBLE, Ending.MISMATCH, Ending.STALLED)
 _WINDOW_OVERHEAD = 15  # pairs: what a window costs whatever it holds
 
 
@@ -168,8 +169,10 @@ def moved_ends(plan: Plan, interval: Interval, outcome: Outcome) -> list[tuple[f
     """New ends with their nudges, if a pair straddles one, or if no shift fits between them. Otherwise None."""
     window, values, radii = outcome.window, outcome.values, outcome.radii
     width, nudge = window.upper - window.lower, plan.nudge_in(window.lower, window.upper)
-    if outcome.ending is Ending.UNINVERTIBLE and 0 < width < plan.spectrum.typical_row / BADLY_GRADED:
-        return [(window.lower - _WIDENING * width, -nudge), (window.upper + _WIDENING * width, nudge)]  # rigid modes
+    if outcome.ending in _CRAMPED and 0 < width < plan.spectrum.typical_row / BADLY_GRADED:
+        # Around a null space, every shift between such ends lies in rounding noise, where deflation fails too.
+        step = max(_WIDENING * width, _CLEAR_OF_NOISE * plan.accuracy_in(window.lower, window.upper).scale)
+        return [(window.lower - step, -nudge), (window.upper + step, nudge)]
     if outcome.ending not in (Ending.COUNTED, Ending.CLEAR) or window.is_trial:
         return None
     # If the count is met, it proves that the pairs beyond the ends stand for eigenvalues beyond them.

@@ -11,7 +11,7 @@ _INDEPENDENT = 1e-10
 
 def _rotations(places: Floats, size: int) -> list[Floats]:
     """Of a plane or a solid body, whose nodes may have rotations of their own after their displacements."""
-    places, rotations = np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), []
+    rotations = []
     for axis in {2: [2], 3: [0, 1, 2], 6: [0, 1, 2]}.get(size, []):
         about = np.eye(3)[axis]
         rotations.append(np.c_[np.cross(about, places), np.tile(about, (len(places), 1))][:, :size])
@@ -19,11 +19,11 @@ def _rotations(places: Floats, size: int) -> list[Floats]:
 
 
 def _rigid_body_modes(nodes: Nodes, size: int, rows: Rows) -> Floats:
-    """Without coordinates, a constant in each of a node's rows."""
+    """Without coordinates, a constant in each of a node's rows. Collective."""
     numbers, components = np.divmod(np.arange(rows.start, rows.stop), size)
     if nodes.places is None or size not in (2, 3, 6):
         return 1.0 * (components == np.arange(size)[:, None])
-    places = nodes.places(numbers) - nodes.places(np.array([0]))
+    places = nodes.unit_places(numbers, rows)
     turned = [rotation[np.arange(rows.size), components] for rotation in _rotations(places, size)]
     return np.array([*(components == np.arange(min(size, 3))[:, None]), *turned], float)
 

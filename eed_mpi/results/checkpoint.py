@@ -11,6 +11,7 @@ import uuid
 import zlib
 from copy import copy
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -110,11 +111,16 @@ class Checkpoint:
             first += len(numbers)
         return blocks
 
-    def begin(self, fingerprint: Record) -> None:
+    def begin(self, fingerprint: Record, requests: list[Any]) -> None:
         """Make the log hold the sound records and no others, in today's format. Collective."""
         generation = self.header.get("generation") or new_generation(self._rows)
         version = storage.LATEST_FORMAT if fingerprint.keys() & SINCE_FORMAT_3 else storage.SECOND_FORMAT
-        self.header = {"format_version": version, "fingerprint": fingerprint, "generation": generation}
+        self.header = {
+            "format_version": version,
+            "fingerprint": fingerprint,
+            "generation": generation,
+            "requests": requests,
+        }
         on_root(
             self._rows.comm, lambda: storage.write_text(self._log, "".join(map(_line, [self.header, *self.records])))
         )

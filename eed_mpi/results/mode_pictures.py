@@ -45,6 +45,7 @@ def mode_shapes(result: Result) -> Any:
     count = result.summary["n"] // nodes.size
     numbers = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_NODES])
     points, order = nodes.places(numbers), np.argsort(sizes, kind="stable")
+    points = points / (np.abs(points).max() or 1.0)
     chosen = order[sizes[order] >= _RIGID * sizes.max() * (not result.summary.get("buckling"))][:_MOST_MODES]
     is_flat = nodes.size < 3 and not np.ptp(points[:, 2])
     columns, rows = min(_COLUMNS, len(chosen)), -(-len(chosen) // _COLUMNS)

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from eed_mpi.certificate import ends
 from eed_mpi.errors import DamagedResultError, FolderError
-from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import Options
+from eed_mpi.planning.load_factors import reciprocal
 from eed_mpi.planning.request import Request
 from eed_mpi.results.checkpoint import Checkpoint, new_generation
 from eed_mpi.results.fingerprint import same_matrix
@@ -13,6 +16,17 @@ from eed_mpi.results.folder import CHECKPOINT_LOG, GROUP_LOG, Folder
 from eed_mpi.results.result import Result, open_result, write
 from eed_mpi.results.saved import Saved, stored_blocks
 from eed_mpi.runtime.agreement import on_root, together
+
+_REQUEST = ("lower", "upper", "count", "near", "largest", "hertz")
+
+
+def _are_among(values: Floats, radii: Floats, result: Result) -> bool:
+    """Whether each of these ascending values has a pair of the result to itself."""
+    partners = zip(result.eigenvalues.tolist(), result.error_radii.tolist(), strict=True)
+    return all(
+        any(abs(value - other) <= radius + other_radius for other, other_radius in partners)
+        for value, radius in zip(values.tolist(), radii.tolist(), strict=True)
+    )
 
 
 class OutputWriter:
@@ -22,9 +36,14 @@ class OutputWriter:
         self._checkpoint = Checkpoint(folder.path / CHECKPOINT_LOG, rows)
         self._stored: Result | None = None
         self._overwrite, self._resume, self._has_begun = options.overwrite, options.resume, False
-        self.notices = list(folder.notices)
+        self.notices, self._saved = list(folder.notices), Saved()
+        self._request, self._requests = (
+            [getattr(options, name) for name in _REQUEST],
+            list[Any](),
+        )  # of the jobs that wrote before
         if options.resume:
             self._checkpoint.read_log()
+            self._requests = self._checkpoint.header.get("requests", [None]) if self._checkpoint.header else []
             if folder.has_result:
                 self._open_result()
             self._check_matrix()
@@ -45,21 +64,26 @@ class OutputWriter:
         if not same_matrix(header["fingerprint"], self._fingerprint) if header else result_differs:
             raise FolderError(
                 f"{self._folder.path} belongs to a different matrix or mass matrix. Check the files, --mass, "
-                "--buckling, --drop-fixed and --laplacian, choose another folder, or start afresh with --overwrite "
-                "in place of --resume."
+                "--buckling, --drop-fixed or --no-drop-fixed, and --laplacian, choose another folder, or start "
+                "afresh with --overwrite in place of --resume."
             )
         if result_differs:  # a run with --overwrite began this checkpoint
             self._stored = None
 
+    def _refusal(self, fix: str) -> FolderError:
+        return FolderError(
+            f"The result in {self._folder.path} has pairs that this request leaves out, and they would be lost. {fix}"
+        )
+
     def _check_request(self, options: Options) -> None:
-        stored = self._stored
-        if stored is None or options.overwrite:
+        """As far as can be told before the solve. `store` has the last word."""
+        stored, request = self._stored, Request.of(options)
+        if stored is None or not stored.count:
             return
-        if len(ends.select(stored.eigenvalues, stored.error_radii, Request.of(options)).order) < stored.count:
-            raise FolderError(
-                f"The result in {self._folder.path} has pairs that this request leaves out, and they would be lost. "
-                "Ask for at least as much, or add --overwrite."
-            )
+        needed = stored.count + (stored.summary.get("below") or 0 if request.from_the_bottom else 0)
+        is_selected = len(ends.select(stored.eigenvalues, stored.error_radii, request).order) == stored.count
+        if not options.overwrite and (not is_selected or needed > (request.count or needed)):
+            raise self._refusal("Ask for at least as much, or add --overwrite.")
 
     def _group_checkpoints(self) -> list[Checkpoint]:
         """Those that further groups of ranks wrote beside the main one. Collective."""
@@ -80,7 +104,8 @@ class OutputWriter:
             )
         if stored is not None and (stored.complete or stored.count > count):
             blocks = [*stored_blocks(stored), *blocks]
-        return Saved(blocks, [window for checkpoint in checkpoints for window in checkpoint.windows])
+        self._saved = Saved(blocks, [window for checkpoint in checkpoints for window in checkpoint.windows])
+        return self._saved
 
     def clear(self) -> None:
         """Remove a checkpoint that is not being resumed, once the new solve is sure to start. Collective."""
@@ -94,16 +119,42 @@ class OutputWriter:
         """Collective over the group."""
         log = self._folder.path / GROUP_LOG.format(new_generation(rows))
         checkpoint = Checkpoint(log, rows) if group else self._checkpoint.on(rows)
-        checkpoint.begin(self._fingerprint)
+        checkpoint.begin(
+            self._fingerprint, [*(each for each in self._requests if each != self._request), self._request]
+        )
         return checkpoint
 
-    def would_lose(self, result: Result) -> bool:
-        """Whether storing this unfinished result would replace a fuller one."""
-        stored = self._stored
-        return not result.complete and stored is not None and (stored.complete or stored.count > result.count)
+    def _would_lose(self, result: Result) -> bool:
+        """Whether storing this unfinished result would replace a fuller one. A finished one is refused instead."""
+        if (stored := self._stored) is None:
+            return False
+        is_kept = _are_among(stored.eigenvalues, stored.error_radii, result)
+        if result.complete and not (is_kept or self._overwrite):
+            raise self._refusal("The new pairs are in its checkpoint: add --overwrite, or choose another folder.")
+        return not result.complete and (stored.complete or not is_kept)
+
+    def _keeps_checkpoint(self, result: Result) -> bool:
+        """Whether another request has left pairs in it that this result lacks."""
+        if self._overwrite or all(request == self._request for request in self._requests):
+            return False
+        values = reciprocal(self._saved.values) if result.summary["buckling"] else self._saved.values
+        found, radius = result.eigenvalues, 2 * result.error_radii.max(initial=0)
+        return bool(
+            ((values + radius < found.min(initial=np.inf)) | (values - radius > found.max(initial=-np.inf))).any()
+        )
 
     def store(self, result: Result) -> None:
         """Collective."""
+        if self._would_lose(result):
+            result.warnings.append("The earlier result stays in the folder until this one is complete.")
+            return
+        if is_needed := result.complete and self._keeps_checkpoint(result):
+            result.warnings.append("The checkpoint stays in the folder, since it holds the pairs of another request.")
         write(result, self._folder)
-        if result.complete:
+        if result.complete and not is_needed:
+            self._folder.remove_checkpoint()
+
+    def abandon(self) -> None:
+        """Take back what a solve has written, if its problem is refused after all. Collective."""
+        if not self._requests:
             self._folder.remove_checkpoint()

@@ -49,6 +49,7 @@ class Saved:
     def __init__(self, blocks: Sequence[Block] = (), windows: Sequence[Record] = ()) -> None:
         self._blocks, self.windows = blocks, windows
         self._values: list[Floats] = []  # NaN once taken
+        self.values: Floats = np.empty(0)  # of the problem as it was given, once they are located
         self.digest = 0
 
     @property
@@ -68,6 +69,7 @@ class Saved:
             problem.space.normalize(vectors)
             self._values.append(problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors))))
             self.digest = zlib.crc32(self._values[-1].tobytes(), self.digest) or 1
+        self.values = problem.sign * np.concatenate([np.empty(0), *self._values])
 
     def take(self, problem: Problem, lower: float, upper: float) -> Iterator[tuple[Floats, Record]]:
         """The vectors between these ends that have not been taken yet, a block at a time. Collective."""

@@ -62,6 +62,16 @@ def _accuracy(summary: Mapping[str, Any]) -> str:
     return f"{values}, and the {vectors} to within {summary['omega']:.1e}."
 
 
+def negative_frequencies(summary: Mapping[str, Any]) -> str | None:
+    pairs = zip(summary["eigenvalues"], summary["error_radii"], strict=True)
+    if not (count := sum(value < -radius for value, radius in pairs)):
+        return None
+    return (
+        f"A negative frequency stands for a negative eigenvalue, as in {plural(count, 'mode')} here. Such a mode is "
+        "unstable, as past buckling or under a negative stiffness, unless it is a rigid-body mode moved by rounding."
+    )
+
+
 def verdict(summary: Mapping[str, Any]) -> list[str]:
     """What a person needs: whether anything is missing, and how accurate the rest is."""
     lines, completeness = [headline(summary)], summary["completeness"]
@@ -74,6 +84,8 @@ def verdict(summary: Mapping[str, Any]) -> list[str]:
         lines.append("An exact count proves that none is missing." if completeness["proven"] else probed)
     if summary["count"]:
         lines.append(_accuracy(summary))
+    if summary.get("hertz") and (negative := negative_frequencies(summary)):
+        lines.append(negative)
     if summary["count"] and (masses := summary.get("effective_mass")) and any(masses["total"]):
         shares = (
             f"{share:.1%} in {axis}"

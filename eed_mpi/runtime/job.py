@@ -1,5 +1,6 @@
 """What every public call sets up and takes down: communicators, BLAS threads and PETSc's options."""
 
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -11,7 +12,9 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from eed_mpi.errors import OptionError, SetupError
+from eed_mpi.options import Options
 from eed_mpi.runtime.agreement import Team
+from eed_mpi.runtime.memory import allot_memory
 from eed_mpi.runtime.stack import unsupported
 from eed_mpi.runtime.startup import USER_SET_THREADS
 from eed_mpi.runtime.turns import taking_turns
@@ -39,6 +42,11 @@ class Job:
         """Close `resource` when the job ends, in the same order on every rank."""
         self.cleanup.callback(resource.close)
         return resource
+
+    def apply(self, options: Options) -> None:
+        """Those that hold for the whole job. Collective."""
+        self.cleanup.enter_context(petsc_options(options.petsc_options))
+        allot_memory(self.comm, options.memory)
 
     @contextmanager
     def closing_on_failure(self, resource: Closable) -> Iterator[None]:
@@ -80,13 +88,32 @@ def thread_pools() -> ThreadpoolController:
 
 
 @contextmanager
+def _interrupts_restored() -> Iterator[None]:
+    """Ctrl-C can strike inside PETSc's callbacks, or between borrowing an array and giving it back.
+
+    PETSc then fails, and its error would take the place of the interrupt.
+    """
+    callers = sys.exc_info()[1]
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while isinstance(cause, Exception) and cause is not callers:
+            cause = cause.__context__ or cause.__cause__
+        if cause is not callers and isinstance(cause, KeyboardInterrupt | SystemExit):
+            raise cause from None
+        raise
+
+
+@contextmanager
 def start_job(comm: MPI.Comm) -> Iterator[Job]:
     """Collective."""
-    with taking_turns(), ExitStack() as cleanup:
+    with _interrupts_restored(), taking_turns(), ExitStack() as cleanup:
         if problem := unsupported(PETSc):
             raise SetupError(problem)
         job = Job(Team(comm), cleanup)
         job.own(job.team)
+        allot_memory(job.comm)
         cleanup.callback(PETSc.garbage_cleanup, job.comm)
         if not USER_SET_THREADS:
             cleanup.enter_context(thread_pools().limit(limits=1))

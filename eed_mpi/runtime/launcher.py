@@ -1,6 +1,7 @@
 """What the environment says of the launcher that started this process. Standard library only."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -29,6 +30,27 @@ def launched_ranks() -> int | None:
         if os.environ.get(name, "").isdigit():
             return int(os.environ[name])
     return None
+
+
+def _number_in(*names: str) -> int | None:
+    """The first of these variables that begins with one. SLURM writes 4(x2) for four on each of two nodes."""
+    numbers = (re.match(r"\d+", os.environ.get(name, "")) for name in names)
+    return next((int(number[0]) for number in numbers if number), None)
+
+
+def launched_on_node() -> int:
+    """How many of those ranks share this node."""
+    if launched_ranks() is None:
+        return 1
+    return _number_in("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE") or 1
+
+
+def slurm_memory() -> list[int]:
+    """The bytes that SLURM has granted on this node, if it names any. Many sites enforce that without a cgroup."""
+    cpus = _number_in("SLURM_CPUS_ON_NODE", "SLURM_JOB_CPUS_PER_NODE")
+    cpus = cpus or launched_on_node() * (_number_in("SLURM_CPUS_PER_TASK") or 1)
+    grants = _number_in("SLURM_MEM_PER_NODE"), cpus * (_number_in("SLURM_MEM_PER_CPU") or 0)
+    return [mebibytes << 20 for mebibytes in grants if mebibytes]
 
 
 @contextmanager

@@ -12,6 +12,8 @@ from mpi4py import MPI
 from eed_mpi.runtime.agreement import callers_code
 from eed_mpi.runtime.stopping import MOMENT_SECONDS, StopRequests
 
+_LEAST_OVERTIME = 10.0  # seconds
+
 
 @dataclass(frozen=True)
 class Progress:
@@ -103,6 +105,13 @@ class Monitor:
         """After this many Lanczos steps. Collective."""
         self.reason = self._objection(0.0) or ("maxiter" if steps >= self._most_steps else "")
         return bool(self.reason)
+
+    def refuse_overtime(self) -> None:
+        """A step may end after the time limit, so that its pairs are saved, but not long after. Collective."""
+        if (limit := self._max_seconds) is None:
+            return
+        if self._comm.allreduce(self.seconds > limit + max(_LEAST_OVERTIME, limit / 2), MPI.LOR) and self.must_stop():
+            raise OutOfTime
 
     def has_time_for(self, seconds: float) -> bool:
         """A moment's work may always begin, so that even a limit of 0 gets somewhere. Collective."""

@@ -5,7 +5,7 @@ from functools import partial
 
 from eed_mpi.planning.interval import Interval
 from eed_mpi.planning.methods import conclusion, next_method
-from eed_mpi.planning.outcomes import Ending, Failure, Outcome, Window
+from eed_mpi.planning.outcomes import Ending, Failure, Outcome, Rounds, Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.windows import MOST_MOVES, moved_ends
 from eed_mpi.search.groups import attempt
@@ -14,24 +14,26 @@ from eed_mpi.search.state import Search
 
 def run(search: Search) -> Failure | None:
     """Why the answer is incomplete, if it is."""
+    tried = Rounds()
     while failure := attempt(partial(solve_request, search)):
-        if not search.fall_back(failure):
+        if not (tried.is_new(search.plan.state) and search.fall_back(failure)):
             return failure
     return None
 
 
 def solve_request(search: Search) -> None:
     """Which interval holds the answer?"""
+    rounds = Rounds()
     while interval := search.next_interval():
-        before = search.history
+        rounds.require_new((interval, search.plan.state, search.history.state))
         solve_interval(search, interval)
-        if search.history is before:  # every round must settle a window, find a pair or split a window
-            raise Failure(Ending.MISMATCH)
 
 
 def solve_interval(search: Search, interval: Interval) -> None:
     """Where to cut it? Ends when it is settled, or when its pairs may tell of a better interval."""
+    rounds = Rounds()
     while windows := search.next_windows(interval):
+        rounds.require_new((tuple(windows), search.plan.state, search.history.state))
         outcomes = search.share(interval, windows, partial(solve_window, search, interval))
         if interval.is_trial or any(outcome.ending is Ending.ENOUGH for outcome in outcomes):
             return
@@ -39,11 +41,12 @@ def solve_interval(search: Search, interval: Interval) -> None:
 
 def solve_window(search: Search, interval: Interval, plan: Plan, asked: Window) -> tuple[Plan, Outcome]:
     """How to solve it? By one method after another, until it is settled or should be split."""
-    window, moves = asked, 0
+    window, moves, rounds = asked, 0, Rounds()
     while True:
         plan = search.surveyed_for(plan, window)
         outcome = search.solver.solve(plan, window)
-        if method := next_method(plan, outcome):
+        is_new = rounds.is_new((window, plan.state, outcome.found))
+        if is_new and (method := next_method(plan, outcome)):
             plan = replace(plan, method=method)
         elif (ends := moved_ends(plan, interval, outcome)) and (moves := moves + 1) <= MOST_MOVES:
             window = search.group.recounted(plan, window, ends)

@@ -73,7 +73,7 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
     group, solver, problem, plan = done.group, done.solver, done.group.whole, done.plan
     solver.block_solver = None
     own, journal, monitor = solver.factor, solver.journal, problem.monitor
-    records, spans, steps, warnings, work = list[Any](), list[Window](), list[Record](), list[str](), Tally[str]()
+    records, spans, steps, warnings, work = list[Any](), list[Window](), list[Record](), done.warnings, Tally[str]()
     report = (own.all_records, solver.spans, journal.steps, journal.warnings, solver.work, group.problem.monitor.reason)
     for own_records, own_spans, own_steps, own_warnings, own_work, reason in group.from_each(report):
         records.append(own_records.copy())
@@ -112,6 +112,7 @@ def search(
     """For the `request`, or else for that of the options. Collective."""
     request = request or Request.of(options)
     _check(problem, options, request.count)
+    check_solve_fits(problem.matrix, request.count or 0, options.ncv or 0, "distributed")
     with problem.monitor.timing("prepare"):
         problem, seen, start = survey(problem, request, options, given)
         # Before any factorization is paid for.

@@ -16,8 +16,8 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import on_group
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.memory import rank_memory, split_into
 from eed_mpi.runtime.monitor import OutOfTime
-from eed_mpi.runtime.nodes import split_into
 from eed_mpi.surveys.plain import prices_of
 
 T = TypeVar("T")
@@ -40,7 +40,7 @@ class RankGroup:
         if groups > 1:
             if "factorization" in vars(whole):
                 whole.factorization.close()
-            self.number, comm = split_into(self._world, groups)
+            self.number, comm = split_into(self._world, groups, rank_memory(self._world))
             whole.job.cleanup.callback(comm.Free)
             self.problem = on_group(whole, whole.job.cleanup.enter_context(start_job(comm)))
         self.counts, self._counter = counts, Counter(self.problem, counts)
@@ -66,6 +66,10 @@ class RankGroup:
         for counts in self.from_each(self.counts):
             self.counts |= counts
         return result
+
+    def can_factorize(self) -> bool:
+        """Whether every group can."""
+        return all(self.from_each(self.apart(lambda: self.problem.factorization.prices(None))))
 
     def count_alone(self, plan: Plan, points: Sequence[tuple[float, float]]) -> list[tuple[float, int]]:
         """Below each point, with its nudge. Collective over this group only."""

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from eed_mpi.deflation.memory import new_basis
+from eed_mpi.deflation.memory import new_basis, plan_within_memory
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.interval import Interval, next_interval, plan_for
 from eed_mpi.planning.methods import for_the_next_window, with_view
-from eed_mpi.planning.outcomes import Failure, History, Outcome, Window
+from eed_mpi.planning.outcomes import Failure, History, Outcome, Rounds, Window
 from eed_mpi.planning.plan import Plan, check_resolvable, fallback, make_plan
 from eed_mpi.planning.starting import interval_from_start
 from eed_mpi.planning.surveying import needs_inverse_view
@@ -29,8 +29,10 @@ class Search:
     def __init__(
         self, problem: Problem, survey: Survey, start: HeadStart, saved: Saved, writer: OutputWriter | None
     ) -> None:
-        self.plan, self.history, self.group = make_plan(survey), History(), RankGroup(problem, 1, Counts())
+        self.plan = plan_within_memory(problem, survey)
+        self.history, self.group = History(), RankGroup(problem, 1, Counts())
         self.writer, self._saved, self._start = writer, saved, start
+        self.warnings: list[str] = []
         self._earlier = finished_earlier(saved, self.group.counts, problem.sign)
 
     @property
@@ -42,9 +44,8 @@ class Search:
         """This group's. From here on the groups are fixed, and the folder's last checkpoint is given up."""
         group, plan, options, writer = self.group, self.plan, self.plan.survey.options, self.writer
         problem, groups = group.problem, len(group.sizes)
-        pairs = plan.request.count or plan.pairs_in_a_window * (len(plan.cuts) - 1)
         # A group holds its share of the pairs, and as much again for their copy.
-        room = (pairs, options.factor) if groups == 1 else (2 * pairs / groups, "distributed")
+        room = (plan.pairs, options.factor) if groups == 1 else (2 * plan.pairs / groups, "distributed")
         with together(group.whole.rows.comm), problem.job.team.guard():
             factor = new_basis(problem, plan, *room)
         with group.whole.monitor.timing("checkpoint"):
@@ -109,14 +110,24 @@ class Search:
         """Groups must know all that they will share."""
         return windows if len(self.group.sizes) > 1 else windows[:1]
 
+    def _form_groups(self) -> None:
+        """Unless the plan needs a factor that only all ranks together can hold."""
+        group = RankGroup(self.group.whole, self.plan.groups, self.group.counts)
+        if self.plan.factorizes and not group.can_factorize():
+            self.warnings.append("The ranks work as one group, since a factor does not fit in the memory of fewer.")
+        else:
+            self.group = group
+
     def next_windows(self, interval: Interval) -> list[Window]:
         """All that are left. Those that will be solved next have their counts, and groups to solve them."""
+        rounds = Rounds()
         while True:
             windows = windows_for(self.plan, interval, self.group.counts, self.history, self._earlier)
-            if len(windows) > 1 and not self._has_begun and len(self.group.sizes) < self.plan.groups:
-                self.group = RankGroup(self.group.whole, self.plan.groups, self.group.counts)
+            if len(windows) > 1 and not (self._has_begun or self.warnings) and len(self.group.sizes) < self.plan.groups:
+                self._form_groups()
             if not (ends := uncounted_ends(self.plan, self._at_once(windows), self.group.counts)):
                 return windows
+            rounds.require_new(tuple(ends))
             self.group.count_below(self.plan, ends)
 
     def share(

@@ -16,13 +16,13 @@ from eed_mpi.results.fingerprint import fingerprint_of
 from eed_mpi.results.storage import format_for
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import start_job
+from eed_mpi.runtime.memory import rank_memory, split_into
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.runtime.nodes import split_into
 from eed_mpi.studies import sweep_folder
 from eed_mpi.studies.sweep_folder import Point
 
 AXES = ("upper", "mu", "tol")
-_OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds")
+_OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds", "memory")
 _DEFINING = ("lower", "count", "transform", "ncv", "batch", "seed", "warm_start", "completeness")
 _DEFINING_SINCE_FORMAT_2 = ("near", "largest", "hertz", "normalized")
 
@@ -68,12 +68,13 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     world, started, points = MPI.COMM_WORLD, time.monotonic(), points_of(settings)
     shared = {name: value for name, value in settings.items() if name not in (*AXES, *_OF_THE_SWEEP)}
     groups, overwrite, limit = settings.get("groups", 1), bool(settings.get("overwrite")), settings.get("max_seconds")
-    options = _check_some_point_is_valid(points, {**shared, "max_seconds": limit})
+    options = _check_some_point_is_valid(points, {**shared, "max_seconds": limit, "memory": settings.get("memory")})
     check_groups(groups, world.size)
     if index is not None and not 0 <= index < len(points):
         raise eed_mpi.OptionError(f"--index is {index}, but the points are numbered from 0 to {len(points) - 1}.")
     with start_job(world) as job:
-        read = obtain_both(source, options, job.comm)
+        job.apply(options)
+        read, memory = obtain_both(source, options, job.comm), rank_memory(job.comm)
     matrix, mass = (part and replace(part, rows=part.rows.on(world)) for part in read)
     assert isinstance(matrix, eed_mpi.Matrix)
     plan: dict[str, Any] = {
@@ -99,11 +100,9 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
     pending = on_root(world, lambda: [n for n in chosen if overwrite or not sweep_folder.is_finished(places[n])])
     say(f"Points to run: {len(pending)}; already finished and skipped: {len(chosen) - len(pending)}.")
     groups = max(1, min(groups, len(pending)))
-    colour, group = split_into(world, groups)
-    matrix = matrix.copy_to_groups(group) if groups > 1 else matrix
-    shared["mass" if options.buckling is None else "buckling"] = (
-        mass.copy_to_groups(group) if mass and groups > 1 else mass
-    )
+    colour, group = split_into(world, groups, memory)
+    matrix = matrix.copy_to_groups(group)
+    shared["mass" if options.buckling is None else "buckling"] = mass and mass.copy_to_groups(group)
     for number in pending[colour::groups]:
         left = None if limit is None else group.bcast(max(0.0, limit - (time.monotonic() - started)))
         if Monitor(group, left, None).must_stop():

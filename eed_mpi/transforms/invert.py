@@ -103,10 +103,14 @@ class TrialShifts:
         return self._factorization.invert_at(shift, self._serial, error, checked=accuracy.graded)
 
     def inverse_norm(self) -> float:
-        problem, length = self._problem, 0.0
-        vector = problem.random(0, 0, 0, 4)
-        problem.prepare_to_invert()
-        for _ in range(_POWER_STEPS):
-            problem.invert(vector.copy(), vector)
-            vector /= (length := math.sqrt(problem.space.dot(vector, vector)))
-        return problem.rows.agreed(length)
+        return inverse_norm(self._problem)
+
+
+def inverse_norm(problem: Problem) -> float:
+    """At the latest shift, roughly and from below. Collective."""
+    vector, length = problem.random(0, 0, 0, 4), 0.0
+    problem.prepare_to_invert()
+    for _ in range(_POWER_STEPS):
+        problem.invert(vector.copy(), vector)
+        vector /= (length := math.sqrt(problem.space.dot(vector, vector)))
+    return problem.rows.agreed(length)

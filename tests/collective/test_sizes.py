@@ -18,7 +18,7 @@ from eed_mpi.eigensolvers import krylov_schur
 from eed_mpi.matrices import limits, rows
 from eed_mpi.matrices.formats import petsc_binary
 from eed_mpi.matrices.numbering import PackedLabels
-from eed_mpi.runtime.nodes import split_into
+from eed_mpi.runtime.memory import split_into
 
 WORLD = MPI.COMM_WORLD
 
@@ -100,10 +100,8 @@ def test_the_basis_shrinks_to_the_memory(monkeypatch):
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks; test_ranks.py provides them")
-def test_groups_share_the_memory_of_their_node(monkeypatch):
-    monkeypatch.setattr(limits, "node_memory", lambda: WORLD.size << 20)
-    _, alone = split_into(WORLD, WORLD.size)
-    assert limits.rank_memory(alone) == limits.reader_memory(alone) == 1 << 20
+def test_a_group_keeps_to_its_share_of_the_memory():
+    _, alone = split_into(WORLD, WORLD.size, 1 << 20)
     with pytest.raises(eed_mpi.MatrixError, match="there is 1 MiB"):
         eed_mpi.read_matrix("laplace:4000", comm=alone)
     alone.Free()

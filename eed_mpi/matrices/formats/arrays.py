@@ -9,8 +9,9 @@ import scipy.sparse
 from eed_mpi.errors import EedError, MatrixError
 from eed_mpi.matrices.checks import check_numbers
 from eed_mpi.matrices.entries import Entries
-from eed_mpi.matrices.limits import check_fits, check_shape, describe_bytes
+from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.streams import damaged
+from eed_mpi.runtime.memory import describe_bytes
 
 
 @contextmanager

@@ -11,9 +11,10 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import Table
-from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
+from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.memory import rank_memory
 
 _BANNER = re.compile(r"^[ \t\ufeff]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 

@@ -12,10 +12,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.matrices.entries import Entries
-from eed_mpi.matrices.limits import check_fits, check_shape, rank_memory
+from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.streams import damaged, head
 from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.memory import rank_memory
 
 _MATRIX_CLASS = 1211216
 _OTHER_CLASSES = range(1211211, 1211226)

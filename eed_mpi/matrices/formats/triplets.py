@@ -18,11 +18,12 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import LONGEST_LINE, NUMBER, Table
-from eed_mpi.matrices.limits import check_fits, check_shape, most_entries, rank_memory
+from eed_mpi.matrices.limits import check_fits, check_shape, most_entries
 from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering, PackedLabels
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.memory import rank_memory
 
 _SPELLING = {**tables.PLAIN, ";": " ", '"': " ", "#": "%", "!": "%", "*": "%"}
 _COMMA_FIRST = re.compile(r'[\s"]*[^\s,;"]+[\s"]*,')
