@@ -35,7 +35,6 @@ _SWITCHES = (
     "warm_start",
     "resume",
     "overwrite",
-    "drop_fixed",
 )
 
 
@@ -99,7 +98,7 @@ class Options:
     preconditioner: Any = "auto"
     coordinates: Any = None
     buckling: Any = None
-    drop_fixed: bool = False
+    drop_fixed: bool | None = None
     start: Any = None
     keep_setup: bool | None = None
     petsc_options: Mapping[str, Any] = field(default_factory=dict)
@@ -176,8 +175,10 @@ class Options:
             object.__setattr__(self, name, bool(getattr(self, name)))
         if self.memory is not None:
             object.__setattr__(self, "memory", bytes_in(self.memory))
-        if self.keep_setup not in (None, True, False):
-            self._refuse("keep_setup", "true, false or None")
+        for name in ("drop_fixed", "keep_setup"):
+            if (value := getattr(self, name)) not in (None, True, False):
+                self._refuse(name, "true, false or None")
+            object.__setattr__(self, name, None if value is None else bool(value))
         for name, choices in CHOICES.items():
             is_the_users = name == "preconditioner" and self.users_preconditioner is not None
             if not is_the_users and not (isinstance(getattr(self, name), str) and getattr(self, name) in choices):

@@ -6,7 +6,7 @@ _WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch group
 _WITH_NAMES = "transform factor completeness preconditioner"
 _SWITCHES = "largest hertz laplacian normalized symmetrize resume overwrite drop-fixed"
 _FLAG = re.compile(
-    rf"(?<![^\s(])--({'|'.join(f'{_WITH_VALUES} {_WITH_NAMES} {_SWITCHES}'.split())})(?![\w/-])"
+    rf"(?<![^\s(])--(no-drop-fixed|{'|'.join(f'{_WITH_VALUES} {_WITH_NAMES} {_SWITCHES}'.split())})(?![\w/-])"
     r"(?: ([A-Z]+|\d[\d.e+-]*(?<!\.)|auto|none|chebyshev|invert|distributed|inertia)\b|(?=( is\b)))?"
 )
 
@@ -22,6 +22,8 @@ def use_flags() -> None:
 def _keyword(found: re.Match[str]) -> str:
     flag, value, is_described = found.groups()
     name = flag.replace("-", "_")
+    if flag == "no-drop-fixed":
+        return "drop_fixed=False"
     if flag in _SWITCHES.split():
         return name + "=True" * (not is_described) + f" {value}" * bool(value)
     if value is None:

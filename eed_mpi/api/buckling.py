@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.summary import certify_vectors
+from eed_mpi.api.summary import recertified
 from eed_mpi.certificate.inertia import Counter
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.options import Options
@@ -75,9 +75,7 @@ def _joined(problem: Problem, first: Result, second: Result) -> Result:
     summary["completeness"] = min(one["completeness"], other["completeness"], key=lambda each: each["proven"])
     summary["warnings"] = list(dict.fromkeys([*other["warnings"], *one["warnings"]]))
     summary |= {name: max(one[name], other[name]) for name in ("tol", "scale", "factorizations", "matvecs")}
-    certificate, omega_by_pair = certify_vectors(problem, result, summary["scale"], summary["tol"])
-    summary |= {**asdict(certificate), "assumptions": certificate.assumptions, "omega_by_pair": omega_by_pair}
-    return replace(result, summary=summary, history=history)
+    return recertified(problem, replace(result, summary=summary, history=history))
 
 
 def _factor_or_none(value: float | None) -> float | None:
@@ -127,7 +125,10 @@ def find_load_factors(problem: Problem, options: Options, find: Callable[[Option
     """`find` answers a request for eigenvalues ν. Collective."""
     furthest = furthest_factor(problem)
     first, *second = _searches(problem, options, furthest, find)
-    result = _in_load_factors(_joined(problem, first, *second) if second else first, problem, options)
+    result = _joined(problem, first, *second) if second else first
+    if elimination := problem.given.elimination:
+        result = replace(result, _vectors=elimination.completed(result._vectors, result.eigenvalues))
+    result = _in_load_factors(result, problem, options)
     limit = f"Load factors beyond ±{furthest:g} are not looked for, since rounding in G could make them."
     if result.complete and options.count and not result.count and options.lower == 0:
         raise MatrixError(

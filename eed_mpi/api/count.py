@@ -195,7 +195,7 @@ def count(
     lower: float | None = None,
     mass: Any = None,
     buckling: Any = None,
-    drop_fixed: bool = False,
+    drop_fixed: bool | None = None,
     hertz: bool = False,
     laplacian: bool = False,
     normalized: bool = False,

@@ -12,14 +12,14 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
+from eed_mpi.api.answer import find_pairs
 from eed_mpi.api.solve import checked_options, progress_callback
-from eed_mpi.api.summary import conclude
 from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.sources import obtain
-from eed_mpi.options import Options
+from eed_mpi.options import EPSILON, Options
 from eed_mpi.planning.accuracy import USUAL_TOL
 from eed_mpi.planning.costs import LARGEST_BASIS
 from eed_mpi.planning.request import Request
@@ -33,7 +33,6 @@ from eed_mpi.results.saved import Block, Saved
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import estimate
 
 _FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
@@ -134,6 +133,12 @@ class Call:
         return USUAL_TOL if self.is_single else full_precision
 
 
+def _has_one_scale(result: Result) -> bool:
+    """Otherwise rounding beside the largest value would spoil the small ones."""
+    anorm = result.summary["anorm"]
+    return anorm is not None and result.summary["scale"] >= anorm and result.error_radii.min() >= EPSILON * anorm
+
+
 def _diagonalized(problem: Problem, result: Result) -> Result:
     """Rayleigh-Ritz on a whole set of eigenvectors leaves only rounding in their residuals. Collective."""
     vectors = problem.users.from_the_user(result.local_eigenvectors.T)
@@ -165,13 +170,8 @@ class _Finder:
         problem, is_whole = self._problem, request == Request()
         by_products = problem.space.metric is not None and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
-        result = conclude(search(problem, self._options, Saved(self._hints), request=replace(request, loosest_tol=tol)))
-        if (
-            result.count == problem.dimension
-            and problem.has_norm
-            and problem.space.metric is not None
-            and not result.summary["scale"] < result.summary["anorm"]
-        ):
+        result = find_pairs(problem, self._options, replace(request, loosest_tol=tol), Saved(self._hints))[0]
+        if result.count == problem.dimension and problem.space.metric is not None and _has_one_scale(result):
             result = _diagonalized(problem, result)
         pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
         if not result.complete:
@@ -188,7 +188,7 @@ def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
             given["seed"] = job.comm.bcast(int(np.random.default_rng(call.rng).integers(2**31)))
         basis = call.ncv and max(_LEAST_BASIS, int(call.ncv))
         basis = max(4, int(call.most_steps)) if call.most_steps < (basis or LARGEST_BASIS) else basis
-        options = checked_options(job, {**given, "count": 1, "ncv": basis})
+        options = checked_options(job, {"drop_fixed": False, **given, "count": 1, "ncv": basis})
         job.apply(options)
         yield job, options, Monitor(job.comm, options.max_seconds, progress_callback(job, progress), call.most_steps)
 
@@ -214,7 +214,7 @@ def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[P
             if call.Minv is None or not isinstance(second, MatrixFree)
             else obtain(aslinearoperator(call.Minv), job.comm)
         )
-        return problem_for(job, first, second, monitor, inverse, Form(drops_fixed=options.drop_fixed))
+        return problem_for(job, first, second, monitor, inverse, Form(drops_fixed=bool(options.drop_fixed)))
 
     # With entries, our own factorization serves better than the caller's, since it counts.
     if call.OPinv is not None and any(hasattr(part, "matvec") for part in (call.A, call.M)):

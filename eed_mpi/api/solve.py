@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from eed_mpi.api.answer import answer
-from eed_mpi.api.structures import effective_mass, fixed_row_warning
+from eed_mpi.api.structures import as_a_structure, fixed_row_warning, refuse_placeholders
 from eed_mpi.api.summary import conclude
 from eed_mpi.deflation.start import Start
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
@@ -98,12 +98,17 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
     with monitor.timing("checkpoint"):
         saved = writer.restore() if writer else Saved()
     result, plan = answer(problem, options, saved, writer, start)
+    try:
+        refuse_placeholders(problem, result, options)
+    except OptionError:
+        if writer is not None:
+            writer.abandon()
+        raise
     with monitor.timing("certify"):
         if result.complete and result.summary["spectrum_start"] is None and options.buckling is None:
             result.summary["spectrum_start"] = _spectrum_start(problem, options, result)
-        result.summary["effective_mass"] = effective_mass(problem, result)
         result.warnings.extend(fixed_row_warning(problem, result))
-        result = replace(result, _nodes=replace(matrix.nodes, near_null=None))
+        result = as_a_structure(problem, result)
         if options.keep_setup is not False:
             result = _for_a_sequence(result, problem, plan, start)
     result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
@@ -132,7 +137,7 @@ def solve(
     largest: bool = False,
     mass: Any = None,
     buckling: Any = None,
-    drop_fixed: bool = False,
+    drop_fixed: bool | None = None,
     hertz: bool = False,
     tol: float | None = None,
     laplacian: bool = False,

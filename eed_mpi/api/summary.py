@@ -13,6 +13,7 @@ from eed_mpi.deflation.coordinator import recommended_mu
 from eed_mpi.deflation.measurement import projected_residuals
 from eed_mpi.deflation.next_vectors import keep_surplus
 from eed_mpi.deflation.pairs import AcceptedPairs
+from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.options import frequencies
 from eed_mpi.planning.outcomes import Outcome
@@ -82,17 +83,17 @@ def _certify(
     return on_root(problem.rows.comm, lambda: bounds.certify(deflated, promise, residual_gram))
 
 
-def certify_vectors(
-    problem: Problem, result: Result, scale: float, tol: float
-) -> tuple[bounds.Certificate, list[float]]:
-    """For pairs that come from several searches. Also ω after each pair. Collective."""
+def recertified(problem: Problem, result: Result) -> Result:
+    """With one certificate for pairs that come from several searches. Collective."""
+    scale, tol = result.summary["scale"], result.summary["tol"]
     order = np.argsort(result.found_order)
     vectors, values = problem.users.from_the_user(result.local_eigenvectors.T[order]), result.eigenvalues[order]
     measured = problem.space.inner(vectors, vectors), projected_residuals(problem, vectors, values)
     pairs = AcceptedPairs(values, result.residuals[order], *measured)
     mu = recommended_mu(float(values.min(initial=0)), float(values.max(initial=0)), scale)
     certificate = _certify(problem, pairs, vectors, np.arange(len(order)), bounds.Promise(mu, scale, tol))
-    return certificate, np.sqrt(np.cumsum(pairs.overlaps())).tolist()
+    figures = {"assumptions": certificate.assumptions, "omega_by_pair": np.sqrt(np.cumsum(pairs.overlaps())).tolist()}
+    return replace(result, summary=result.summary | asdict(certificate) | figures)
 
 
 def _windows(findings: Findings, values: Floats) -> list[dict[str, Any]]:
@@ -172,7 +173,8 @@ def conclude(findings: Findings) -> Result:
         "matrix": matrix.name,
         "mass": None if mass is None else mass.name,
         "buckling": None,
-        "drop_fixed": options.drop_fixed,
+        "drop_fixed": bool(options.drop_fixed),
+        "fixed_rows": matrix.fixed_rows if isinstance(matrix, Matrix) else 0,
         "laplacian": matrix.laplacian,
         "normalized": matrix.normalized,
         "scalar": "complex" if problem.is_complex else "real",
@@ -194,6 +196,7 @@ def conclude(findings: Findings) -> Result:
         "frequencies": frequencies(values).tolist() if options.hertz else None,
         "error_radii": radii.tolist(),
         "effective_mass": None,
+        "axes": None,
         "at_end": np.flatnonzero(at_end).tolist(),
         "splits_cluster": selection.splits_cluster,
         "below": _below(findings, choice.request, records["value"], chosen["value"]) if verdict.complete else None,

@@ -72,6 +72,15 @@ def _has_norm(problem: Problem, result: Result) -> bool:
     return problem.has_norm and result.summary["anorm"] is not None
 
 
+def _without_dependents(problem: Problem, vectors: Any, values: Floats) -> Any:
+    """With 0 in the rows that constraints determine, in each vector that has the right numbers there. Collective."""
+    given, rows = problem.given, problem.given.matrix.rows
+    assert given.elimination is not None and given.kept is not None
+    free = vectors * given.kept[0]
+    wrong = np.abs(given.elimination.completed(free, values) - vectors) > _SAME_ROW * np.abs(vectors).max(initial=0)
+    return np.where(rows.sum(1.0 * wrong.any(axis=1))[:, None] > 0, vectors, free)
+
+
 def _measure(problem: Problem, result: Result, values: Floats) -> tuple[Floats, float]:
     """Residual norms and ω. Collective.
 
@@ -83,6 +92,8 @@ def _measure(problem: Problem, result: Result, values: Floats) -> tuple[Floats, 
     vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=problem.space.scalar)
     if problem.is_complex:
         matrix, mass = as_complex(matrix), mass and as_complex(mass)
+    if given.elimination:
+        vectors = _without_dependents(problem, vectors, values)
     norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2, problem.space.scalar)
     with np.errstate(all="ignore"):
         for first in range(0, len(vectors), _CHUNK):
@@ -159,7 +170,8 @@ def _claimed_options(result: Result, overrides: dict[str, Any]) -> Options:
         claims = {name: summary[name] for name in ("lower", "upper", "tol", "laplacian", "symmetrize")}
         claims.update(count=summary["requested_count"], seed=summary["seed"] + 1)
         claims.update(near=summary.get("near"), largest=summary.get("largest"), normalized=summary.get("normalized"))
-        claims.update(drop_fixed=summary.get("drop_fixed"))
+        # Fixed rows that were left out by default are found again in the same way.
+        claims.update(drop_fixed=summary.get("drop_fixed") or (None if summary.get("fixed_rows") else False))
         float(summary["omega"]), summary["stable"], summary["eigenvalues"], summary["status"]
         if claims["count"] is None and claims["upper"] is None and claims["lower"] is None:
             claims["upper"] = math.inf
@@ -189,7 +201,7 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
             if stored
             else f"The result has no {title}. Drop --{name}."
         )
-    matrix, mass = obtain_both(source, options, job.comm)
+    matrix, mass = obtain_both(source, options, job.comm, is_structure=True)
     if mass is not None and not same_matrix(
         fingerprint(mass), result.summary.get("fingerprint", {}).get("mass", {"n": 0})
     ):

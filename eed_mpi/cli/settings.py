@@ -38,7 +38,7 @@ _SECTIONS: dict[str, dict[str, Flag]] = {
     "the problem": {
         "mass": (str, "M", "solve K x = lambda M x, with this file or generator as M"),
         "buckling": (str, "G", "find the load factors lambda of (K + lambda G) x = 0, with this geometric stiffness"),
-        "drop_fixed": (None, "", "leave out the rows that are coupled to no other, as fixed freedoms are"),
+        "drop_fixed": (None, "", "leave out the rows that are coupled to no other (default: a structure's fixed rows)"),
         "coordinates": (str, "FILE", "a row of x, y[, z] for each node; gives effective masses, shapes and speed"),
         "laplacian": (None, "", "take the matrix or edge list as a graph's weights W, and use D - W"),
         "normalized": (None, "", "with --laplacian, use I - D^(-1/2) W D^(-1/2)"),

@@ -1,6 +1,8 @@
 """Turns entries into rows that are known to be finite and symmetric."""
 
+from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,9 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.kernels import _native
 from eed_mpi.matrices import precision
+from eed_mpi.matrices.asymmetry import below_and_above, refusal
 from eed_mpi.matrices.entries import Entries, Triangle, deliver, exchange
+from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.rows import Floats, Mask, Rows
 from eed_mpi.options import EPSILON
 from eed_mpi.runtime.agreement import together
@@ -18,6 +22,7 @@ from eed_mpi.runtime.agreement import together
 # Of the largest entry in the two rows. Leaves room for text files written with 14 digits.
 _ROUNDING_ASYMMETRY = 512 * EPSILON
 _ROUNDINGS = 8  # units in the last place of a coarser input: a scaling by D on both sides rounds a few times
+_CANCELLED, _SHARE_ROUNDED = 1e-6, 0.2  # the largest gap that cancellation explains, and the least share with one
 _SHORT_ROW = 16  # entries
 _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow nor vanish
 
@@ -25,13 +30,6 @@ _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow
 def check_numbers(dtype: Any) -> None:
     if np.dtype(dtype).kind not in "biufc":
         raise MatrixError(f"The matrix holds {np.dtype(dtype)}, not numbers. Give an array of real or complex numbers.")
-
-
-def not_hermitian() -> MatrixError:
-    return MatrixError(
-        "The matrix is complex symmetric, not Hermitian, so its eigenvalues are not real. If it was meant to be "
-        "Hermitian, conjugate one triangle, or declare the file 'hermitian'."
-    )
 
 
 def _position(entries: Entries, where: Mask) -> str:
@@ -63,30 +61,29 @@ def _mirror(stored: Any, mirrored: Any, layout: Rows) -> Any:
     return stored + mirrored
 
 
-def _below_and_above(block: Any, layout: Rows) -> list[int]:
-    loose = Entries.of_block(block, layout.start)
-    return layout.sum(np.array([(loose.rows > loose.columns).sum(), (loose.rows < loose.columns).sum()])).tolist()
-
-
 def _is_one_triangle(stored: Any, mirrored: Any, layout: Rows, entries: Entries) -> bool:
     """For a file that does not say. Collective."""
-    if entries.triangle is Triangle.BOTH or not any(sides := _below_and_above(stored, layout)):
+    if entries.triangle is Triangle.BOTH or not any(sides := below_and_above(stored, layout)):
         return False
     if entries.triangle is Triangle.IF_UNMIRRORED:
-        sides = _below_and_above((stored != 0).multiply(mirrored != 0), layout)
-    if not all(sides):
+        sides = below_and_above((stored != 0).multiply(mirrored != 0), layout)
+    if not all(sides) and entries.triangle is not Triangle.USUALLY_ONE:
         entries.notices.append("The file holds one triangle, and the other is taken as its mirror image.")
     return not all(sides)
 
 
-def _refuse_one_triangle(stored: Any, layout: Rows) -> None:
-    below, above = _below_and_above(stored, layout)
-    if not (below and above) and below + above > 1:
-        raise MatrixError(
-            f"The matrix is not symmetric: it holds only the {'lower' if below else 'upper'} triangle, yet is "
-            "stored as general. If the other triangle mirrors it, declare the file 'symmetric' or add that "
-            "triangle. (--symmetrize takes (A + Aᵀ)/2, which would halve these entries.)"
-        )
+def _is_cancellation(gaps: Floats, row_scales: Floats, entries: int, layout: Rows) -> bool:
+    """Whether the `gaps` are what rounding leaves in TᵀKT: slight, and in a large share of its entries.
+
+    Its entries are far smaller than the terms of their sums, and a rigid-body mode's row is nothing but rounding.
+    Collective.
+    """
+    comm = layout.comm
+    typical = comm.allreduce(float(np.median(row_scales)) if len(gaps) else 0.0, MPI.MAX)
+    is_everywhere = comm.allreduce(len(gaps)) >= max(_SHARE_ROUNDED * comm.allreduce(entries), 3)
+    return is_everywhere and not comm.allreduce(
+        bool((gaps > _CANCELLED * np.maximum(row_scales, typical)).any()), MPI.LOR
+    )
 
 
 def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries: Entries) -> Any:
@@ -115,14 +112,50 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
         worst = (bool(serious.any()), float(gaps[at]), entry)
     is_serious, gap, entry = max(layout.comm.allgather(worst))
     kind, mean = ("Hermitian", "(A + Aᴴ)/2") if np.iscomplexobj(entries.values) else ("symmetric", "(A + Aᵀ)/2")
-    if is_serious and not symmetrize:
-        _refuse_one_triangle(stored, layout)
-        if kind == "Hermitian" and layout.maximum(np.abs((stored - mirrored.conj()).data)) <= 1e-6 * gap:
-            raise not_hermitian()
-        raise MatrixError(f"The matrix is not {kind}: {entry}. To solve for {mean}, add --symmetrize.")
-    cause = f"was not {kind}" if is_serious else f"was {kind} only up to rounding in {given.name}"
+    cause = f"was {kind} only up to rounding in {given.name}"
+    if is_serious and _is_cancellation(gaps[gaps > 0], row_scale[difference.rows[gaps > 0]], stored.nnz, layout):
+        cause = f"was {kind} only up to rounding, as a reduced model is"
+    elif is_serious and symmetrize:
+        cause = f"was not {kind}"
+    elif is_serious:
+        raise refusal(stored, mirrored, layout, entry, gap)
     entries.notices.append(f"The matrix {cause} (largest difference {gap:.1e}), so {mean} is used.")
     return (stored + mirrored) * 0.5
+
+
+def beside_the_diagonal(block: Any, layout: Rows) -> Floats:
+    """The size of each row's largest entry there."""
+    is_off = block.indices != np.repeat(np.arange(layout.start, layout.stop), np.diff(block.indptr))
+    return row_maxima(type(block)((np.abs(block.data) * is_off, block.indices, block.indptr), block.shape))
+
+
+def without_couplings(block: Any, layout: Rows, chosen: Mask) -> Any:
+    """With nothing beside the diagonal in these rows and in their columns. Collective."""
+    ghosts, rows = Ghosts(layout, block), np.repeat(np.arange(layout.size), np.diff(block.indptr))
+    is_cut = (chosen[rows] | ghosts.fetch(chosen)[ghosts.block.indices]) & (block.indices != layout.start + rows)
+    cut = type(block)((block.data * ~is_cut, block.indices, block.indptr), block.shape, copy=True)
+    cut.eliminate_zeros()
+    return cut
+
+
+def _average_of_the_rest(stored: Any, mirrored: Any, layout: Rows, entries: Entries) -> Any:
+    """Without the rows that were emptied but for their diagonal while their columns were not, or the reverse.
+
+    None unless those are the whole fault. They are added to `entries.one_sided`. Collective.
+    """
+    is_bare, column_is_bare = (beside_the_diagonal(block, layout) == 0 for block in (stored, mirrored))
+    for one_sided in (is_bare & ~column_is_bare, column_is_bare & ~is_bare):
+        if layout.first(one_sided) is None:
+            continue
+        rest = [without_couplings(block, layout, one_sided) for block in (stored, mirrored)]
+        if layout.first(beside_the_diagonal(rest[0], layout) > 0) is not None:
+            with suppress(MatrixError):
+                block = _average(rest[0], rest[1], layout, False, entries)
+                entries.one_sided.extend(
+                    chain(*layout.comm.allgather((layout.start + np.flatnonzero(one_sided)).tolist()))
+                )
+                return block
+    return None
 
 
 def row_maxima(block: Any) -> Floats:
@@ -187,7 +220,12 @@ def symmetric_rows(entries: Entries, layout: Rows, symmetrize: bool) -> Any:
         if not is_complex:
             return stored
         mirrored = deliver(Entries.of_block(stored, layout.start).transposed(), layout)  # to judge the diagonal too
-    block = _average(stored, mirrored.conj() if is_complex else mirrored, layout, symmetrize, entries)
+    mirrored = mirrored.conj() if is_complex else mirrored
+    try:
+        block = _average(stored, mirrored, layout, symmetrize, entries)
+    except MatrixError:
+        if (block := _average_of_the_rest(stored, mirrored, layout, entries)) is None:
+            raise
     is_real_after_all = is_complex and not layout.comm.allreduce(bool(block.data.imag.any()), MPI.LOR)
     return block.real if is_real_after_all else block
 

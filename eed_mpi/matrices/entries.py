@@ -24,6 +24,7 @@ class Triangle(Enum):
     ONE = auto()
     ONE_CONJUGATED = auto()
     IF_ONE_SIDED = auto()  # one, if they all lie on one side of the diagonal
+    USUALLY_ONE = auto()  # the same, for a program that always writes one, so that it needs no notice
     IF_UNMIRRORED = auto()  # one, if no entry's mirror image is there; for rows in an order of our own
 
 
@@ -39,6 +40,7 @@ class Entries:
     notices: list[str] = field(default_factory=list)
     precision: Precision | None = DOUBLE  # None for text, whose digits tell
     numbering: Numbering = field(default_factory=Numbering)
+    one_sided: list[int] = field(default_factory=list)  # as in `Matrix`; the check of symmetry fills it
     whole: Any = None  # on rank 0, in place of the entries: compressed rows of doubles, which travel far more cheaply
 
     @classmethod

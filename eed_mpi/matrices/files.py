@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices import generators
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats import (
+    dense_text,
     dmig,
     edge_list,
     elsi,
@@ -24,6 +26,7 @@ from eed_mpi.matrices.formats import (
     numpy_files,
     op4,
     petsc_binary,
+    printed,
     triplets,
 )
 from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
@@ -39,12 +42,8 @@ _SERIAL_READERS: dict[str, Callable[[Any, int], Entries]] = {
     "npy": numpy_files.read_npy,
     "npz": numpy_files.read_npz,
 }
-# These take the name of one matrix too.
-_READERS_BY_NAME: dict[str, Callable[[Any, int, str | None], Entries]] = {
-    "dmig": dmig.read,
-    "matlab": matlab.read,
-    "op4": op4.read,
-}
+# All ranks parse the table that follows such a header.
+_HEADERS = {"matrix-market": matrix_market.read_header, "printed": printed.read_header, "dense": dense_text.read_header}
 _ANSYS = re.compile(rb"d\0\0\0\0\0\0[\0\x80][\x01-\x20]\0\0\0")  # a header of 100 words, and the kind of file
 _BINARY_MARKS = {
     "matlab": (b"MATLAB", b"\x89HDF"),
@@ -77,6 +76,8 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
     text = decoded(io.BytesIO(start)).read()
     if matrix_market.resembles(text):
         return "matrix-market"
+    if printed.resembles(text):
+        return "printed"
     if not is_graph and op4.resembles_text(text):
         return "op4"
     if not is_graph and dmig.resembles(text):
@@ -89,12 +90,15 @@ def _format_of(name: str, is_graph: bool, memory: int) -> str:
         with open_content(name) as stream:
             is_matrix = not edge_list.is_bipartite(text) and triplets.has_size_line(decoded(stream), memory)
         return "triplets" if is_matrix else "edges"
+    with open_content(name) as stream:
+        if "\0" not in text and dense_text.resembles(decoded(stream)):
+            return "dense"
     if triplets.read_head(text.splitlines()):
         return "triplets"
     raise MatrixError(
         "The format is unknown. Save the matrix as Matrix Market, Harwell- or Rutherford-Boeing, MATLAB v5 or "
-        "v7.3, PETSc binary, Nastran OP4 or DMIG, ELSI CSC, SciPy .npz, NumPy .npy, or lines of a row, a column "
-        "and a value. For a list of edges, add --laplacian."
+        "v7.3, PETSc binary, Nastran OP4 or DMIG, ELSI CSC, SciPy .npz, NumPy .npy, rows of numbers, or lines of "
+        "a row, a column and a value. For a list of edges, add --laplacian."
     )
 
 
@@ -108,25 +112,25 @@ def _read(name: str, comm: MPI.Comm, is_graph: bool) -> Entries:
     name, variable = on_root(comm, lambda: file_and_variable(name))
     total_memory = comm.size * rank_memory(comm)
     kind = on_root(comm, lambda: _format_of(name, is_graph, total_memory))
-    if variable is not None and kind not in _READERS_BY_NAME:
+    by_name: dict[str, Any] = {"dmig": partial(dmig.read, path=Path(name)), "matlab": matlab.read, "op4": op4.read}
+    if variable is not None and kind not in by_name:
         raise MatrixError(f"Only MATLAB and Nastran files hold matrices to name. Drop ':{variable}'.")
     with ExitStack() as opened:
         with together(comm):
             stream = opened.enter_context(open_content(name)) if comm.rank == 0 or kind == "petsc" else None
-            text = decoded(stream) if stream and kind in ("matrix-market", "triplets") else None
+            text = decoded(stream) if stream and kind in ("triplets", *_HEADERS) else None
         if kind == "petsc":
             return petsc_binary.read(stream, comm)
-        if kind == "matrix-market":
-            return matrix_market.read(text, comm)
+        if kind in _HEADERS:
+            return matrix_market.read(text, on_root(comm, lambda: _HEADERS[kind](text)), comm)
         if kind == "triplets":
             return triplets.read(text, name, comm)
         entries, memory = Entries(0), reader_memory(comm)
         with together(comm):
             if comm.rank == 0:
-                is_named = kind in _READERS_BY_NAME
                 entries = (
-                    _READERS_BY_NAME[kind](stream, memory, variable)
-                    if is_named
+                    by_name[kind](stream, memory, variable)
+                    if kind in by_name
                     else _SERIAL_READERS[kind](stream, memory)
                 )
     facts = ("n", "triangle", "notices", "precision", "numbering")

@@ -31,6 +31,8 @@ class Matrix:
     numbering: Numbering = field(default_factory=Numbering)
     normalized: bool = False
     nodes: Nodes = field(default_factory=Nodes)
+    one_sided: tuple[int, ...] = ()  # rows whose columns were not their mirror images, and have been emptied like them
+    fixed_rows: int = 0  # that a solve leaves out as supports
 
     @property
     def is_complex(self) -> bool:

@@ -9,7 +9,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.checks import check_numbers, not_hermitian, symmetric_rows
+from eed_mpi.matrices.asymmetry import not_hermitian
+from eed_mpi.matrices.checks import check_numbers, symmetric_rows
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.limits import check_shape
 from eed_mpi.matrices.matrix import Matrix, MatrixFree

@@ -11,6 +11,14 @@ from eed_mpi.matrices.rows import Floats, Indices, Rows, runs
 
 MOST_ROWS_IN_A_NODE = 6
 
+# For the rows of a node and the number of its coordinates: their likely axes.
+FREEDOMS_BY_SHAPE = {
+    (2, 2): (0, 1),
+    (2, 3): (0, 1),
+    (3, 3): (0, 1, 2),
+    (6, 3): (0, 1, 2, 3, 4, 5),
+    (6, 2): (0, 1, 2, 3, 4, 5),
+}
 _SAMPLE = np.random.default_rng(0).random(60)  # places among the nodes
 LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
 
@@ -20,14 +28,23 @@ class Nodes:
     size: int | None = None  # the rows of each, which are adjacent
     places: Callable[[Indices], Floats] | None = None  # the coordinates of the nodes with these numbers
     near_null: tuple[Rows, Floats] | None = None  # vectors that the matrix maps nearly to 0, and their layout
+    axes: tuple[int, ...] | None = None  # of each node's rows as `rotations_of` has them, once they have been tested
 
-    def unit_places(self, numbers: Indices, rows: Rows) -> Floats:
-        """Of each rank's nodes, from the first node and on a scale of 1, whatever their units. Collective."""
+    def unit_places(self, numbers: Indices, rows: Rows) -> tuple[Floats, float]:
+        """Of each rank's nodes, from the first node and on a scale of 1. Also their unit of length. Collective."""
         assert self.places is not None
         places, first = self.places(numbers), self.places(np.zeros(1, int))
         size = rows.maximum(np.abs(places)) or 1.0
         places = places / size - first / size
-        return np.pad(places, ((0, 0), (0, 3 - places.shape[1]))) / (rows.maximum(np.abs(places)) or 1.0)
+        extent = rows.maximum(np.abs(places)) or 1.0
+        return np.pad(places, ((0, 0), (0, 3 - places.shape[1]))) / extent, min(size * extent, 1e300)
+
+
+def rotations_of(places: Floats, axes: Indices, length: float) -> Floats:
+    """About x, y and z, for rows at these unit places. `axes` are 0 to 2 for translations and 3 to 5 for rotations."""
+    moves = np.cross(np.eye(3)[:, None], places)[:, np.arange(len(axes)), np.clip(axes, 0, 2)]
+    turns = (axes == 3 + np.arange(3)[:, None]) / np.clip(length, 1e-100, 1e100)
+    return np.where((axes >= 0) & (axes < 3), moves, turns)
 
 
 def tile_fill(block: Any, rows: Rows, size: int) -> float:

@@ -34,6 +34,8 @@ class Numbering:
     first_index: int = 1
     size_is_declared: bool = True  # if not, the matrix may go on beyond its last entry
     origin: Callable[[int], int] = int  # the user's row for one of ours; collective
+    taken: str | None = None  # its name in a file that names its matrices, if the user did not choose it
+    turned: int | None = None  # a node whose freedoms lie along axes of its own
     omits_empty_rows: bool = False  # so that another matrix of the same model may have more labels
 
     @cached_property

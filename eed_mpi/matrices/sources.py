@@ -22,6 +22,7 @@ from eed_mpi.matrices.numbering import NODE, Numbering
 from eed_mpi.matrices.precision import Precision, of_dtype
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.setup import checksum
+from eed_mpi.matrices.supports import refuse_one_sided
 from eed_mpi.options import check_normalized
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import as_mpi_comm
@@ -87,7 +88,8 @@ def _of_array(source: Any, comm: MPI.Comm, name: str, symmetrize: bool) -> Matri
 def _of_entries(entries: Entries, layout: Rows, name: str, symmetrize: bool) -> Matrix:
     """Collective."""
     block = symmetric_rows(entries, layout, symmetrize)
-    return Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
+    matrix = Matrix(layout, block, 0, name, entries.notices, symmetrized=symmetrize, numbering=entries.numbering)
+    return replace(matrix, one_sided=tuple(entries.one_sided))
 
 
 def _of_own_rows(layout: Rows, block: Any, name: str, symmetrize: bool) -> Matrix:
@@ -150,9 +152,15 @@ def _stored(source: Any, comm: MPI.Comm, is_graph: bool, symmetrize: bool) -> Ma
 
 
 def obtain(
-    source: Any, comm: MPI.Comm, laplacian: bool = False, symmetrize: bool = False, normalized: bool = False
+    source: Any,
+    comm: MPI.Comm,
+    laplacian: bool = False,
+    symmetrize: bool = False,
+    normalized: bool = False,
+    *,
+    may_have_supports: bool = False,
 ) -> Matrix | MatrixFree:
-    """Collective."""
+    """A caller whose matrix `may_have_supports` must judge its one-sided rows. Collective."""
     check_normalized(laplacian, normalized)
     shell = isinstance(source, PETSc.Mat) and not _has_entries(source)
     if shell or (hasattr(source, "matvec") and hasattr(source, "shape")):
@@ -165,6 +173,8 @@ def obtain(
         matrix = replace(source, rows=source.rows.on(comm), notices=list(source.notices))
     else:
         matrix = _stored(source, comm, laplacian, symmetrize)
+    if laplacian or not may_have_supports:
+        refuse_one_sided(matrix, is_graph=laplacian)
     if normalized and matrix.laplacian and not matrix.normalized:
         raise OptionError("This matrix was read as a plain Laplacian. Read it again with normalized=True.")
     if laplacian and not matrix.laplacian:

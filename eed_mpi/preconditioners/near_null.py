@@ -2,20 +2,11 @@
 
 import numpy as np
 
-from eed_mpi.matrices.nodes import Nodes
+from eed_mpi.matrices.nodes import Nodes, rotations_of
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.problems.problem import Problem
 
 _INDEPENDENT = 1e-10
-
-
-def _rotations(places: Floats, size: int) -> list[Floats]:
-    """Of a plane or a solid body, whose nodes may have rotations of their own after their displacements."""
-    rotations = []
-    for axis in {2: [2], 3: [0, 1, 2], 6: [0, 1, 2]}.get(size, []):
-        about = np.eye(3)[axis]
-        rotations.append(np.c_[np.cross(about, places), np.tile(about, (len(places), 1))][:, :size])
-    return rotations
 
 
 def _rigid_body_modes(nodes: Nodes, size: int, rows: Rows) -> Floats:
@@ -23,8 +14,8 @@ def _rigid_body_modes(nodes: Nodes, size: int, rows: Rows) -> Floats:
     numbers, components = np.divmod(np.arange(rows.start, rows.stop), size)
     if nodes.places is None or size not in (2, 3, 6):
         return 1.0 * (components == np.arange(size)[:, None])
-    places = nodes.unit_places(numbers, rows)
-    turned = [rotation[np.arange(rows.size), components] for rotation in _rotations(places, size)]
+    places, length = nodes.unit_places(numbers, rows)
+    turned = rotations_of(places, components, length)[[2] if size == 2 else slice(None)]
     return np.array([*(components == np.arange(min(size, 3))[:, None]), *turned], float)
 
 

@@ -9,6 +9,7 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Mask, Rows
 from eed_mpi.matrices.setup import Setup
+from eed_mpi.problems.elimination import Elimination
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Given:
     kept: tuple[Mask, Matrix] | None = None  # if rows are left out: this rank's others, and the matrix of those
     scaling: Floats | None = None  # the user's vectors are ours times this, on the rows that are kept
     reordering: Reordering | None = None  # from the user's order of the rows to ours
+    elimination: Elimination | None = None  # that has led from the user's matrices to these
     form: Form = Form()
     setup: Setup = field(default_factory=Setup)
 

@@ -22,7 +22,7 @@ from eed_mpi.runtime.monitor import Monitor
 _WELL_CONDITIONED = 400  # beyond this, a factorization is the cheaper inverse
 _INVERTIBLE_BY_PRODUCTS = 1e5
 # Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
-_NULL_LEVELS = (1.3e-11, 3.1e-6)
+NULL_LEVELS = (1.3e-11, 3.1e-6)
 _STIFF_LEVELS = (2e-14,)  # a fine beam's stiffness comes far nearer to singular than any mass matrix
 _NORM_STEPS = 10
 _EXACT = 1e-12
@@ -32,7 +32,7 @@ _EXACT = 1e-12
 class Mass:
     diagonal: Floats  # ones times ‖M‖₂, for an operator
     nullity: int = 0
-    null_level: float = _NULL_LEVELS[0]
+    null_level: float = NULL_LEVELS[0]
     lowest: float = 0.0  # about the least eigenvalue of M once it is scaled to a unit diagonal, and the greatest
     highest: float = 1.0
     polynomial: DefiniteMatrix | None = None
@@ -164,7 +164,7 @@ def examine(
     problem = Problem(job, matrix, monitor)
     for condition in (_WELL_CONDITIONED, _INVERTIBLE_BY_PRODUCTS):
         polynomial, least = as_definite(problem, mass.scaling, condition)
-        if least < -max(_NULL_LEVELS[-1], 100 * problem.epsilon):
+        if least < -max(NULL_LEVELS[-1], 100 * problem.epsilon):
             raise _indefinite("it has a negative eigenvalue")
         if polynomial is not None and mass.nullity:
             return replace(mass, regular_part=polynomial)
@@ -175,6 +175,6 @@ def examine(
                 problem,
                 replace(mass, highest=problem.bounds()[1]),
                 way,
-                _STIFF_LEVELS if is_stiffness else _NULL_LEVELS,
+                _STIFF_LEVELS if is_stiffness else NULL_LEVELS,
             )
     return None

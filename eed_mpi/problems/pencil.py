@@ -30,6 +30,7 @@ _CHEAP_SOLVE = 1e-3  # modelled seconds
 
 class Pencil(Problem):
     mass_matrix: Matrix | MatrixFree
+    _shifted: tuple[float, DefiniteMatrix] | None = None  # the latest pole, and K − pole·M
 
     def __init__(
         self,
@@ -51,7 +52,6 @@ class Pencil(Problem):
         self.needs_grading, self.has_poles = mass.polynomial is None, mass.polynomial is not None
         self._rough = _EXACT if mass.solve_cost(_EXACT) < _CHEAP_SOLVE or mass.polynomial is None else _ROUGH
         self.survey_error = 2 * self._rough
-        self._shifted: tuple[float, DefiniteMatrix] | None = None  # the latest pole, and K − pole·M
         self._inner_products = 0
 
     @property

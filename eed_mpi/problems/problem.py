@@ -78,6 +78,14 @@ class Problem:
             vars(twin).pop("factorization").close()
         return twin
 
+    def with_product(self, matrix: MatrixFree) -> "Problem":
+        """Another operator on the same rows, with the same mass matrix. Collective."""
+        twin = copy(self)
+        twin.matrix, twin.operator = matrix, self._operator_for(matrix)
+        twin.sizes, twin.epsilon = self.sizes.of(matrix, twin.operator), max(self.epsilon, matrix.precision.epsilon)
+        vars(twin).pop("_shifted", None)
+        return twin
+
     @property
     def stored(self) -> bool:
         return isinstance(self.matrix, Matrix)

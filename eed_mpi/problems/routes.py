@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.fixed_rows import fixed_rows, without_rows
+from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.matrix_free import with_entries
 from eed_mpi.matrices.partitioning import partition
@@ -16,9 +18,11 @@ from eed_mpi.matrices.rows import Mask, Rows
 from eed_mpi.matrices.scaling import scaled
 from eed_mpi.matrices.setup import Setup
 from eed_mpi.options import Options
+from eed_mpi.problems.elimination import without_constraints
 from eed_mpi.problems.given import Form, Given
-from eed_mpi.problems.mass import IndefiniteMass, Mass, examine, inverts, with_callers_inverse
-from eed_mpi.problems.null_vectors import RedundantConstraints
+from eed_mpi.problems.mass import NULL_LEVELS, IndefiniteMass, Mass, examine, inverts, with_callers_inverse
+from eed_mpi.problems.multipliers import balanced
+from eed_mpi.problems.null_vectors import Redundant
 from eed_mpi.problems.pencil import Pencil
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.singular_pencil import SingularPencil
@@ -58,32 +62,51 @@ def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
     return isinstance(mass, Matrix) and mass.nnz == mass.n and mass.rows.first(mass.diagonal() <= 0) is None
 
 
+def _rounded_zeros(stiffness: Matrix, mass: Matrix) -> Mask:
+    """Row sums leave masses of either sign where they should leave 0. A negative one shows how large. Collective."""
+    rows, masses, sizes = mass.rows, mass.diagonal(), row_maxima(abs(mass.block))
+    if rows.first(is_faulty := (masses <= 0) & (sizes > 0)) is None:
+        return is_faulty
+    ghosts = Ghosts(rows, stiffness.block)
+    nearby = ghosts.fetch(np.maximum(masses, 0))[ghosts.block.indices]
+    heaviest = row_maxima(type(mass.block)((nearby, stiffness.block.indices, stiffness.block.indptr), mass.block.shape))
+    shares = sizes / np.where(heaviest > 0, heaviest, rows.maximum(sizes))
+    return (sizes > 0) & (shares <= min(NULL_LEVELS[-1], 100 * rows.maximum(shares[is_faulty])))
+
+
 def _without_negligible_masses(stiffness: Matrix, mass: Matrix) -> Matrix:
     """Some codes give a fixed row the least double as its mass. Its eigenvalue would overflow. Collective."""
-    masses = mass.diagonal()
-    negligible = (masses > 0) & (masses < np.abs(stiffness.diagonal()) / _LARGEST_EIGENVALUE)
-    if not (count := mass.rows.comm.allreduce(int(negligible.sum()))):
-        return mass
-    _note(stiffness, f"Rows whose eigenvalues would exceed {_LARGEST_EIGENVALUE:g} are taken to have no mass: {count}.")
-    lighter = scaled(mass, 1.0 * ~negligible)
-    assert isinstance(lighter, Matrix)
-    lighter.block.eliminate_zeros()
-    return replace(lighter, nnz=mass.rows.comm.allreduce(lighter.block.nnz))
+    masses, rows = mass.diagonal(), mass.rows
+    overflows = (masses > 0) & (masses < np.abs(stiffness.diagonal()) / _LARGEST_EIGENVALUE)
+    for negligible, which in (
+        (overflows, f"whose eigenvalues would exceed {_LARGEST_EIGENVALUE:g}"),
+        (_rounded_zeros(stiffness, mass), "whose mass is 0 but for rounding, which has made some negative,"),
+    ):
+        if count := rows.comm.allreduce(int(negligible.sum())):
+            _note(stiffness, f"Rows {which} are taken to have no mass: {count}.")
+            lighter = scaled(mass, 1.0 * ~negligible)
+            assert isinstance(lighter, Matrix)
+            lighter.block.eliminate_zeros()
+            mass = replace(lighter, nnz=rows.comm.allreduce(lighter.block.nnz))
+    return mass
 
 
-def _rows_to_keep(stiffness: Matrix, mass: Matrix | None, form: Form) -> Mask:
-    """A fixed row without mass always goes: its eigenvalue is infinite, and it would make M singular. Collective."""
-    rows, is_massless = stiffness.rows, np.zeros(stiffness.rows.size, bool) if mass is None else mass.diagonal() == 0
+def _rows_to_keep(stiffness: Matrix, mass: Matrix | None, given: Given) -> Mask:
+    """A fixed row without mass or load always goes: its eigenvalue is infinite. Collective."""
+    rows, form = stiffness.rows, given.form
+    second = stiffness if form.is_buckling else mass
+    is_massless = np.zeros(rows.size, bool) if second is None else second.diagonal() == 0
     if not form.drops_fixed and rows.first(is_massless) is None:
         return ~is_massless
     is_fixed = fixed_rows(stiffness, mass)
-    is_empty = is_fixed & is_massless & (stiffness.diagonal() == 0)
-    left_out = is_fixed if form.drops_fixed else is_empty if form.is_buckling else is_fixed & is_massless
+    first = mass if mass and form.is_buckling else stiffness
+    is_empty = is_fixed & is_massless & (first.diagonal() == 0)
+    left_out = is_fixed if form.drops_fixed else is_fixed & is_massless
     if rows.first(~left_out) is None:
         if form.drops_fixed:
             raise OptionError("--drop-fixed would leave nothing, since no row is coupled to another. Drop it.")
         return left_out
-    if count := rows.comm.allreduce(int(is_empty.sum())):
+    if (count := rows.comm.allreduce(int(is_empty.sum()))) and not given.elimination:
         _note(stiffness, f"Rows that are empty in both matrices are left out, and are 0 in every vector: {count}.")
     return ~left_out
 
@@ -137,6 +160,9 @@ def _built(
     if isinstance(mass, Matrix) and _is_positive_diagonal(mass):
         given = replace(given, scaling=(scaling := mass.diagonal() ** -0.5))
         matrix, mass = scaled(matrix, scaling), None
+    elif given.scaling is not None:
+        given = replace(given, scaling=(scaling := given.scaling if kept is None else given.scaling[kept]))
+        matrix = scaled(matrix, scaling)
     if isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree):
         with monitor.timing("prepare"):
             if reordering := _partition(matrix, mass, given.setup):
@@ -162,30 +188,38 @@ def problem_for(
 ) -> Problem:
     """Leaves out the rows that have no part in the answer. Collective."""
     given, kept = Given(matrix, mass, form=form or Form(), setup=earlier or Setup()), None
+    if isinstance(matrix, Matrix) and isinstance(mass, Matrix) and given.form.is_buckling:
+        matrix, mass, elimination = without_constraints(matrix, mass)
+        given = replace(given, matrix=matrix, mass=mass, elimination=elimination)
+    elif isinstance(matrix, Matrix) and isinstance(mass, Matrix):
+        mass = _without_negligible_masses(matrix, mass)
+        matrix, scaling = balanced(matrix, mass)
+        given = replace(given, matrix=matrix, scaling=scaling)
     if isinstance(matrix, Matrix) and not isinstance(mass, MatrixFree):
-        mass = mass if mass is None or given.form.is_buckling else _without_negligible_masses(matrix, mass)
-        kept = _rows_to_keep(matrix, mass, given.form)
+        kept = _rows_to_keep(matrix, mass, given)
     elif given.form.drops_fixed:
         raise OptionError("--drop-fixed needs the entries, and an operator has only a product. Drop it.")
     try:
         return _built(job, given, mass, kept, monitor, mass_inverse)
-    except RedundantConstraints as redundant:
+    except Redundant as redundant:
         if kept is None:
             return problem_for(job, with_entries(matrix), mass and with_entries(mass), monitor, form=form)
         kept &= ~redundant.rows
-        count = job.comm.allreduce(int(redundant.rows.sum()))
-    _note(matrix, f"Constraints that repeat others, as a closed box's pressure does, have multipliers of 0: {count}.")
+        for notice in redundant.notices:
+            _note(matrix, notice)
     try:
         return _built(job, given, mass, kept, monitor, mass_inverse)
-    except RedundantConstraints:
+    except Redundant:
         raise MatrixError("Some constraints almost repeat others. Remove them, or write more digits.") from None
 
 
 def problem_of(job: Job, first: Either, second: Either | None, options: Options, monitor: Monitor) -> Problem:
     """For what `obtain_both` has read. Buckling is G x = ν K x, with ν = −1/λ. Collective."""
-    form, earlier = Form(options.buckling is not None, options.drop_fixed), getattr(options.start, "_setup", None)
+    form, earlier = Form(options.buckling is not None, bool(options.drop_fixed)), getattr(options.start, "_setup", None)
     if form.is_buckling and second is not None:
         first, second = replace(second, notices=first.notices, nodes=first.nodes), first
+        if isinstance(first, Matrix) and isinstance(second, Matrix):
+            first = replace(first, fixed_rows=second.fixed_rows)
     return problem_for(job, first, second, monitor, form=form, earlier=earlier)
 
 
@@ -193,6 +227,7 @@ def on_group(whole: Problem, job: Job) -> Problem:
     """The same problem on each group of a split of the ranks. Collective over all of them."""
     matrix, mass = (part and part.copy_to_groups(job.comm) for part in (whole.given.matrix, whole.given.mass))
     assert matrix is not None
+    matrix = replace(matrix, notices=[])  # the whole problem has made them all
     matrix, mass = (matrix, None) if mass is None else on_one_layout(matrix, mass)
     problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm), form=whole.given.form)
     if (ordering := whole.given.setup.ordering) and not whole.given.is_partitioned:

@@ -54,9 +54,13 @@ class RowSizes:
     ) -> None:
         """`mass` is M, its diagonal, and its least eigenvalue beside a unit diagonal."""
         self._job, self._matrix, self._operator, self._rows = job, matrix, operator, matrix.rows
-        self._mass = mass[0] if mass else None
+        self._given_mass, self._mass = mass, mass[0] if mass else None
         self._masses = mass[1] if mass else None
         self._lowest_mass = mass[2] if mass else 1.0
+
+    def of(self, matrix: Either, operator: Operator) -> "RowSizes":
+        """Of another K beside the same M."""
+        return RowSizes(self._job, matrix, operator, self._given_mass)
 
     @cached_property
     def of_stiffness(self) -> Floats:

@@ -15,10 +15,13 @@ from eed_mpi.results.saved import Record, Saved
 from eed_mpi.runtime.monitor import Progress
 
 
-def finished_earlier(saved: Saved, counts: Counts, sign: int) -> list[Window]:
+def finished_earlier(saved: Saved, counts: Counts, problem: Problem) -> list[Window]:
     """The windows of an earlier job. Their inertia counts go into the table."""
-    windows = []
-    for record in (record for record in saved.windows if record["sign"] == sign and not record["inward"]):
+    # Before they noted the dimension, checkpoints of buckling counted the rows without load too.
+    windows, unsaid = [], None if problem.given.form.is_buckling else problem.dimension
+    for record in saved.windows:
+        if record["sign"] != problem.sign or record["inward"] or record.get("dimension", unsaid) != problem.dimension:
+            continue
         lower = -math.inf if record["lower"] is None else record["lower"]
         upper, count = record["upper"], record["count"]
         windows.append(Window(lower, upper, max(1, count), count))
@@ -68,6 +71,7 @@ class Journal:
         ends = {"lower": window.lower if math.isfinite(window.lower) else None, "upper": window.upper}
         record = {
             "sign": self._problem.sign,
+            "dimension": self._problem.dimension,
             **ends,
             "below": window.below,
             "count": outcome.found,

@@ -1,11 +1,17 @@
 """Follows modes from one problem to the next by their overlaps."""
 
+from collections import defaultdict, deque
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.errors import OptionError
+from eed_mpi.matrices.embedding import as_complex
+from eed_mpi.matrices.matrix import Matrix
+from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.matrices.scaling import product_of
+from eed_mpi.matrices.sources import obtain
 from eed_mpi.problems.problem import Problem
 
 _LEAST_OVERLAP = 0.5
@@ -18,6 +24,7 @@ class Weighed:
 
     vectors: Any
     scale: float
+    diagonal: Floats  # stands for M outside the span of V
 
     def overlaps(self, others: Any) -> Any:
         """This rank's share of them."""
@@ -26,10 +33,20 @@ class Weighed:
         ]
         return self.scale * np.concatenate([np.empty((0, len(others))), *parts])
 
+    def lengths(self, rows: Rows, vectors: Any, others: Any, overlaps: Any) -> Floats:
+        """Of the `others` in M. Their part outside the `vectors` is an estimate unless M is diagonal. Collective."""
+        outside = np.array(
+            [
+                np.abs(other - parts @ vectors) ** 2 @ self.diagonal
+                for other, parts in zip(others, overlaps.T, strict=True)
+            ]
+        )
+        return np.sqrt(np.sum(np.abs(overlaps) ** 2, axis=0) + rows.sum(outside))
+
 
 def weighed_by(problem: Problem, vectors: Any) -> Weighed | None:
     """For the user's vectors. None without a mass matrix. Collective."""
-    if problem.given.mass is None:
+    if (mass := problem.given.mass) is None:
         return None
     users, scale = problem.users, 1 / (problem.rows.maximum(np.abs(vectors[:1])) or 1.0)
     weighed = np.empty(vectors.shape, np.complex64 if problem.is_complex else np.float32)
@@ -39,7 +56,20 @@ def weighed_by(problem: Problem, vectors: Any) -> Weighed | None:
             np.array(list(problem.space.weigh_each(ours))).reshape(ours.shape), are_loads=True
         )
         np.divide(products, scale, out=weighed[first : first + _CHUNK], casting="same_kind")
-    return Weighed(weighed, scale)
+    diagonal = mass.diagonal() if isinstance(mass, Matrix) else np.ones(mass.rows.size)
+    return Weighed(
+        weighed, scale, diagonal / (mass.rows.dot(np.sum(np.abs(vectors[-1:]) ** 2, axis=0), diagonal) or 1.0)
+    )
+
+
+def rows_by_label(labels: list[Any] | None, others: list[Any] | None) -> Indices | None:
+    """For each of the labels, its row among the `others` or −1. None if the rows go by their order anyway."""
+    if labels is None or others is None or labels == others:
+        return None
+    rows = defaultdict[Any, deque[int]](deque)  # CalculiX repeats a label for each face of a shell
+    for row, label in enumerate(others):
+        rows[label].append(row)
+    return np.array([rows[label].popleft() if rows[label] else -1 for label in labels])
 
 
 def _are_copies(values: Floats, radii: Floats) -> Any:
@@ -61,3 +91,22 @@ def continuations(overlaps: Any, new: tuple[Floats, Floats], old: tuple[Floats, 
     indices, sizes = np.full(len(squares), -1), np.zeros(len(squares))
     indices[rows], sizes[rows] = columns, np.sqrt(shared[rows, columns])
     return indices, sizes
+
+
+def products_with(mass: Any, rows: Rows, labels: list[Any] | None, vectors: Any) -> Any:
+    """Of a mass matrix as the user gives it, and this rank's rows of vectors that have these labels. Collective."""
+    matrix = obtain(mass, rows.comm, may_have_supports=True)
+    places = rows_by_label(matrix.numbering.labels, labels)
+    if matrix.rows.n != rows.n if places is None else (places < 0).any():
+        raise OptionError(
+            f"The mass matrix has {matrix.rows.n:,} rows, which are not those of the result's {rows.n:,}."
+        )
+    places, product = np.arange(rows.n) if places is None else places, product_of(matrix)
+    product = as_complex(product) if np.iscomplexobj(vectors) else product
+    weighed, whole = np.empty_like(vectors), np.zeros(rows.n, vectors.dtype)
+    for vector, out in zip(vectors, weighed, strict=True):
+        own = rows.gather(vector)[places[matrix.rows.start : matrix.rows.stop]]
+        product.multiply(own, image := np.empty_like(own))
+        whole[places] = matrix.rows.gather(image)
+        out[:] = whole[rows.start : rows.stop]
+    return weighed

@@ -15,18 +15,15 @@ from petsc4py import PETSc
 
 from eed_mpi.certificate.bounds import Certificate, Stability
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
-from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
-from eed_mpi.matrices.scaling import product_of
 from eed_mpi.matrices.setup import Setup
-from eed_mpi.matrices.sources import obtain
 from eed_mpi.options import frequencies
 from eed_mpi.results import shapes, storage, tables, words
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SHAPES, SUMMARY, Folder
 from eed_mpi.results.labels import labels_text, read_labels
-from eed_mpi.results.matching import Weighed, continuations
+from eed_mpi.results.matching import Weighed, continuations, products_with, rows_by_label
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import as_mpi_comm
 from eed_mpi.runtime.turns import taking_turns
@@ -170,40 +167,48 @@ class Result:
         parts = [self._rows.gather(vector)[rows.start : rows.stop].copy() for vector in self._vectors]
         return np.reshape(parts, (self.count, rows.size))
 
-    def _weighed_by(self, mass: Any) -> Weighed:
-        """Collective."""
-        if mass is None and self._weighed is not None:
-            return self._weighed
+    def _vectors_like(self, other: "Result") -> Any:
+        """On the other's rows, by label where both have labels. Rows that these lack are 0. Collective."""
+        rows, places = other._rows, rows_by_label(other.labels, self.labels)
+        if self._rows.n != rows.n if places is None else (places < 0).all():
+            raise OptionError(f"match needs an earlier Result with the same {rows.n:,} rows, or with labels in common.")
+        if places is None:
+            return self._vectors_on(rows)
+        own, whole = places[rows.start : rows.stop], self._stored
+        parts = [
+            vector[own] * (own >= 0) for vector in (map(self._rows.gather, self._vectors) if whole is None else whole)
+        ]
+        return np.reshape(parts, (self.count, rows.size))
+
+    def _overlaps(self, earlier: "Result", mass: Any) -> Any:
+        """With the earlier vectors scaled to unit length in this result's inner product. Collective."""
+        rows, others, weighed = self._rows, earlier._vectors_like(self), self._weighed
         if mass is None and self.summary.get("mass") is self.summary.get("buckling") is None:
-            return Weighed(self._vectors, 1.0)
-        if mass is None:
+            weighed = Weighed(self._vectors, 1.0, np.ones(rows.size))
+        if mass is not None:
+            both = products_with(mass, rows, self.labels, np.concatenate([self._vectors, others]))
+            overlaps = rows.inner(both[: self.count].conj(), others)
+            lengths = np.sqrt(np.abs(rows.sum(np.einsum("ij,ij->i", others.conj(), both[self.count :]))))
+        elif weighed is not None:
+            overlaps = rows.sum(weighed.overlaps(others))
+            if _metric_mark(self) == _metric_mark(earlier) and self.labels == earlier.labels:
+                return overlaps
+            lengths = weighed.lengths(rows, self._vectors, others, overlaps)
+        else:
             raise OptionError(
                 "This result does not hold its mass matrix, as a stored one never does. Pass mass=M, or K for buckling."
             )
-        rows = self._rows
-        matrix = obtain(mass, rows.comm)
-        if matrix.rows.n != rows.n:
-            raise OptionError(f"The mass matrix has {matrix.rows.n:,} rows, and the result {rows.n:,}.")
-        product = (
-            product_of(matrix)
-            if matrix.is_complex or not np.iscomplexobj(self._vectors)
-            else as_complex(product_of(matrix))
-        )
-        weighed, own = np.empty_like(self._vectors), np.empty(matrix.rows.size, self._vectors.dtype)
-        for vector, out in zip(self._vectors, weighed, strict=True):
-            product.multiply(rows.gather(vector)[matrix.rows.start : matrix.rows.stop], own)
-            out[:] = matrix.rows.gather(own)[rows.start : rows.stop]
-        return Weighed(weighed, 1.0)
+        return overlaps / np.where(lengths > 0, lengths, 1.0)
 
     @taking_turns()
     def match(self, earlier: "Result", *, mass: Any = None) -> tuple[Indices, Floats]:
-        """For each pair, the index of the `earlier` one that it continues, and their overlap |vᴴMw|. Collective.
+        """For each pair, the index of the `earlier` one that it continues, and their overlap from 0 to 1. Collective.
 
         A pair that overlaps none by 0.5 gets −1 and 0. A result that was loaded from a folder needs its `mass`.
         """
-        if not isinstance(earlier, Result) or earlier._rows.n != self._rows.n:
+        if not isinstance(earlier, Result):
             raise OptionError(f"match needs an earlier Result with the same {self._rows.n:,} rows.")
-        overlaps = self._rows.sum(self._weighed_by(mass).overlaps(earlier._vectors_on(self._rows)))
+        overlaps = self._overlaps(earlier, mass)
         ends = ((each.eigenvalues, each.error_radii) for each in (self, earlier))
         return self._rows.agreed(continuations(overlaps, *ends))
 
@@ -216,6 +221,12 @@ class Result:
             folder.remove_checkpoint()
         finally:
             folder.close()
+
+
+def _metric_mark(result: Result) -> Any:
+    """The fingerprint of the matrix in which its vectors have unit length, and None for the identity."""
+    marks = result.summary["fingerprint"]
+    return (marks["digest"], marks["sketch"]) if marks.get("buckling") else marks.get("mass")
 
 
 def _mass_columns(result: Result) -> dict[str, Floats]:
@@ -306,6 +317,6 @@ def open_result(path: Path, comm: Any, *, labelled: bool) -> Result:
     local = vectors[:, rows.start : rows.stop]
     arrays, nodes = (
         (values, residuals, radii, at_end > 0, order.astype(int)),
-        shapes.stored_nodes(path / SHAPES, rows.n),
+        shapes.stored_nodes(path / SHAPES, rows.n, summary.get("axes")),
     )
     return Result(summary, *arrays, history, rows, local, vectors, numbering, nodes)

@@ -45,6 +45,15 @@ def stored_blocks(result: Result) -> list[Block]:
     return blocks_of(lambda rows, numbers: stored[numbers, rows.start : rows.stop], order, result.history)
 
 
+def found_blocks(results: Sequence[Result]) -> list[Block]:
+    """The vectors of results that this job has just found, on the same rows."""
+
+    def reader(result: Result) -> Reader:
+        return lambda _, numbers: result.local_eigenvectors.T[numbers]
+
+    return [block for result in results for block in blocks_of(reader(result), np.arange(result.count), ())]
+
+
 class Saved:
     def __init__(self, blocks: Sequence[Block] = (), windows: Sequence[Record] = ()) -> None:
         self._blocks, self.windows = blocks, windows

@@ -17,25 +17,34 @@ def modes_that_fit(count: int, n: int) -> int:
     return min(count, _MOST_MODES, max(1, _MOST_BYTES // (8 * n)))
 
 
-def _fields(vector: Any, size: int) -> dict[str, Floats]:
-    """ParaView warps by a field of three components. Each further row of a node is a field of its own."""
+def along(parts: Any, axes: tuple[int, ...], first: int) -> Floats:
+    """Three columns: each node's translations from axis 0 on, or its rotations from axis 3."""
+    return parts @ (np.array(axes)[:, None] == first + np.arange(3))
+
+
+def _fields(vector: Any, axes: tuple[int, ...]) -> dict[str, Floats]:
+    """ParaView warps by a field of three components. A row with no known direction is a field of its own."""
     if np.iscomplexobj(vector):
-        imaginary = {f"{name}_imaginary": field for name, field in _fields(vector.imag, size).items()}
-        return _fields(vector.real, size) | imaginary
-    parts = vector.reshape(-1, size)
-    moves = {"": parts[:, 0].copy() if size == 1 else np.pad(parts[:, :3], ((0, 0), (0, max(0, 3 - size))))}
-    if size == 6:
-        return moves | {"_rotation": parts[:, 3:].copy()}
-    return moves | {f"_row_{place + 1}": parts[:, place].copy() for place in range(3, size)}
+        imaginary = {f"{name}_imaginary": field for name, field in _fields(vector.imag, axes).items()}
+        return _fields(vector.real, axes) | imaginary
+    parts = vector.reshape(-1, len(axes))
+    if axes == (-1,):
+        return {"": parts[:, 0].copy()}
+    fields = {
+        name: along(parts, axes, first)
+        for name, first in (("", 0), ("_rotation", 3))
+        if {*axes} & {*range(first, first + 3)}
+    }
+    return fields | {f"_row_{place + 1}": parts[:, place].copy() for place, axis in enumerate(axes) if axis < 0}
 
 
 def write_shapes(path: Path, nodes: Nodes, n: int, vectors: list[Any]) -> None:
     import meshio
 
-    assert nodes.places is not None and nodes.size
+    assert nodes.places is not None and nodes.size and nodes.axes
     numbers, fields = np.arange(n // nodes.size), dict[str, Floats]()
     for number, vector in enumerate(vectors, 1):
-        fields |= {f"mode_{number:03d}{name}": field for name, field in _fields(vector, nodes.size).items()}
+        fields |= {f"mode_{number:03d}{name}": field for name, field in _fields(vector, nodes.axes).items()}
     places = nodes.places(numbers)
     mesh = meshio.Mesh(np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), [("vertex", numbers[:, None])], fields)
     with writing(path):
@@ -48,12 +57,14 @@ def read_points(path: Path) -> Floats:
     return meshio.vtu.read(path).points
 
 
-def stored_nodes(path: Path, n: int) -> Nodes:
-    """Their coordinates are read only if they are asked for."""
+def stored_nodes(path: Path, n: int, axes: list[int] | None) -> Nodes:
+    """Their coordinates are read only if they are asked for. A folder without `axes` went by the rows' order."""
     if not path.exists():
         return Nodes()
     with path.open("rb") as file:
         declared = re.search(rb'NumberOfPoints="([1-9]\d*)"', file.read(4096))
     if not declared or n % int(declared[1]):
         return Nodes()
-    return Nodes(n // int(declared[1]), lambda numbers: read_points(path)[numbers])
+    size = n // int(declared[1])
+    by_order = [place if size > 1 and (place < 3 or size == 6) else -1 for place in range(size)]
+    return Nodes(size, lambda numbers: read_points(path)[numbers], axes=tuple(axes or by_order))

@@ -33,7 +33,7 @@ class Search:
         self.history, self.group = History(), RankGroup(problem, 1, Counts())
         self.writer, self._saved, self._start = writer, saved, start
         self.warnings: list[str] = []
-        self._earlier = finished_earlier(saved, self.group.counts, problem.sign)
+        self._earlier = finished_earlier(saved, self.group.counts, problem)
 
     @property
     def _has_begun(self) -> bool:

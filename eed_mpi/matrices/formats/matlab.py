@@ -10,6 +10,7 @@ from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.formats.arrays import check_unpacked_size, entries_of, library_reader
 from eed_mpi.matrices.limits import check_fits, check_shape
+from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.streams import head
 
 Shapes = dict[str, tuple[int, ...]]
@@ -130,5 +131,5 @@ def read(stream: Any, memory: int, variable: str | None = None) -> Entries:
     with library_reader():
         is_hdf5 = b"\x89HDF" in (start[:4], start[512:516])
         entries = entries_of((_read_hdf5 if is_hdf5 else _read_classic)(stream, variable, notices, memory), memory)
-    entries.notices = notices
+    entries.notices, entries.numbering = notices, Numbering(taken=None if variable else "one variable")
     return entries

@@ -1,8 +1,8 @@
 """Matrix Market. SciPy's reader holds the whole file, and passes over several of the faults named here."""
 
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -13,20 +13,28 @@ from eed_mpi.matrices.formats import tables
 from eed_mpi.matrices.formats.tables import Table
 from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.memory import rank_memory
 
 _BANNER = re.compile(r"^[ \t\ufeff]*%+[ \t]*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass(frozen=True)
-class _Header:
+class Header:
+    """Says how the table after it is laid out. Other formats have such tables too."""
+
     n: int
-    entries: int
-    dense: bool
-    parts: int  # of a value
+    entries: int  # a line each
+    parts: int  # the numbers on a line, but for its indices
     triangle: Triangle
     lines: int
+    layout: Literal["entries", "columns", "rows"] = "entries"  # with a line for each entry, unless it is by rows
+    first_index: int = 1
+    spelling: dict[str, str] = field(default_factory=dict)
+    end: str | None = None
+
+    @property
+    def dense(self) -> bool:
+        return self.layout != "entries"
 
     @property
     def fields(self) -> int:
@@ -54,7 +62,7 @@ def _read_banner(words: list[str]) -> tuple[bool, int, Triangle]:
     return words[1] == "array", {"pattern": 0, "complex": 2}.get(words[2], 1), triangles[words[3]]
 
 
-def _read_header(text: Any) -> _Header:
+def read_header(text: Any) -> Header:
     banner = None
     for number, line in enumerate(iter(lambda: text.readline(tables.LONGEST_LINE), ""), 1):
         if line.isspace():
@@ -70,26 +78,31 @@ def _read_header(text: Any) -> _Header:
                 raise MatrixError(f"Line {number} is {line.strip()[:60]!r}. It must give the numbers of {wanted}.")
             n = check_shape((int(words[0]), int(words[1])))
             entries = (n * n if triangle is Triangle.BOTH else n * (n + 1) // 2) if dense else int(words[2])
-            return _Header(n, entries, dense, max(parts, dense), triangle, number)
+            return Header(n, entries, max(parts, dense), triangle, number, "columns" if dense else "entries")
     raise MatrixError("The file ends before the line that gives its size. Download or write it again.")
 
 
-def _table(header: _Header) -> Table:
+def _table(header: Header) -> Table:
+    first, last = header.first_index, header.n - 1 + header.first_index
+
     def index_fault(index: float) -> str:
         if index == 0:
-            return "Index 0 suggests 0-based indices, but Matrix Market counts from 1. Add 1 to every index."
-        return f"Indices must be whole numbers from 1 to {header.n}. Fix the line or the declared size."
+            return "Index 0 suggests 0-based indices, but this format counts from 1. Add 1 to every index."
+        return f"Indices must be whole numbers from {first} to {last}. Fix the line or the declared size."
 
-    width_fault = f"The banner calls for {header.fields} numbers on each line. Fix the line or the banner."
-    return Table(
-        header.fields, 0 if header.dense else 2, 1, header.n, index_fault, width_fault, str.maketrans(tables.PLAIN)
-    )
+    source = "The first row" if header.layout == "rows" else "The banner"
+    width_fault = f"{source} calls for {header.fields} numbers on each line. Fix the line or {source.lower()}."
+    spelling = str.maketrans(tables.PLAIN | header.spelling)
+    return Table(header.fields, 0 if header.dense else 2, first, last, index_fault, width_fault, spelling, header.end)
 
 
-def _place(table: Floats, entries_before: int, header: _Header) -> tuple[Any, Any, Floats]:
+def _place(table: Floats, entries_before: int, header: Header) -> tuple[Any, Any, Floats]:
     if not header.dense:
-        rows, columns = (table[:, :2].T - 1).astype(np.int32 if header.n < 2**31 else np.int64)
+        rows, columns = (table[:, :2].T - header.first_index).astype(np.int32 if header.n < 2**31 else np.int64)
         return rows, columns, tables.values_of(table[:, 2:])
+    if header.layout == "rows":
+        rows, columns = np.nonzero(table)
+        return rows + entries_before, columns, table[rows, columns]
     at = np.flatnonzero(table.any(axis=1))
     lengths = header.n - np.arange(header.n) * header.symmetric  # of the columns
     ends = np.cumsum(lengths)
@@ -97,17 +110,23 @@ def _place(table: Floats, entries_before: int, header: _Header) -> tuple[Any, An
     return header.n - (ends[columns] - at - entries_before), columns, tables.values_of(table[at])
 
 
-def read(text: Any, comm: MPI.Comm) -> Entries:
+def read(text: Any, header: Header, comm: MPI.Comm) -> Entries:
     """`text` is open on rank 0 only. Collective."""
-    header = on_root(comm, lambda: _read_header(text))
-    stored = header.entries // 8 if header.dense else header.entries * (1 + header.symmetric)
+    stored = header.entries * header.parts // 8 if header.dense else header.entries * (1 + header.symmetric)
     check_fits(header.n, stored, rank_memory(comm), comm.size)
     notices: list[str] = []
     parts, seen = [], 0
     for table, before, seen in _table(header).read(text, header.lines + 1, comm, notices):
         if seen > header.entries:
-            raise MatrixError(f"The file has more entries than the {header.entries} it declares. Fix its size line.")
+            break
         parts.append(_place(table, before, header))
+    if seen != header.entries and header.layout == "rows":
+        raise MatrixError(
+            f"Each line holds {header.n} numbers, and there are {'more' if seen > header.n else seen} lines. A dense "
+            "matrix must be square and whole. In a list of entries, write a row, a column and a value on each line."
+        )
+    if seen > header.entries:
+        raise MatrixError(f"The file has more entries than the {header.entries} it declares. Fix its size line.")
     if seen < header.entries:
         raise MatrixError(
             f"The file has fewer entries ({seen}) than the {header.entries} it declares, so it may be cut short. "

@@ -22,7 +22,20 @@ DECIMAL_COMMA = "A comma may be a decimal comma or a separator. Write decimal po
 _CHUNK_CHARACTERS = 1 << 21
 _ROUND_CHARACTERS = 1 << 26
 ERROR_CELL = re.compile(r'[\s"]*#(N/A|[A-Z/0]+[!?])[\s"]*[,;\t]')  # which would pass for a comment
+COMMA_FIRST = re.compile(r'[\s"]*[^\s,;"]+[\s"]*,')  # then commas part the numbers
 _QUOTED_COMMA = re.compile(r'"[+-]?[\d.]+,\d[^"\n]*"')
+
+
+def loose_spelling(commas: bool) -> dict[str, str]:
+    """For a table with no header to say how it is written."""
+    return {**PLAIN, ";": " ", '"': " ", "#": "%", "!": "%", "*": "%"} | ({",": " "} if commas else {})
+
+
+def skip_to(text: Any, line: int) -> None:
+    """Counted from 0."""
+    text.seek(0)
+    for _ in range(line):
+        text.readline(LONGEST_LINE)
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Table:
     index_fault: Callable[[float], str]  # says what is wrong with one
     width_fault: str
     spelling: dict[int, Any]  # for str.translate: makes separators spaces, and the marks of comments %
+    end: str | None = None  # a character that closes it
 
     def words(self, line: str) -> list[str]:
         return line.translate(self.spelling).partition("%")[0].split()
@@ -80,7 +94,7 @@ class Table:
 
         `text` is open on rank 0 only, where it stands at this line and where `notices` are added.
         """
-        chunks = _chunks(text, line, min(_CHUNK_CHARACTERS, _ROUND_CHARACTERS // comm.size), notices)
+        chunks = _chunks(text, line, min(_CHUNK_CHARACTERS, _ROUND_CHARACTERS // comm.size), notices, self.end)
         seen, more = 0, True
         while more:
             dealt = None
@@ -95,13 +109,18 @@ class Table:
             seen, more = seen + sum(counts), all(filled)
 
 
-def _chunks(text: Any, line: int, size: int, notices: list[str]) -> Iterator[tuple[int, str]]:
+def _chunks(text: Any, line: int, size: int, notices: list[str], end: str | None) -> Iterator[tuple[int, str]]:
     """Whole lines, with the number of the first."""
     while chunk := text.read(size):
         rest = text.readline(LONGEST_LINE)
         if len(rest) == LONGEST_LINE:
             raise MatrixError(f"A line after line {line} has over a million characters. Put one entry on each line.")
         chunk += rest
+        if end and end in chunk:
+            if "[" in chunk + text.read(LONGEST_LINE):
+                raise MatrixError("The file holds more than one array. Write each matrix to a file of its own.")
+            yield line, chunk.partition(end)[0]
+            return
         if not chunk[-1].isspace():
             notices.append("The file's last line has no line end. If the file was cut short, its last value is wrong.")
         yield line, chunk

@@ -25,8 +25,6 @@ from eed_mpi.matrices.text import decoded
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.memory import rank_memory
 
-_SPELLING = {**tables.PLAIN, ";": " ", '"': " ", "#": "%", "!": "%", "*": "%"}
-_COMMA_FIRST = re.compile(r'[\s"]*[^\s,;"]+[\s"]*,')
 _MOST_TITLES = 20
 _LABELLED = 5  # fields
 _FREEDOMS = 1 << 16  # more than a node has
@@ -52,7 +50,7 @@ def _table(fields: int, commas: bool) -> Table:
         if labelled
         else "Indices must be whole numbers, from 0 or 1.",
         f"The other lines hold {fields} numbers. Fix this one, and write decimal points.",
-        str.maketrans(_SPELLING | ({",": " "} if commas else {})),
+        str.maketrans(tables.loose_spelling(commas)),
     )
 
 
@@ -75,7 +73,7 @@ def read_head(lines: Any) -> Head | None:
             break
     if not data:
         return None
-    (number, line), commas = data[0], bool(_COMMA_FIRST.match(data[-1][1]))
+    (number, line), commas = data[0], bool(tables.COMMA_FIRST.match(data[-1][1]))
     if titles and titles[-1].startswith((",", ";", "\t")) and len(split(titles[-1])) == len(split(line)) - 1:
         raise MatrixError("The first column has no title, like a table's own row numbers. Save the file without it.")
     words, fields = split(line), len(_table(0, commas).words(data[-1][1]))
@@ -109,11 +107,9 @@ def _checked_head(text: Any) -> Head:
     if head.fields not in (2, 3, 4, _LABELLED):
         raise MatrixError(
             f"Line {head.skipped + 1} holds {head.fields} numbers. Write a row, a column and a value, or Abaqus's "
-            "five columns, with decimal points. Save a dense matrix as Matrix Market or NumPy .npy."
+            "five columns, with decimal points. A dense matrix needs as many numbers on every line."
         )
-    text.seek(0)
-    for _ in range(head.skipped):
-        text.readline(LONGEST_LINE)
+    tables.skip_to(text, head.skipped)
     return head
 
 
@@ -152,10 +148,13 @@ def _labelled(table: Floats, comm: MPI.Comm, notices: list[str]) -> Entries:
     return Entries(labels.count, rows, columns, table[:, 4].copy(), Triangle.IF_UNMIRRORED, notices, None, numbering)
 
 
+def _unpacked_name(name: str) -> Path:
+    return path.with_suffix("") if (path := Path(name)).suffix.lower() in (".gz", ".bz2", ".xz") else path
+
+
 def _freedoms_beside(name: str) -> PackedLabels | None:
     """CalculiX lists each row's `node.freedom` in a .dof file beside its matrices."""
-    path = Path(name)
-    stem = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+    path, stem = Path(name), _unpacked_name(name)
     listing = next((file for file in map(stem.with_suffix, (".dof", ".DOF")) if file.is_file() and file != path), None)
     if listing is None:
         return None
@@ -208,4 +207,11 @@ def read(text: Any, name: str, comm: MPI.Comm) -> Entries:
         )
     check_fits(n := n or largest + 1 - first_index, 2 * count, memory, comm.size)
     rows, columns = (table[:, :2].T - first_index).astype(np.int64)
-    return Entries(n, rows, columns, tables.values_of(table[:, 2:]), Triangle.IF_ONE_SIDED, notices, None, numbering)
+    is_from_calculix = _unpacked_name(name).suffix.lower() in (".sti", ".mas")
+    if is_from_calculix and not comm.allreduce(bool(((rows == n - 1) & (columns == n - 1)).any()), MPI.LOR):
+        raise MatrixError(
+            f"CalculiX ends a matrix with its entry ({n}, {n}), so this one is cut short. Export it again."
+        )
+    triangle = Triangle.USUALLY_ONE if is_from_calculix else Triangle.IF_ONE_SIDED
+    numbering = replace(numbering, size_is_declared=numbering.size_is_declared or is_from_calculix)
+    return Entries(n, rows, columns, tables.values_of(table[:, 2:]), triangle, notices, None, numbering)
