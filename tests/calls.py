@@ -46,12 +46,13 @@ def wanted(values, k, which, sigma=None, mode="normal"):
     return values[np.sort(np.r_[order[: k // 2], order[::-1][: k - k // 2]] if which == "BE" else order[:k])]
 
 
-def assert_pairs(values, vectors, matrix, mass, expected):
-    """In ascending order, in the matrix's own precision, and with M-orthonormal vectors."""
+def assert_pairs(values, vectors, matrix, mass, expected, mode="normal"):
+    """In ascending order, in the matrix's own precision, and orthonormal in M, or in A for buckling."""
     precision = np.finfo(matrix.dtype)
     assert values.dtype == precision.dtype and vectors.dtype == matrix.dtype
     single, scale = precision.bits == 32, abs(matrix).sum(axis=0).max()
     np.testing.assert_allclose(values, expected, rtol=0, atol=(1e-6 if single else 1e-12) * scale)
+    vectors = vectors * np.abs(values) ** 0.5 if mode == "buckling" else vectors
     weighted = vectors if mass is None else mass @ vectors
     assert np.abs(matrix @ vectors - weighted * values).max() <= (1e-5 if single else 1e-10) * scale
     assert np.abs(vectors.conj().T @ weighted - np.eye(len(values))).max() <= (1e-5 if single else 1e-9)
@@ -65,7 +66,7 @@ def check_call(seed, n, k, which, shift, with_mass, dtype, form):
     arguments |= {"A": FORMS[form](matrix), "M": FORMS[form](mass) if with_mass else None}
     values, vectors = eigsh(**arguments)
     spectrum = scipy.linalg.eigvalsh(dense(matrix), dense(mass))
-    assert_pairs(values, vectors, matrix, mass, wanted(spectrum, k, which, sigma, mode))
+    assert_pairs(values, vectors, matrix, mass, wanted(spectrum, k, which, sigma, mode), mode)
     return arguments, values
 
 

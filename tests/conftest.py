@@ -10,7 +10,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 # Nothing here may start MPI on import: the parallel workers would inherit its settings.
-pytest.register_assert_rewrite("calls", "loads", "pencils", "planted", "spectra", "starts", "support")
+pytest.register_assert_rewrite(
+    "calls", "edges", "loads", "pencils", "planted", "spectra", "starts", "support", "supports"
+)
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
 )

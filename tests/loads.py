@@ -41,7 +41,9 @@ def check_random_load(seed, _=None):
         ({"count": count, "lower": lower}, factors[factors > lower][:count]),
         ({"lower": lower, "upper": upper}, factors[(factors > lower) & (factors < upper)]),
     ][random.integers((factors < 0).all(), 3)]
-    result = eed_mpi.solve((stiffness + stiffness.T) / 2, buckling=(geometric + geometric.T) / 2, **request)
+    result = eed_mpi.solve(
+        (stiffness + stiffness.T) / 2, buckling=(geometric + geometric.T) / 2, drop_fixed=False, **request
+    )
     assert result.complete, result.warnings
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-7)
     vectors = result.eigenvectors()

@@ -80,7 +80,7 @@ def _cuts_on_eigenvalues(seed, values):
     return cuts
 
 
-def _stop_at_a_step(source, step, options):
+def stop_at_a_step(source, step, options):
     def stop(progress):
         assert progress.steps < step
 
@@ -116,7 +116,7 @@ def check_planted(seed, transform, is_complex=False):
             stack.callback(shutil.rmtree if WORLD.rank == 0 else str, folder)
             options |= {"out": folder, "resume": True}
             first = {"groups": int(random.integers(1, WORLD.size + 1)), "batch": int(random.integers(1, 9))}
-            _stop_at_a_step(given, random.integers(1, 6), options | request | first)
+            stop_at_a_step(given, random.integers(1, 6), options | request | first)
         result = eed_mpi.solve(given, groups=int(random.integers(1, WORLD.size + 1)), **options, **request)
         assert_right(result, matrix, expected)
         assert result.proven or options["completeness"] != "inertia", result.warnings

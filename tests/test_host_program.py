@@ -87,3 +87,22 @@ def test_signal_handlers_stay_the_hosts(ranks):
         ranks,
         preamble="",
     )
+
+
+def test_ctrl_c_is_always_a_keyboard_interrupt():
+    """Its own handler is called by a timer of CPU time, at moments all through a solve."""
+    source = """
+        import signal, time, eed_mpi
+        signal.signal(signal.SIGPROF, signal.default_int_handler)
+        solve, interrupts = lambda: eed_mpi.solve("laplace:30x30", upper=2.0), 0
+        solve(); began = time.process_time(); solve(); seconds = time.process_time() - began
+        for moment in range(1, 41):
+            try:
+                signal.setitimer(signal.ITIMER_PROF, moment * seconds / 60); solve()
+                signal.setitimer(signal.ITIMER_PROF, 0)
+            except KeyboardInterrupt:
+                interrupts += 1
+        assert interrupts and solve().complete
+    """
+    finished = run(python("-c", textwrap.dedent(source)))
+    assert finished.returncode == 0, finished.stderr

@@ -64,7 +64,7 @@ def check_tiny(seed, kind):
         return
     request, expected = draw_request(random, values, kind == "buckling")
     request["completeness"] = str(random.choice(["auto", "probe"]))
-    result = eed_mpi.solve(matrix, max_seconds=60, **problem, **request)
+    result = eed_mpi.solve(matrix, max_seconds=60, drop_fixed=False, **problem, **request)
     assert result.complete, (request, result.warnings)
     assert result.count == len(expected), (request, result.eigenvalues, values)
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-6, err_msg=str(request))

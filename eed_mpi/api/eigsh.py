@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from eed_mpi.api.answer import find_pairs
 from eed_mpi.api.solve import checked_options, progress_callback
 from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
+from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
@@ -30,7 +30,6 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_for, problem_of
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, Saved
-from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.surveys.plain import estimate
@@ -141,13 +140,9 @@ def _has_one_scale(result: Result) -> bool:
 
 def _diagonalized(problem: Problem, result: Result) -> Result:
     """Rayleigh-Ritz on a whole set of eigenvectors leaves only rounding in their residuals. Collective."""
-    vectors = problem.users.from_the_user(result.local_eigenvectors.T)
-    problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
-    pencil = problem.space.project(vectors, products), problem.space.inner(vectors, vectors)
-    values, mixing = on_root(problem.rows.comm, lambda: scipy.linalg.eigh(*pencil))
-    return replace(
-        result, eigenvalues=values, _vectors=problem.users.for_the_user(problem.space.combine(mixing.T, vectors))
-    )
+    vectors = ritz_vectors(problem, problem.users.from_the_user(result.local_eigenvectors.T))
+    values = problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors)))
+    return replace(result, eigenvalues=values, _vectors=problem.users.for_the_user(vectors))
 
 
 class _Finder:

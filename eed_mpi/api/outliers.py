@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.api.summary import recertified
+from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.precision import Precision
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.options import EPSILON, frequencies
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.request import Request
@@ -32,7 +33,7 @@ _FEW = 64  # huge eigenvalues, beside those that are wanted anyway
 _RESOLVED = 1e-7  # of a value, for its radius
 _TIGHTEST = 1e-14
 _NOISE = 1e-4  # of its norm, from which an operator shows nothing but rounding
-_SQUEEZE = 8.0
+_SQUEEZE, _POWER_STEPS = 8.0, 2
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,18 @@ class _Compression:
     def __call__(self, values: Any) -> Any:
         beyond = np.log(np.maximum(np.abs(values) / self.size, 1)) / _SQUEEZE
         return np.clip(values, -self.size, self.size) * (1 + beyond)
+
+
+@dataclass(frozen=True)
+class _Outliers:
+    values: Floats
+    vectors: Floats
+    residuals: Floats  # outside their span
+
+    def spoilt(self, values: Floats) -> Floats:
+        """How far their errors move these other eigenvalues, which is of the second order."""
+        gaps = np.maximum(np.abs(values[:, None] - self.values), self.residuals + np.finfo(float).tiny)
+        return np.sum(self.residuals**2 / gaps, axis=1)
 
 
 def _is_dwarfed(result: Result, plan: Plan, request: Request) -> bool:
@@ -79,48 +92,68 @@ def _noise(problem: Problem) -> float:
     return problem.rows.agreed(float(problem.residual_norms(products[2:] - products[0] - products[1])[0]))
 
 
-def _expanded(
-    problem: Problem, coarse: Result, fine: Result, size: float, spoilt: Callable[[Floats], Floats]
-) -> Result:
+def _polished(problem: Problem, vectors: Floats) -> _Outliers:
+    """Each product shrinks their parts along the other eigenvectors by as much as those are dwarfed. Collective."""
+    space, images = problem.space, np.empty_like(vectors)
+    for _ in range(_POWER_STEPS):
+        problem.fill_residuals(vectors, images, np.zeros(len(vectors)))
+        space.normalize(vectors := problem.as_vectors(images).copy())
+        vectors = ritz_vectors(problem, vectors)
+    values, weighed = problem.fill_residuals(vectors, images), np.array(list(space.weigh_each(vectors)))
+    for _ in range(2):
+        images -= space.combine(space.project(vectors, images).T, weighed)
+    values, norms = problem.rows.agreed((values, problem.residual_norms(images)))
+    return _Outliers(values, vectors, norms)
+
+
+def _purified(problem: Problem, outliers: Floats, vectors: Floats, is_huge: Mask) -> Floats:
+    """Each wholly in the span of U or wholly outside it, since A magnifies the least trace of the other. Collective."""
+    space = problem.space
+    along = space.combine(space.inner(outliers, vectors).T, outliers)
+    vectors = np.where(is_huge[:, None], along, vectors - along)
+    if is_huge.any():
+        vectors[is_huge] = ritz_vectors(problem, vectors[is_huge])
+    space.normalize(vectors)
+    return vectors
+
+
+def _expanded(problem: Problem, coarse: Result, fine: Result, size: float, outliers: _Outliers) -> Result:
     """The compressed problem's answer, as that of the problem itself. Collective."""
-    vectors = problem.users.from_the_user(fine.local_eigenvectors.T)
+    is_huge, rounding = np.abs(fine.eigenvalues) > size, 16 * problem.epsilon * coarse.summary["anorm"]
+    vectors = _purified(problem, outliers.vectors, problem.users.from_the_user(fine.local_eigenvectors.T), is_huge)
+    fine = replace(fine, _vectors=problem.users.for_the_user(vectors))
     quotients = problem.fill_residuals(vectors, residuals := np.empty_like(vectors))
     quotients, norms = problem.rows.agreed((quotients, problem.residual_norms(residuals)))
-    is_huge, rounding = np.abs(fine.eigenvalues) > size, 16 * problem.epsilon * coarse.summary["anorm"]
     values = np.maximum.accumulate(np.where(is_huge, quotients, fine.eigenvalues))
-    radii = np.where(is_huge, norms + 2 * rounding, fine.error_radii + spoilt(values))
-    asked = {name: coarse.summary[name] for name in ("anorm", "scale", "tol")}
+    radii = np.where(is_huge, norms + 2 * rounding, fine.error_radii + outliers.spoilt(values))
+    asked = {name: max(coarse.summary[name], fine.summary[name]) for name in ("anorm", "scale", "tol")}
     summary = fine.summary | asked | {"eigenvalues": values.tolist(), "error_radii": radii.tolist()}
     summary |= {"matvecs": problem.work_done, "spectrum_start": None}
     summary["frequencies"] = summary["frequencies"] and frequencies(values).tolist()
     return recertified(problem, replace(fine, summary=summary, eigenvalues=values, residuals=norms, error_radii=radii))
 
 
-def _without_outliers(problem: Problem, request: Request, coarse: Result, solve: Solver) -> Result | None:
-    """None if the operator's rounding hides the rest. Collective."""
+def _without_outliers(problem: Problem, request: Request, coarse: Result, seen: Floats, solve: Solver) -> Result | None:
+    """`seen` are the survey's Ritz values. None if the operator's rounding hides the rest. Collective."""
     scale, tol = coarse.summary["anorm"], _TIGHTEST / EPSILON * problem.epsilon
     sides = (Request(upper=-_HUGE * scale, loosest_tol=tol), Request(lower=_HUGE * scale, loosest_tol=tol))
-    found = [solve(problem, side, [coarse])[0] for side in sides]
-    huge = np.concatenate([each.eigenvalues for each in found])
-    if not (len(huge) and all(each.complete for each in found)):
+    found = [solve(problem, side, [coarse])[0] for side in sides if ((seen >= side.lower) & (seen <= side.upper)).any()]
+    if not (found and all(each.complete and each.count for each in found)):
         return None
     vectors = problem.users.from_the_user(np.concatenate([each.local_eigenvectors.T for each in found]))
-    rest = _deflated(problem, vectors, np.zeros(len(huge)), problem.epsilon)
-    size, noise = min(1.5 * estimate(rest, Request(count=1), 0)[0].anorm, _HUGE * scale), _noise(rest)
-    if not noise < _NOISE * size or (request.is_centred and abs(request.near) > size):
+    outliers = _polished(problem, vectors)
+    rest = _deflated(problem, outliers.vectors, 0 * outliers.values, problem.epsilon)
+    norm, noise = estimate(rest, Request(count=1), 0)[0].anorm, _noise(rest) + outliers.spoilt(np.zeros(1))[0]
+    size = min(1.5 * norm, _HUGE * scale)
+    if not noise / _NOISE < norm <= size or (request.is_centred and abs(request.near) > size):
         return None
     compress = _Compression(size)
-    compressed = _deflated(problem, vectors, compress(huge), max(8 * problem.epsilon, 4 * noise / size))
+    compressed = _deflated(
+        problem, outliers.vectors, compress(outliers.values), max(8 * problem.epsilon, 4 * noise / size)
+    )
     ends = {name: float(compress(getattr(request, name))) for name in ("lower", "upper")}
     fine = resolved(compressed, replace(request, **ends), solve, [*found, coarse])[0]  # type: ignore[arg-type]
-    residuals = np.concatenate([each.residuals for each in found])
-
-    def spoilt(values: Floats) -> Floats:
-        """By the errors of U, which are of the second order."""
-        gaps = np.maximum(np.abs(values[:, None] - huge), residuals + np.finfo(float).tiny)
-        return np.sum(residuals**2 / gaps, axis=1)
-
-    return _expanded(problem, coarse, fine, size, spoilt)
+    return _expanded(problem, coarse, fine, size, outliers)
 
 
 def resolved(problem: Problem, request: Request, solve: Solver, hints: list[Result]) -> tuple[Result, Plan]:
@@ -128,8 +161,12 @@ def resolved(problem: Problem, request: Request, solve: Solver, hints: list[Resu
     result, plan = solve(problem, request, hints)
     if problem.monitor.reason or not _is_dwarfed(result, plan, request):
         return result, plan
-    if not problem.stored and (fine := _without_outliers(problem, request, result, solve)) is not None:
-        return fine, plan
-    if (result.error_radii > _RESOLVED * np.abs(result.eigenvalues)).any() and result.summary["tol"] > 10 * _TIGHTEST:
-        return solve(problem, replace(request, loosest_tol=10 * _TIGHTEST), [result])
-    return result, plan
+    seen, fine = plan.spectrum.nodes * plan.survey.sign, None
+    if not problem.stored:
+        fine = _without_outliers(problem, request, result, seen, solve)
+    is_coarse = (result.error_radii > _RESOLVED * np.abs(result.eigenvalues)).any()
+    if fine is None and is_coarse and result.summary["tol"] > 10 * _TIGHTEST:
+        fine = solve(problem, replace(request, loosest_tol=10 * _TIGHTEST), [result])[0]
+    if fine is None:
+        return result, plan
+    return replace(fine, summary=fine.summary | {"resumed": result.summary["resumed"]}), plan

@@ -7,7 +7,7 @@ import numpy as np
 from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.measurement import accepted_pairs_of, measure
 from eed_mpi.deflation.pairs import AcceptedPairs
-from eed_mpi.deflation.refinement import rayleigh_ritz
+from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.outcomes import Window
@@ -37,10 +37,7 @@ def _orthogonalized(problem: Problem, factor: DeflationBasis, vectors: Floats, a
     comparable = np.abs(factor.records["value"]) <= _LARGER_SCALE * accuracy.scale
     for _ in range(2):
         vectors -= problem.space.combine(problem.space.inner(factor.vectors, vectors).T * comparable, factor.vectors)
-    products = np.empty_like(vectors)
-    problem.fill_residuals(vectors, products, np.zeros(len(vectors)))
-    gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, products)
-    return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
+    return ritz_vectors(problem, vectors)
 
 
 def stitch(

@@ -24,6 +24,13 @@ def rayleigh_ritz(gram: Floats, energy: Floats) -> Floats:
     return basis @ np.linalg.eigh(basis.conj().T @ (energy + energy.conj().T) @ basis)[1]
 
 
+def ritz_vectors(problem: Problem, vectors: Floats) -> Floats:
+    """Of their span, in ascending order. Collective."""
+    problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
+    gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, products)
+    return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
+
+
 def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Candidates:
     """Collective."""
     return measure(operator.problem, operator.factor, count, coordinator.target.accuracy, operator.transform)

@@ -22,7 +22,8 @@ from eed_mpi.runtime.agreement import together
 # Of the largest entry in the two rows. Leaves room for text files written with 14 digits.
 _ROUNDING_ASYMMETRY = 512 * EPSILON
 _ROUNDINGS = 8  # units in the last place of a coarser input: a scaling by D on both sides rounds a few times
-_CANCELLED, _SHARE_ROUNDED = 1e-6, 0.2  # the largest gap that cancellation explains, and the least share with one
+_CANCELLED = (1e-10, 1e-6)  # of a row: the gap that cancellation explains, and the same where small entries show it
+_SHARE_ROUNDED = 0.2
 _SHORT_ROW = 16  # entries
 _SAFE_MAGNITUDES = (1e-120, 1e120)  # squares of residuals must neither overflow nor vanish
 
@@ -72,18 +73,20 @@ def _is_one_triangle(stored: Any, mirrored: Any, layout: Rows, entries: Entries)
     return not all(sides)
 
 
-def _is_cancellation(gaps: Floats, row_scales: Floats, entries: int, layout: Rows) -> bool:
-    """Whether the `gaps` are what rounding leaves in TᵀKT: slight, and in a large share of its entries.
+def _is_cancellation(stored: Any, difference: Entries, row_scale: Floats, layout: Rows) -> bool:
+    """Whether the `difference` is what rounding leaves in TᵀKT: slight, and in a large share of its entries.
 
-    Its entries are far smaller than the terms of their sums, and a rigid-body mode's row is nothing but rounding.
-    Collective.
+    Those are far smaller than the terms of their sums, so the small ones are as far off as the large ones, and a
+    rigid-body mode's row is nothing but rounding. Collective.
     """
-    comm = layout.comm
-    typical = comm.allreduce(float(np.median(row_scales)) if len(gaps) else 0.0, MPI.MAX)
-    is_everywhere = comm.allreduce(len(gaps)) >= max(_SHARE_ROUNDED * comm.allreduce(entries), 3)
-    return is_everywhere and not comm.allreduce(
-        bool((gaps > _CANCELLED * np.maximum(row_scales, typical)).any()), MPI.LOR
-    )
+    comm, gaps, scales = layout.comm, np.abs(difference.values), row_scale[difference.rows]
+    if comm.allreduce(len(gaps)) < max(_SHARE_ROUNDED * comm.allreduce(stored.nnz), 3):
+        return False
+    typical = comm.allreduce(float(np.median(scales)) if len(gaps) else 0.0, MPI.MAX)
+    worst = layout.maximum(gaps / np.maximum(scales, typical))
+    entries = np.abs(np.ravel(stored[difference.rows, difference.columns])) if len(gaps) else gaps
+    spares_none = comm.allreduce(bool((gaps > 100 * worst * entries).any()), MPI.LOR)
+    return worst <= _CANCELLED[spares_none]
 
 
 def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries: Entries) -> Any:
@@ -113,7 +116,7 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
     is_serious, gap, entry = max(layout.comm.allgather(worst))
     kind, mean = ("Hermitian", "(A + Aᴴ)/2") if np.iscomplexobj(entries.values) else ("symmetric", "(A + Aᵀ)/2")
     cause = f"was {kind} only up to rounding in {given.name}"
-    if is_serious and _is_cancellation(gaps[gaps > 0], row_scale[difference.rows[gaps > 0]], stored.nnz, layout):
+    if is_serious and _is_cancellation(stored, difference, row_scale, layout):
         cause = f"was {kind} only up to rounding, as a reduced model is"
     elif is_serious and symmetrize:
         cause = f"was not {kind}"

@@ -11,6 +11,7 @@ from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices.coordinates import with_coordinates
 from eed_mpi.matrices.formats.members import role_of
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
+from eed_mpi.matrices.nodes import MOST_ROWS_IN_A_NODE
 from eed_mpi.matrices.numbering import PackedLabels
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
@@ -91,6 +92,10 @@ def _with_its_end_checked(stiffness: Either, mass: Either, title: str) -> Either
     longest_gap = np.diff(np.flatnonzero(has_entries)).max(initial=1) - 1
     is_freedom = mass.rows.gather((stiffness.diagonal() > 0) & (np.diff(stiffness.block.indptr) > 1))
     last = stiffness.numbering.name_of_row(end - 1)
+    if (
+        mass.nnz == has_entries.sum() and not mass.numbering.omits_empty_rows
+    ):  # a lumped one may spare its last node's rotations
+        longest_gap = max(longest_gap, MOST_ROWS_IN_A_NODE - 1)
     if is_freedom[end:].sum() > longest_gap:
         fix = "add a last line ENDDATA" if mass.numbering.omits_empty_rows else "add an entry of 0 for the last row"
         raise MatrixError(

@@ -39,6 +39,7 @@ class Survey:
     preconditioner: str | None = None  # of the block solver that made the estimate
     declined: str = ""  # why there is none, if one was asked for or tried
     block_steps: float = costs.BLOCK_STEPS  # that it should take for its first block
+    sign: int = 1  # −1 if the request and the spectrum are those of −A
     has_stayed: bool = False  # whether a start lies by its earlier eigenvalues, and so shows where a count ends
 
     @property

@@ -18,6 +18,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.agreement import on_root
 
 _SHIFT, _STEPS = 1e-10, 4  # of inverse iteration, beside a unit diagonal
+_PASSES = 3  # of orthogonalization. Each regains 7 digits, and with fewer one null vector would pass for several
 _NULL = (1e-9, 1e-5)  # the least and the greatest residual of a null vector; the entries' last digit decides
 _EXACT = 1e-13  # the same for one whose rows have mass. With more, it might be a true mode
 _SUSPECT = 1e9  # the norm of a scaled inverse, from which a null vector is looked for
@@ -48,8 +49,9 @@ def _null_vectors(unit: Problem, serial: bool, level: float) -> Floats:
         for _ in range(_STEPS):
             for vector in block:
                 unit.invert(vector.copy(), vector)
-            weights, mixing = rows.agreed(np.linalg.eigh(rows.inner(block, block)))
-            block = (mixing / np.sqrt(np.maximum(weights, 1e-14 * weights[-1]))).T @ block
+            for _ in range(_PASSES):
+                weights, mixing = rows.agreed(np.linalg.eigh(rows.inner(block, block)))
+                block = (mixing / np.sqrt(np.maximum(weights, 1e-14 * weights[-1]))).T @ block
         unit.fill_residuals(block, products := np.empty_like(block), np.zeros(len(block)))
         mixing = rows.agreed(np.linalg.eigh(rows.inner(products, products))[1])
         unit.fill_residuals(block := mixing.T @ block, products, np.zeros(len(block)))

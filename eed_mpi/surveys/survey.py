@@ -38,7 +38,7 @@ def survey(
     if preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
         asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance(given.has_stayed)
-        glance = Survey(asked, options, spectrum, prices, room, has_stayed=given.has_stayed)
+        glance = Survey(asked, options, spectrum, prices, room, sign=problem.sign, has_stayed=given.has_stayed)
         if not isinstance(view := preconditioned_view(problem, glance, given), str):
             return problem, view[0], HeadStart(given, block_solver=view[1])
         declined = view
@@ -54,5 +54,7 @@ def survey(
     prices = filters.filter_prices(spectrum, prices_of(problem, options.groups or 1), spectrum.interval_for(request)[1])
     prices = replace(prices, spare_ranks=1 if options.groups else problem.rows.comm.size)
     prices = replace(prices, may_use_blocks=preconditioning.may_use_blocks(options))
-    seen = Survey(request, options, spectrum, prices, room, declined=declined, has_stayed=given.has_stayed)
+    seen = Survey(
+        request, options, spectrum, prices, room, declined=declined, sign=problem.sign, has_stayed=given.has_stayed
+    )
     return problem, seen, HeadStart(given, start)

@@ -127,7 +127,7 @@ def test_the_callers_inverses_serve_operators(mode):
 
     operators = {"A": aslinearoperator(LINE), "M": aslinearoperator(MASS), "k": 4}
     pairs = eigsh(**operators, sigma=1.5, mode=mode, OPinv=inverse(LINE - 1.5 * MASS))
-    assert_pairs(*pairs, LINE, MASS, wanted(exact, 4, "LM", 1.5, mode))
+    assert_pairs(*pairs, LINE, MASS, wanted(exact, 4, "LM", 1.5, mode), mode)
     assert len(used) > 20
     if mode == "normal":
         used.clear()

@@ -96,8 +96,7 @@ UNRESOLVED = {
     "a tie, up to an end": (tied_by_penalty(1e30), {"upper": 0.02}),
     "a tie, by count": (tied_by_penalty(1e30), {"count": 3}),
     "a rotated penalty": (with_spectrum([1, 2, 3, 1e30]), {"upper": 2.5}),
-    "an operator, up to an end": (aslinearoperator(fixed_by_penalty(1e30, 8)), {"upper": 1}),
-    "an operator, by count": (aslinearoperator(fixed_by_penalty(1e30, 8)), {"count": 2}),
+    "an operator with a tie": (aslinearoperator(with_spectrum([*range(1, 9), 1e30])), {"upper": 2.5}),
     "a polynomial, as asked": (LINE, {"upper": 1, "transform": "chebyshev"}),
     "the paper, as asked": (LINE, {"count": 1, "transform": "none"}),
 }
@@ -109,6 +108,14 @@ def test_what_rounding_hides_is_incomplete(case):
     with pytest.warns(eed_mpi.IncompleteWarning, match="cannot be resolved"):
         result = eed_mpi.solve(matrix, **options)
     assert not result.complete and not result.proven
+
+
+@pytest.mark.parametrize("request_", [{"upper": 1}, {"count": 3}], ids=str)
+def test_an_operators_penalties_are_deflated(request_):
+    matrix = fixed_by_penalty(1e30, 8)
+    result, free = eed_mpi.solve(aslinearoperator(matrix), **request_), matrix.diagonal() < 1e30
+    assert result.complete and result.error_radii.max() < 1e-5 * result.eigenvalues[0]
+    assert result.eigenvalues == pytest.approx(np.linalg.eigvalsh(matrix.toarray()[free][:, free])[:3], rel=1e-12)
 
 
 @pytest.mark.parametrize("request_", [{"upper": 0}, {"count": 5}], ids=str)

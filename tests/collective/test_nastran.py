@@ -36,7 +36,7 @@ def test_dmig_in_every_field_format(style, file):
         assert np.array_equal(dense(matrix), K) and matrix.labels == [(1, 1), (1, 2), (1, 3), (2, 1)]
     result = eed_mpi.solve(f"{path}:KAAX", mass=f"{path}:MAAX", count=3)
     np.testing.assert_allclose(result.eigenvalues, np.sort(1 / la.eigvalsh(M, K)[1:]), rtol=1e-9)
-    assert result.summary["effective_mass"]["total"] == pytest.approx([5, 0, 1.5])
+    assert result.summary["effective_mass"] is None  # no rigid motion leaves this K unstrained
 
 
 def test_dmig_rows_are_those_of_both_matrices(file):
@@ -68,7 +68,7 @@ def test_several_matrices_are_listed_and_told_apart(write, file):
     assert np.array_equal(dense(eed_mpi.read_matrix(f"{path}:KXX")), K)
     alone = eed_mpi.read_matrix(file(write(LL=2 * K, KXX=K)))
     assert np.array_equal(dense(alone), K) and "LL (4 × 4), KXX" in alone.notices[0]
-    path = file(write(KXX=K) + write(KXX=2 * K))
+    path = file(write(KXX=K).removesuffix(b"ENDDATA\n") + write(KXX=2 * K))
     assert np.array_equal(dense(eed_mpi.read_matrix(f"{path}:KXX#2")), 2 * K)
     with pytest.raises(eed_mpi.MatrixError, match="KXX#1"):
         eed_mpi.read_matrix(f"{path}:KXX")

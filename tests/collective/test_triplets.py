@@ -109,7 +109,9 @@ def test_labels_are_stored_and_must_match(write, folder):
 
 def test_calculix_lists_its_rows_beside_the_matrix(write):
     write("3.1\n3.2\n9.1\n9.3\n10.1\n", "job.dof")
-    matrix = eed_mpi.read_matrix(write(LOWER, "job.sti"))
+    with pytest.raises(eed_mpi.MatrixError, match="cut short"):
+        eed_mpi.read_matrix(write(LOWER, "job.sti"))
+    matrix = eed_mpi.read_matrix(write(LOWER + "5 5 0.\n", "job.sti"))
     assert (matrix.n, matrix.labels[2:]) == (5, [(9, 1), (9, 3), (10, 1)])
     write("3.1\n", "job.dof")
     with pytest.raises(eed_mpi.MatrixError, match="dof file lists"):

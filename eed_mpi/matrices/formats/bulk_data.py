@@ -14,6 +14,7 @@ from eed_mpi.matrices.text import decoded
 _INCLUDE = re.compile(r"\s*INCLUDE\b[\s,]*(.*)", re.IGNORECASE)
 _NAME = re.compile(r"[A-Z][A-Z0-9]*")
 _LONGEST_LINE, _LONGEST_PATH = 10_000, 4096
+_AFTER_THE_END = 1 << 16
 _DEEPEST, _MOST_FILES = 10, 10_000  # of INCLUDE
 
 
@@ -74,7 +75,7 @@ class _Deck:
 
 
 def cards(text: Any, path: Path, most_fields: int) -> Iterator[Card]:
-    """ENDDATA is the last, if it is there."""
+    """ENDDATA is the last, if it is there. Its one field is the start of the text after it."""
     text.seek(0)
     card = Card("?", "line 1", [])
     for place, line, has_end in _Deck(path).lines(text, (path,)):
@@ -92,5 +93,6 @@ def cards(text: Any, path: Path, most_fields: int) -> Iterator[Card]:
         if len(card.fields) > most_fields:
             raise MatrixError(f"The card in {card.place} is too long for the memory. Check the file.")
         if card.name == "ENDDATA":
+            card.fields = [text.read(_AFTER_THE_END)]
             break
     yield card

@@ -142,6 +142,10 @@ class _Bulk:
             self.systems[int(first or 0)] = fields[5]
         elif card.name == "PARAM" and first in _SCALE_FACTORS and real(fields[1] or "1") != 1:
             self.notices.append(f"PARAM {first} in {card.place} is not applied: the matrices are read as they stand.")
+        elif card.name == "ENDDATA" and _CARD.search(fields[0]):
+            self.notices.append(
+                f"The DMIG cards after the ENDDATA in {card.place} are not read, as Nastran reads none."
+            )
         else:
             self._check_other(card, first)
         self._before = card.name
