@@ -66,7 +66,7 @@ def _is_dwarfed(result: Result, plan: Plan, request: Request) -> bool:
     ends = [end for end in (request.lower, request.upper) if math.isfinite(end) and not result.count]
     is_small = np.abs(np.r_[result.eigenvalues, ends]) < _DWARFED * spectrum.scale
     huge = spectrum.counts[np.abs(spectrum.nodes) > _HUGE * spectrum.scale].sum()
-    return bool(is_small.any() and huge <= min(_FEW + 2 * result.count, prices.n / 2))
+    return bool(is_small.any() and 0 < huge <= min(_FEW + 2 * result.count, prices.n / 2))
 
 
 def _deflated(problem: Problem, vectors: Floats, shifts: Floats, epsilon: float) -> Problem:

@@ -37,6 +37,12 @@ def test_a_probe_for_more_than_there_is(seed):
     check_tiny(seed, "multipliers")
 
 
+@pytest.mark.parametrize("n", [1, 30])
+def test_nothing_dwarfs_the_values_of_a_zero_operator(n):
+    result = eed_mpi.solve(aslinearoperator(sp.csr_matrix((n, n))), upper=0.0)
+    assert result.complete and result.eigenvalues.tolist() == [0.0] * n
+
+
 def test_near_in_hertz_is_verified_in_hertz(folder):
     matrix = sp.diags((2 * np.pi * np.array([1.0, 15, 40, 50])) ** 2)
     assert eed_mpi.solve(matrix, hertz=True, near=10, count=1, out=folder).frequencies == pytest.approx([15])

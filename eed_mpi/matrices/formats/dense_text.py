@@ -14,11 +14,11 @@ _MOST_LINES = 1000  # that are looked at
 
 
 def _lines(text: Any) -> Iterator[tuple[int, list[str], dict[str, str]]]:
-    """Those of numbers alone, each with the lines before it and its spelling."""
+    """Those that are mostly numbers, each with the lines before it and its spelling."""
     for before, line in enumerate(islice(iter(lambda: text.readline(tables.LONGEST_LINE), ""), _MOST_LINES)):
         spelling = tables.loose_spelling(commas=bool(tables.COMMA_FIRST.match(line)))
         words = line.translate(str.maketrans(spelling)).partition("%")[0].split()
-        if words and all(NUMBER.fullmatch(word.replace(",", ".")) for word in words):
+        if 2 * sum(bool(NUMBER.fullmatch(word.replace(",", "."))) for word in words) > len(words):
             yield before, words, spelling
 
 
@@ -29,12 +29,11 @@ def _header(text: Any) -> Header | None:
     is_declared = len(lines) > 2 and lines[0][1] == [str(len(lines[1][1]))] * 2 and lines[0][1] != ["2", "2"]
     (before, first, spelling), *_ = rows = lines[is_declared:]
     n = len(first)
-    if n > max(_INDICES):
-        is_dense = all(len(words) == n for _, words, _ in rows[:2])
-    else:
-        indices = [float(word.replace(",", ".")) for _, words, _ in rows for word in words[: _INDICES.get(n, 0)]]
-        could_be_entries = all(index.is_integer() and (index >= 0 or n == max(_INDICES)) for index in indices)
-        is_dense = [len(words) for _, words, _ in rows] == [n] * n and (is_declared or not could_be_entries)
+    indices = [word for _, words, _ in rows for word in words[: _INDICES.get(n, 0)]]
+    values = [float(word) for word in indices if NUMBER.fullmatch(word)]
+    could_be_entries = all(value.is_integer() and (value >= 0 or n == max(_INDICES)) for value in values)
+    is_square = [len(words) for _, words, _ in rows] == [n] * n
+    is_dense = n > max(_INDICES) or (is_square and (is_declared or not could_be_entries))
     return Header(n, n, n, Triangle.BOTH, before, layout="rows", spelling=spelling) if is_dense else None
 
 

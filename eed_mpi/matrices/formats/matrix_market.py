@@ -91,7 +91,8 @@ def _table(header: Header) -> Table:
         return f"Indices must be whole numbers from {first} to {last}. Fix the line or the declared size."
 
     source = "The first row" if header.layout == "rows" else "The banner"
-    width_fault = f"{source} calls for {header.fields} numbers on each line. Fix the line or {source.lower()}."
+    remedy = f"Fix the line or {source.lower()}, and write decimal points."
+    width_fault = f"{source} calls for {header.fields} numbers on each line. {remedy}"
     spelling = str.maketrans(tables.PLAIN | header.spelling)
     return Table(header.fields, 0 if header.dense else 2, first, last, index_fault, width_fault, spelling, header.end)
 

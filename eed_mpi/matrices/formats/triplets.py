@@ -107,7 +107,7 @@ def _checked_head(text: Any) -> Head:
     if head.fields not in (2, 3, 4, _LABELLED):
         raise MatrixError(
             f"Line {head.skipped + 1} holds {head.fields} numbers. Write a row, a column and a value, or Abaqus's "
-            "five columns, with decimal points. A dense matrix needs as many numbers on every line."
+            "five columns, with decimal points."
         )
     tables.skip_to(text, head.skipped)
     return head
