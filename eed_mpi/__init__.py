@@ -8,7 +8,6 @@ from eed_mpi.runtime import startup  # noqa: F401  (before anything that loads N
 # isort: split
 from eed_mpi.api.convert import convert, read_matrix
 from eed_mpi.api.count import Count, count
-from eed_mpi.api.released_eigsh import eigsh
 from eed_mpi.api.solve import solve
 from eed_mpi.api.verify import Verification, verify
 from eed_mpi.certificate.bounds import Certificate
@@ -26,7 +25,6 @@ from eed_mpi.errors import (
     StorageError,
 )
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.options import Options
 from eed_mpi.results.result import Result, load
 from eed_mpi.runtime.monitor import Progress
 from eed_mpi.runtime.versions import __version__
@@ -44,7 +42,6 @@ __all__ = [
     "Matrix",
     "MatrixError",
     "OptionError",
-    "Options",
     "Progress",
     "Result",
     "SetupError",
@@ -53,7 +50,6 @@ __all__ = [
     "__version__",
     "convert",
     "count",
-    "eigsh",
     "load",
     "read_matrix",
     "solve",

@@ -20,10 +20,6 @@ class OptionError(InputError):
     """An option is unknown, out of range or at odds with another."""
 
 
-class TooManyError(OptionError):
-    """The count is more than the number of eigenvalues."""
-
-
 class MatrixError(InputError):
     """A matrix is missing, unreadable, ambiguous, too large, or not symmetric or Hermitian."""
 

@@ -14,10 +14,10 @@ from mpi4py import MPI
 from planted import search_seeds
 from spectra import grid, path_laplacian
 
-import eed_mpi
 from eed_mpi.certificate.block_probe import BlockProbe
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.matrices.pencils import obtain_both
+from eed_mpi.options import Options
 from eed_mpi.planning.outcomes import Ending
 from eed_mpi.preconditioners.building import build_preconditioner
 from eed_mpi.problems.routes import problem_for
@@ -47,7 +47,7 @@ def probed(seed, name, withholds=True):
     threshold = values[count - 1] + (values[count] - values[count - 1]) * random.choice([1e-3, 0.1, 0.5, 0.9])
     kept = np.delete(np.arange(count), random.integers(count)) if withholds else np.arange(count)
     with start_job(MPI.COMM_WORLD) as job:
-        given = obtain_both(stiffness, eed_mpi.Options(count=1, mass=mass, coordinates=places), job.comm)
+        given = obtain_both(stiffness, Options(count=1, mass=mass, coordinates=places), job.comm)
         problem = problem_for(job, *given, Monitor(job.comm, None, None))
         below = problem.users.from_the_user(vectors[given[0].rows.start : given[0].rows.stop, :count].T)
         form, precondition = build_preconditioner(problem, None, 0.0)

@@ -16,7 +16,7 @@ def line(n):
     return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n)).tocsr()
 
 def check(matrix, **options):
-    values = eed_mpi.eigsh(matrix, 4, comm=MPI.COMM_SELF, **options)[0]
+    values = eed_mpi.solve(matrix, count=4, comm=MPI.COMM_SELF, **options).eigenvalues
     np.testing.assert_allclose(values, 2 - 2 * np.cos(np.pi * np.arange(1, 5) / (matrix.shape[0] + 1)), atol=1e-10)
 """
 

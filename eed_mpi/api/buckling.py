@@ -16,7 +16,6 @@ from eed_mpi.planning.load_factors import reciprocal, reciprocal_radii
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.result import Result
-from eed_mpi.results.storage import LATEST_FORMAT
 
 _SUMMED = ("steps", "resumed", "count")
 
@@ -99,7 +98,7 @@ def _in_load_factors(result: Result, problem: Problem, options: Options) -> Resu
     windows = [
         row | {end: _factor_or_none(row[end]) or 0.0 for end in ("lower", "upper")} for row in summary["windows"]
     ]
-    summary = summary | ends | {"requested_count": options.count, "format_version": LATEST_FORMAT, "windows": windows}
+    summary = summary | ends | {"requested_count": options.count, "windows": windows}
     summary |= {"matrix": stiffness.name, "nnz": stiffness.nnz, "mass": None, "buckling": geometric.name}
     summary |= {
         "eigenvalues": factors.tolist(),

@@ -15,7 +15,7 @@ from eed_mpi.deflation.memory import solve_bytes
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
-from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
+from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among, refuse_unknown
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import Accuracy, accuracy_for
 from eed_mpi.planning.request import Request
@@ -66,7 +66,7 @@ class _ExactCount:
 
     def __init__(self, problem: Problem, options: Options, serial: bool) -> None:
         self._problem, self._serial = problem, serial
-        self._options = replace(options, groups=1, mu=None, tol=None, transform="auto", max_seconds=None)
+        self._options = replace(options, groups=1, transform="auto")
         self._counter = inertia.Counter(problem, Counts())
         self.doubtful = 0  # eigenvalues that may lie on either side of an end
 
@@ -196,6 +196,7 @@ def count(
     mass: Any = None,
     buckling: Any = None,
     drop_fixed: bool | None = None,
+    coordinates: Any = None,
     hertz: bool = False,
     laplacian: bool = False,
     normalized: bool = False,
@@ -208,12 +209,14 @@ def count(
     memory: int | str | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     comm: Any = None,
-    **options: Any,
+    **unknown: Any,
 ) -> Count:
-    """Count by inertia where that is affordable, or else estimate. Takes the options of `solve`. Collective."""
-    chosen = Options.from_keywords(keywords_among(locals()) | options)
-    if chosen.count is not None:
+    """Count by inertia where that is affordable, or else estimate. The keywords are those of `solve`. Collective."""
+    keywords = keywords_among(locals())
+    refuse_unknown(unknown, keywords, "option of count,")
+    if upper is None and lower is None and buckling is None:
         raise OptionError("Counting needs an interval: --upper U, --lower L, or both.")
+    chosen = Options.from_keywords(keywords)
     with start_job(communicator_of_both(A, chosen.mass, comm, chosen.buckling)) as job:
         job.apply(chosen)
         matrix, mass = obtain_both(A, chosen, job.comm)

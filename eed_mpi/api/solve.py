@@ -174,7 +174,17 @@ def solve(
     The keywords are named like the flags. `progress=True` draws a bar, and a function is called
     on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
     """
-    result = solve_quietly(A, comm=comm, progress=progress, **keywords_among(locals()), **unknown)
+    keywords = keywords_among(locals()) | unknown
+    ranks = communicator_of_both(A, mass, comm, buckling)
+    with start_job(ranks) as job:
+        job.apply(options := checked_options(job, keywords))
+        callback = progress_callback(job, progress)
+        result, writer = _solve(job, A, options, Monitor(job.comm, options.max_seconds, callback))
+        if isinstance(callback, ProgressBar) and result.complete:
+            callback.finish(result.count)
+        result = replace(result, _rows=result._rows.on(ranks))
+        if writer is not None:
+            _store(result, writer)
     if not result.complete:
         warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
     return result
@@ -202,19 +212,3 @@ def progress_callback(job: Job, progress: Any) -> Any:
     if progress is True:
         return job.own(ProgressBar(stays=True)) if job.comm.rank == 0 else None
     return None if progress is False else progress
-
-
-def solve_quietly(A: Any, *, comm: Any = None, progress: Any = None, **options: Any) -> Result:
-    """`solve` without its warning: filtering one out would change the filters of every thread. Collective."""
-    ranks = communicator_of_both(A, options.get("mass"), comm, options.get("buckling"))
-    with start_job(ranks) as job:
-        chosen = checked_options(job, options)
-        job.apply(chosen)
-        callback = progress_callback(job, progress)
-        result, writer = _solve(job, A, chosen, Monitor(job.comm, chosen.max_seconds, callback))
-        if isinstance(callback, ProgressBar) and result.complete:
-            callback.finish(result.count)
-        result = replace(result, _rows=result._rows.on(ranks))
-        if writer is not None:
-            _store(result, writer)
-    return result

@@ -21,7 +21,7 @@ from eed_mpi.planning.preconditioning import name_asked_for
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.result import Result
-from eed_mpi.results.storage import format_for
+from eed_mpi.results.storage import FORMAT
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.versions import versions
 from eed_mpi.search.findings import Findings
@@ -166,9 +166,8 @@ def conclude(findings: Findings) -> Result:
     degree = max((outcome.degree for outcome in outcomes if outcome.degree), default=None)
     from_the_bottom = verdict.complete and sign > 0 and findings.history.ends[0] == -math.inf and len(records)
     request = replace(Request.of(options), lower=0.0) if choice.unstable else Request.of(options)
-    later = (options.near is not None, options.largest, mass is not None, matrix.normalized, problem.is_complex)
     summary = {
-        "format_version": format_for(options, any(later)),
+        "format_version": FORMAT,
         "status": "complete" if verdict.complete else "incomplete",
         "matrix": matrix.name,
         "mass": None if mass is None else mass.name,

@@ -7,13 +7,13 @@ from typing import Any
 
 from eed_mpi import OptionError
 from eed_mpi.matrices.text import decoded
-from eed_mpi.results.storage import FIRST_FORMAT
 
 if sys.version_info >= (3, 11):
     import tomllib
 else:
     import tomli as tomllib
 
+_FORMAT = 1
 _UNQUOTED_VALUE = re.compile(r"""^([^#="'\n]*=)([^#"'\n]*)""", re.MULTILINE)
 
 
@@ -50,8 +50,6 @@ def read_config(path: Path) -> dict[str, Any]:
         if isinstance(value, str) and "\ufffd" in value:
             raise OptionError(f"The value of {key!r} in {path} is in an unknown code page. Save the file as UTF-8.")
         config[name] = value
-    if (version := config.pop("format_version", FIRST_FORMAT)) != FIRST_FORMAT:
-        raise OptionError(
-            f"{path} has format version {version!r}, and this release reads {FIRST_FORMAT}. Upgrade eed-mpi."
-        )
+    if (version := config.pop("format_version", _FORMAT)) != _FORMAT:
+        raise OptionError(f"{path} has format version {version!r}, and this release reads {_FORMAT}. Upgrade eed-mpi.")
     return config

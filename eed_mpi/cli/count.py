@@ -2,22 +2,24 @@
 
 import argparse
 from dataclasses import asdict
+from inspect import signature
 
 import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, Console
-from eed_mpi.results.storage import FIRST_FORMAT
 from eed_mpi.results.words import plural
 from eed_mpi.runtime.memory import describe_bytes
+
+_FLAGS = signature(eed_mpi.count).parameters.keys() & settings.FLAGS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     settings.add_matrix_and_config(parser)
-    settings.add_flags(parser, settings.SOLVE_FLAGS)
+    settings.add_flags(parser, _FLAGS)
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    options = settings.merged(arguments, console, settings.SOLVE_FLAGS)
+    options = settings.merged(arguments, console, _FLAGS)
     counted = eed_mpi.count(settings.take_matrix(options), **options)
     if counted.exact:
         text = f"Exactly {plural(counted.count, 'eigenvalue')} in the interval, by inertia."
@@ -29,6 +31,6 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         text = f"About {counted.count} ± {counted.error:.0f} eigenvalues in the interval: a stochastic estimate."
     memory = f"{describe_bytes(counted.memory_bytes)} of memory a rank"
     text += f"\nA solve on {plural(counted.ranks, 'rank')} needs about {memory}, factorizations aside."
-    console.answer({"format_version": FIRST_FORMAT, **asdict(counted)}, text)
+    console.answer({"format_version": 1, **asdict(counted)}, text)
     console.warn(counted.warnings)
     return COMPLETE

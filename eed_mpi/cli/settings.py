@@ -78,7 +78,6 @@ _SECTIONS: dict[str, dict[str, Flag]] = {
     },
 }
 FLAGS = {name: described for section in _SECTIONS.values() for name, described in section.items()}
-SOLVE_FLAGS = tuple(FLAGS)
 _PATHS = ("matrix", "mass", "buckling", "coordinates", "start")
 # A flag that says what to find displaces the config's keys that say something else.
 _DISPLACED = {
@@ -126,7 +125,8 @@ def _typed(name: str, value: Any, is_list: bool) -> Any:
 
 
 def _from_config(path: Path, names: Collection[str], lists: Collection[str]) -> dict[str, Any]:
-    config = read_config(path)
+    """One config serves every command, so the keys of another command's flags are left out."""
+    config = {key: value for key, value in read_config(path).items() if key in names or key not in FLAGS}
     refuse_unknown(config, [*names, "matrix", "json", "petsc_options"], f"key in {path}:")
     for name, kind in (*((name, str) for name in _PATHS), ("json", bool), ("petsc_options", dict)):
         if not isinstance(config.get(name, kind()), kind):

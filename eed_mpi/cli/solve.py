@@ -23,7 +23,7 @@ _MOST_LISTED = 300  # beyond this, eigenvalues.csv is the place to read them
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     settings.add_matrix_and_config(parser)
-    settings.add_flags(parser, settings.SOLVE_FLAGS)
+    settings.add_flags(parser, settings.FLAGS)
 
 
 def command_line(words: list[str]) -> str:
@@ -74,7 +74,7 @@ def _text(result: eed_mpi.Result, out: object, console: Console) -> str:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
-    options = settings.merged(arguments, console, settings.SOLVE_FLAGS)
+    options = settings.merged(arguments, console, settings.FLAGS)
     try:
         result = eed_mpi.solve(settings.take_matrix(options), progress=console.progress, keep_setup=False, **options)
     except eed_mpi.IncompleteError as error:

@@ -17,7 +17,7 @@ import numpy as np
 
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.results import storage
-from eed_mpi.results.fingerprint import SINCE_FORMAT_3, has_complex_vectors
+from eed_mpi.results.fingerprint import has_complex_vectors
 from eed_mpi.results.folder import CHECKPOINT_VECTORS
 from eed_mpi.results.saved import Block, Record, blocks_of
 from eed_mpi.runtime.agreement import on_root, together
@@ -114,13 +114,8 @@ class Checkpoint:
     def begin(self, fingerprint: Record, requests: list[Any]) -> None:
         """Make the log hold the sound records and no others, in today's format. Collective."""
         generation = self.header.get("generation") or new_generation(self._rows)
-        version = storage.LATEST_FORMAT if fingerprint.keys() & SINCE_FORMAT_3 else storage.SECOND_FORMAT
-        self.header = {
-            "format_version": version,
-            "fingerprint": fingerprint,
-            "generation": generation,
-            "requests": requests,
-        }
+        self.header = {"format_version": storage.FORMAT, "fingerprint": fingerprint, "generation": generation}
+        self.header["requests"] = requests
         on_root(
             self._rows.comm, lambda: storage.write_text(self._log, "".join(map(_line, [self.header, *self.records])))
         )

@@ -12,7 +12,7 @@ from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.options import Options
 
-SINCE_FORMAT_3 = ("buckling", "drop_fixed")
+_KINDS = ("mass", "complex", "buckling", "drop_fixed")
 
 _SKETCH_AGREEMENT = 1e-12
 _ENTRIES_PER_CHUNK = 16384  # so that the hashes stay in the cache
@@ -75,7 +75,7 @@ def has_complex_vectors(marks: Mapping[str, Any]) -> bool:
 
 
 def same_matrix(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    if one["n"] != other["n"] or any((mark in one) != (mark in other) for mark in ("mass", "complex", *SINCE_FORMAT_3)):
+    if one["n"] != other["n"] or any((mark in one) != (mark in other) for mark in _KINDS):
         return False
     if "mass" in one and not same_matrix(one["mass"], other["mass"]):
         return False

@@ -15,22 +15,12 @@ from mpi4py import MPI
 
 from eed_mpi.errors import FolderError, StorageError
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.options import Options
 from eed_mpi.runtime.agreement import on_root, together
 
-# A file gets the lowest version whose readers understand it. docs/results.md says what needs which.
-FIRST_FORMAT, SECOND_FORMAT, LATEST_FORMAT = 1, 2, 3
+FORMAT = 3  # of the results, checkpoints and sweeps that are written; all earlier ones are read too
 
 _LONGEST_MPI_PATH = 190
 _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
-
-
-def format_for(options: Options, needs_the_second: bool) -> int:
-    """Of a result or a sweep. Earlier releases know no count from an end, no load factors and no dropped rows."""
-    is_from_an_end = options.count is not None and (options.lower is not None or options.upper is not None)
-    if is_from_an_end or options.buckling is not None or options.drop_fixed:
-        return LATEST_FORMAT
-    return SECOND_FORMAT if needs_the_second else FIRST_FORMAT
 
 
 def stored_type(is_complex: bool) -> np.dtype[Any]:
@@ -39,9 +29,9 @@ def stored_type(is_complex: bool) -> np.dtype[Any]:
 
 def check_version(record: Mapping[str, Any], path: Path) -> None:
     version = record.get("format_version")
-    if version not in range(FIRST_FORMAT, LATEST_FORMAT + 1):
+    if version not in range(1, FORMAT + 1):
         raise FolderError(
-            f"{path} has format version {version!r}, and this release reads up to {LATEST_FORMAT}. Upgrade eed-mpi."
+            f"{path} has format version {version!r}, and this release reads up to {FORMAT}. Upgrade eed-mpi."
         )
 
 

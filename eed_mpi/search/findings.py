@@ -10,7 +10,7 @@ from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.memory import check_solve_fits, new_basis
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.deflation.start import Start
-from eed_mpi.errors import IncompleteError, OptionError, TooManyError
+from eed_mpi.errors import IncompleteError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.options import Options, check_groups
 from eed_mpi.planning.outcomes import Failure, History, Window
@@ -50,7 +50,7 @@ def _check(problem: Problem, options: Options, count: int | None) -> None:
         )
     if count is not None and count > n:
         held = f"the matrix has {n} rows" if n == given.matrix.rows.n else f"only {n} eigenvalues are finite"
-        raise TooManyError(f"--count is {count}, but {held}. Ask for fewer.")
+        raise OptionError(f"--count is {count}, but {held}. Ask for fewer.")
     if not problem.has_norm and options.transform not in ("auto", "invert"):
         raise OptionError(f"--transform {options.transform} needs M⁻¹, and the mass matrix is singular. Use auto.")
     if options.tol is not None and options.tol < problem.epsilon:

@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 import eed_mpi
 from eed_mpi.matrices.pencils import obtain_both
-from eed_mpi.options import check_groups
+from eed_mpi.options import Options, check_groups
 from eed_mpi.results.fingerprint import fingerprint_of
-from eed_mpi.results.storage import format_for
+from eed_mpi.results.storage import FORMAT
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.memory import rank_memory, split_into
@@ -23,8 +23,20 @@ from eed_mpi.studies.sweep_folder import Point
 
 AXES = ("upper", "mu", "tol")
 _OF_THE_SWEEP = ("groups", "overwrite", "resume", "matrix", "out", "max_seconds", "memory")
-_DEFINING = ("lower", "count", "transform", "ncv", "batch", "seed", "warm_start", "completeness")
-_DEFINING_SINCE_FORMAT_2 = ("near", "largest", "hertz", "normalized")
+_DEFINING = [
+    "lower",
+    "count",
+    "near",
+    "largest",
+    "hertz",
+    "normalized",
+    "transform",
+    "ncv",
+    "batch",
+    "seed",
+    "warm_start",
+    "completeness",
+]
 
 
 def points_of(settings: Mapping[str, Any]) -> list[Point]:
@@ -39,11 +51,11 @@ def points_of(settings: Mapping[str, Any]) -> list[Point]:
     return [dict(zip(AXES, values, strict=True)) for values in itertools.product(*unique)]
 
 
-def _check_some_point_is_valid(points: list[Point], shared: Mapping[str, Any]) -> eed_mpi.Options:
+def _check_some_point_is_valid(points: list[Point], shared: Mapping[str, Any]) -> Options:
     errors = []
     for point in points:
         try:
-            return eed_mpi.Options.from_keywords({**shared, **point})
+            return Options.from_keywords({**shared, **point})
         except eed_mpi.OptionError as error:
             errors.append(error)
     raise errors[0]
@@ -77,21 +89,12 @@ def run(source: Any, folder: Path, settings: Mapping[str, Any], index: int | Non
         read, memory = obtain_both(source, options, job.comm), rank_memory(job.comm)
     matrix, mass = (part and replace(part, rows=part.rows.on(world)) for part in read)
     assert isinstance(matrix, eed_mpi.Matrix)
-    plan: dict[str, Any] = {
+    plan = {
+        "format_version": FORMAT,
         "matrix": matrix.name,
         "fingerprint": fingerprint_of(matrix, mass, options),
         "points": points,
-    }
-    plan["settings"] = {name: getattr(options, name) for name in _DEFINING}
-    later = {
-        name: value
-        for name in _DEFINING_SINCE_FORMAT_2
-        if (value := getattr(options, name)) is not None and value is not False
-    }
-    plan = {
-        "format_version": format_for(options, bool(later or mass or matrix.is_complex)),
-        **plan,
-        "settings": plan["settings"] | later,
+        "settings": {name: getattr(options, name) for name in _DEFINING},
     }
     on_root(world, lambda: sweep_folder.register(folder, plan, overwrite))
 

@@ -15,6 +15,7 @@ Point = dict[str, float | None]
 
 PLAN, TABLE, PLOT = "sweep.json", "sweep.csv", "sweep.png"
 _FAILURE = "failure.txt"
+_UNSAID = {"near": None, "largest": False, "hertz": False, "normalized": False}  # what a stored plan may leave out
 _FIGURES = (
     *("count", "mu", "gap", "tau", "stable", "omega", "omega_bound", "residual_fro", "max_residual"),
     *("backward_error", "backward_error_bound", "anorm", "transform", "ranks", "steps", "matvecs"),
@@ -42,7 +43,8 @@ def read_plan(folder: Path) -> dict[str, Any]:
 
 
 def _agrees(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
-    return same_matrix(one["fingerprint"], other["fingerprint"]) and one["settings"] == other["settings"]
+    settings = [_UNSAID | plan["settings"] for plan in (one, other)]
+    return same_matrix(one["fingerprint"], other["fingerprint"]) and settings[0] == settings[1]
 
 
 def register(folder: Path, plan: Mapping[str, Any], overwrite: bool) -> None:

@@ -179,14 +179,6 @@ def test_faults_are_value_errors(arguments):
     assert isinstance(caught.value, eed_mpi.EedError)
 
 
-def test_the_released_name_keeps_its_default_and_gains_the_rest():
-    np.testing.assert_allclose(eed_mpi.eigsh(LINE, 2, return_eigenvectors=False), VALUES[:2], atol=1e-12)
-    assert_pairs(*eed_mpi.eigsh(LINE, 3, which="LM"), LINE, None, VALUES[-3:])
-    assert_pairs(*eed_mpi.eigsh(LINE, 3, M=2 * sp.eye(60)), LINE, 2 * sp.eye(60), VALUES[:3] / 2)
-    with pytest.raises(eed_mpi.IncompleteError):
-        eed_mpi.eigsh("laplace:40x40", 50, ncv=10, max_seconds=0)
-
-
 @pytest.mark.parametrize("normed", [False, True])
 def test_scikit_learn_embeds_alike(normed, monkeypatch):
     points = np.random.default_rng(0).random((400, 2)) * [3, 1]

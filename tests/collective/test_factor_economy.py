@@ -24,6 +24,7 @@ from eed_mpi.matrices.checks import make_symmetric
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.setup import checksum
+from eed_mpi.options import Options
 from eed_mpi.planning import costs
 from eed_mpi.problems.routes import problem_for
 from eed_mpi.runtime.job import start_job
@@ -82,7 +83,7 @@ def test_a_survey_weighs_smooth_modes_fairly_beside_multipliers():
     stiffness, mass, _ = tied_solid(0)
     modes = np.pad(la.eigh(K.toarray(), M.toarray(), subset_by_index=(0, 19))[1], ((0, 20), (0, 0)))
     with start_job(WORLD) as job:
-        given = obtain_both(stiffness, eed_mpi.Options(count=1, mass=mass), job.comm)
+        given = obtain_both(stiffness, Options(count=1, mass=mass), job.comm)
         problem = problem_for(job, *given, Monitor(job.comm, None, None))
         own = problem.users.from_the_user(modes[given[0].rows.start : given[0].rows.stop].T)
         weights = [problem.space.inner(own, problem.random(draw)) ** 2 for draw in range(40)]
