@@ -11,7 +11,6 @@ from eed_mpi.certificate.selection import Chosen, choose_pairs
 from eed_mpi.certificate.verdict import Verdict, cautions, judge, why_failed
 from eed_mpi.deflation.coordinator import recommended_mu
 from eed_mpi.deflation.measurement import projected_residuals
-from eed_mpi.deflation.next_vectors import keep_surplus
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices
@@ -153,8 +152,6 @@ def conclude(findings: Findings) -> Result:
     noise = replace(plan.spectrum, graded=False).rounding / 2
     radii = np.maximum(chosen["radius"], (chosen["residual"] - noise) * problem.has_norm)
     values, found_order = sign * chosen["value"], np.searchsorted(in_order, order)
-    if plan.request.count and plan.request.from_the_bottom and not plan.method.inverts_first:
-        keep_surplus(problem.given.setup, factor, by_serial[order])
     vectors = factor.release(by_serial[order])
     deflated = deflated.subset(in_order)
     certificate = _certify(problem, deflated, vectors, found_order, promise)

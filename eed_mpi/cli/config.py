@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from eed_mpi import OptionError
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.formats.fortran import plain
+from eed_mpi.matrices.streams import decoded
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -14,12 +15,14 @@ else:
     import tomli as tomllib
 
 _FORMAT = 1
+_NUMBER = re.compile(r"\b\d\S*")
 _UNQUOTED_VALUE = re.compile(r"""^([^#="'\n]*=)([^#"'\n]*)""", re.MULTILINE)
 
 
 def _plain(assignment: re.Match[str]) -> str:
     """TOML spells `TRUE`, `1D-8` and a no-break space in one way only; none can mean anything else."""
-    return (assignment[1] + re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", assignment[2].lower())).replace("\xa0", " ")
+    value = _NUMBER.sub(lambda number: plain(number[0]), assignment[2].lower())
+    return (assignment[1] + value).replace("\xa0", " ")
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:

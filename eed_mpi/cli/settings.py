@@ -11,12 +11,9 @@ from eed_mpi import OptionError
 from eed_mpi.cli.config import read_config
 from eed_mpi.cli.console import Console
 from eed_mpi.matrices.files import file_and_variable
+from eed_mpi.matrices.formats.fortran import number
 from eed_mpi.options import CHOICES, flag, refuse_unknown
 from eed_mpi.runtime.agreement import on_root
-
-
-def number(text: str) -> float:
-    return float(text.lower().replace("d", "e"))  # Fortran's exponents too
 
 
 def numbers(text: str) -> list[float]:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.deflation.correction_equation import CorrectionEquation
-from eed_mpi.deflation.refinement import rayleigh_ritz
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import starting
 from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.ritz import rayleigh_ritz
 from eed_mpi.runtime.agreement import on_root
 
 _CHUNK, _BLOCK = 64, 32  # vectors in one dense product, and in one sparse product
@@ -84,9 +84,10 @@ class SubspaceCorrection:
         for _ in range(_MOST_ROUNDS):
             coupling, left = self._round(vectors, subspace, values, wanted * is_orthonormal, aim)
             energy = (gram := space.inner(vectors, vectors)) * values + coupling
-            vectors = space.rotate((mixing := on_root(rows.comm, partial(rayleigh_ritz, gram, energy))).T, vectors)
+            values, mixing = on_root(rows.comm, partial(rayleigh_ritz, gram, energy))
+            vectors = space.rotate(mixing.T, vectors)
             if (is_orthonormal and left <= aim) or self._must_stop() or not len(vectors):
                 break
-            values, is_orthonormal = rows.agreed(np.sum(mixing.conj() * (energy @ mixing), axis=0).real), True
+            is_orthonormal = True
             np.copyto(subspace := subspace[: len(vectors)], vectors, casting="same_kind")
         return vectors

@@ -10,25 +10,18 @@ from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.ritz import rayleigh_ritz
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.chebyshev import BandChebyshev
 
-_INDEPENDENT = 1e-3  # the least eigenvalue of the Gram matrix whose direction is kept
 _MIXED = 1e-3  # of the window's width: a residual this large comes from a second eigenvector, not from noise
-
-
-def rayleigh_ritz(gram: Floats, energy: Floats) -> Floats:
-    """Combinations of some vectors that are orthonormal and diagonalize A; dependent ones are dropped."""
-    weights, directions = np.linalg.eigh(gram)
-    basis = directions[:, weights > _INDEPENDENT] / np.sqrt(weights[weights > _INDEPENDENT])
-    return basis @ np.linalg.eigh(basis.conj().T @ (energy + energy.conj().T) @ basis)[1]
 
 
 def ritz_vectors(problem: Problem, vectors: Floats) -> Floats:
     """Of their span, in ascending order. Collective."""
     problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
     gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, products)
-    return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)).T, vectors)
+    return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)[1]).T, vectors)
 
 
 def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Candidates:
@@ -55,7 +48,7 @@ def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candida
         staged -= operator.problem.space.combine(along.T, factor.vectors)
         pairs = measure_staged(operator, coordinator, count)
     gram = pairs.gram[old:]
-    mixing = on_root(operator.rows.comm, lambda: rayleigh_ritz(gram, pairs.projected[old:] + gram * pairs.values))
+    mixing = on_root(operator.rows.comm, lambda: rayleigh_ritz(gram, pairs.projected[old:] + gram * pairs.values)[1])
     staged[: mixing.shape[1]] = operator.problem.space.combine(mixing.T, staged)
     return measure_staged(operator, coordinator, mixing.shape[1])
 

@@ -21,32 +21,18 @@ _CLASSICAL, _MODIFIED = SLEPc.BV.OrthogType.CGS, SLEPc.BV.OrthogType.MGS
 _IF_NEEDED, _NEVER = SLEPc.BV.OrthogRefineType.IFNEEDED, SLEPc.BV.OrthogRefineType.NEVER
 _USUAL_ETA, _LAX_ETA = 0.7071, 0.15  # SLEPc orthogonalizes again if the norm shrinks below this share
 _REFINEMENT_PERIOD = 16
-_CACHED_BASIS = 16 << 20  # bytes on a host, up to which a second reading of the basis comes from the cache
-# Bytes of a column on one rank. A shorter one does not pay for its calls, and a longer one leaves the cache.
-_SHORTEST_COLUMN, _LONGEST_COLUMN = 128 << 10, 2 << 20
-_MOST_RANKS = 8
 
 
 class GramSchmidt:
-    """With a large basis, SLEPc is left only the last two vectors, and `Reorthogonalization` sees to the rest.
-
-    Otherwise SLEPc takes them all. Its classical form reads the basis twice a pass. The modified form uses each
-    column again while it is in the cache, but needs a reduction for each, and with a mass matrix a product too.
-    So it suits a few ranks on one host.
-    """
+    """With a large basis, SLEPc is left only the last two vectors, and `Reorthogonalization` sees to the rest."""
 
     def __init__(self, basis: Any, problem: Problem) -> None:
-        """Collective."""
         self._basis, self._problem, rows = basis, problem, problem.rows
-        one_host = rows.comm.size <= _MOST_RANKS and len(set(rows.comm.allgather(MPI.Get_processor_name()))) == 1
-        longest = int(rows.counts.max())
         is_ours = not any(PETSc.Options(PREFIX).hasName(f"bv_orthog_{name}") for name in ("type", "refine"))
-        suits = one_host and problem.space.metric is None and _SHORTEST_COLUMN <= 8 * longest <= _LONGEST_COLUMN
-        self._switches, self._form, self._refinement = suits and is_ours, None, None
-        if is_ours:
-            self._form, self._refinement = _CLASSICAL, _IF_NEEDED
+        self._form: Any = _CLASSICAL if is_ours else None
+        self._refinement: Any = _IF_NEEDED if is_ours else None
         may_skip = is_ours and problem.space.allows_partial_reorthogonalization and rows.counts.min() > 0
-        self._first_partial = costs.first_partial_step(longest) if may_skip else math.inf
+        self._first_partial = costs.first_partial_step(int(rows.counts.max())) if may_skip else math.inf
         self._memory: Floats = np.empty((0, 0))  # SLEPc's own, during a run
         self._partial: Reorthogonalization | None = None
         self._once = self._was_partial = False
@@ -116,7 +102,5 @@ class GramSchmidt:
         """
         repeated = self._problem.is_complex
         clean = not repeated and (not once or self._steps % _REFINEMENT_PERIOD < 2)
-        is_large = self._switches and 8 * self._problem.rows.n * columns > _CACHED_BASIS
-        form = _MODIFIED if is_large else self._form
-        self._basis.setOrthogonalization(form, self._refinement, _USUAL_ETA if clean else _LAX_ETA)
+        self._basis.setOrthogonalization(self._form, self._refinement, _USUAL_ETA if clean else _LAX_ETA)
         return (4 if clean or repeated else 2) * columns

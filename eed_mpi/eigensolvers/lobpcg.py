@@ -14,26 +14,20 @@ import numpy as np
 from eed_mpi.kernels.block_matrix import copy_transposed
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.block_form import BlockForm
+from eed_mpi.problems.ritz import rayleigh_ritz
 from eed_mpi.runtime.agreement import on_root
 
 _INDEPENDENT = 1e-9  # the least eigenvalue of a Gram matrix whose direction is kept
 _LARGEST_COEFFICIENT = 100.0  # beyond this, a step has magnified the rounding in the small matrices
 
 
-def _orthonormalizer(gram: Any) -> Any:
-    scaling = np.where(gram.diagonal().real > 0, gram.diagonal().real, np.inf) ** -0.5
-    weights, directions = np.linalg.eigh(scaling[:, None] * gram * scaling)
-    return scaling[:, None] * directions[:, weights > _INDEPENDENT] / np.sqrt(weights[weights > _INDEPENDENT])
-
-
-def _rayleigh_ritz(energy: Any, gram: Any, old: int, width: int) -> tuple[Floats, Any, bool]:
+def _next_block(energy: Any, gram: Any, old: int, width: int) -> tuple[Floats, Any, bool]:
     """The lowest Ritz values, the coefficients of the new X and P, and whether those magnify rounding.
 
     The first `old` vectors are the last X. Columns for which the space is too small are 0, with the value ∞.
     """
-    basis = _orthonormalizer(gram)
-    values, rotation = np.linalg.eigh(basis.conj().T @ energy @ basis)
-    ritz, others = basis @ rotation[:, :width], basis @ rotation[:, width:]
+    values, rotation = rayleigh_ritz(gram, energy, _INDEPENDENT)
+    ritz, others = rotation[:, :width], rotation[:, width:]
     # P spans what the new X has gained beyond the old one, less its part within the new X.
     gained = others.conj().T @ gram[:, old:] @ ritz[old:]
     directions = others @ np.linalg.qr(gained)[0] if gained.size and gram[:old].any() else others[:, :width]
@@ -77,9 +71,6 @@ class Lobpcg:
         copies = np.empty((len(columns), self.form.rows.size))
         copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), copies)
         return copies
-
-    def lowest(self, count: int) -> Floats:
-        return self._copies(np.argsort(self.values)[: min(count, np.isfinite(self.values).sum())])
 
     def take(self, columns: Indices) -> Floats:
         """Hand these Ritz vectors over."""
@@ -128,7 +119,7 @@ class Lobpcg:
             small[:, : part.stop, part] = self._inner_products(blocks[number], blocks[: number + 1])
         small = (np.triu(small) + np.triu(small, 1).conj().transpose(0, 2, 1)) * np.outer(is_live, is_live)
         values, coefficients, self._is_stale = on_root(
-            form.rows.comm, lambda: _rayleigh_ritz(small[0], small[1], old, width)
+            form.rows.comm, lambda: _next_block(small[0], small[1], old, width)
         )
         if width != old:
             del self._residuals, self._spare

@@ -11,11 +11,11 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError, OptionError
+from eed_mpi.matrices.formats import fortran
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import MOST_ROWS_IN_A_NODE, Nodes, size_from_pattern, tile_fill
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.matrices.streams import DAMAGE, head, open_content
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import DAMAGE, decoded, head, open_content
 from eed_mpi.runtime.agreement import on_root, together
 
 _EXPECTED = "Give one row of x, y or of x, y, z for each node, in the order of the matrix's rows."
@@ -30,7 +30,7 @@ def _refusal(fault: str) -> OptionError:
 
 def _fields(line: str) -> list[str]:
     """A comma is a decimal one if something else parts the numbers."""
-    line = _COMMENT.sub("", line).replace('"', "").replace("\u2212", "-").lower().strip().strip(",;")
+    line = _COMMENT.sub("", line).replace('"', "").lower().strip().strip(",;")
     has_decimal_commas = ";" in line or (len(line.split()) > 1 and not re.search(r",\s|\s,|\.", line))
     return re.findall(r"[^\s,;]+", line.replace(",", ".") if has_decimal_commas else line)
 
@@ -43,7 +43,7 @@ def _from_text(stream: Any, most: int) -> Floats:
         filled = ((number, fields) for number, line in lines if (fields := _fields(line)) and "sep=" not in fields[0])
         for place, (number, fields) in enumerate(filled):
             try:
-                rows.append([float(field.replace("d", "e")) for field in fields])
+                rows.append([fortran.number(field) for field in fields])
             except ValueError:
                 if place or not all(field[0].isalpha() or field[0] in "[(" for field in fields):
                     raise _refusal(f"have something that is no number in line {number}") from None

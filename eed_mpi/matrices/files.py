@@ -29,8 +29,7 @@ from eed_mpi.matrices.formats import (
     printed,
     triplets,
 )
-from eed_mpi.matrices.streams import DAMAGE, damaged, head, open_content
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import DAMAGE, damaged, decoded, head, open_content
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.memory import rank_memory, reader_memory
 

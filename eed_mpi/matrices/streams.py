@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
 import sys
 import tarfile
@@ -154,3 +155,8 @@ def open_content(name: str) -> Iterator[Any]:
                 pass
             stream = archive.extractfile(member)
         yield stream
+
+
+def decoded(stream: Any) -> io.TextIOWrapper:
+    """In UTF-8, UTF-16 or UTF-32. Bytes of another code page become U+FFFD, harmless in comments."""
+    return io.TextIOWrapper(stream, json.detect_encoding(head(stream, 4)), errors="replace")

@@ -5,6 +5,7 @@ import numpy as np
 from eed_mpi.matrices.nodes import Nodes, rotations_of
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.problems.problem import Problem
+from eed_mpi.problems.ritz import orthonormalizer
 
 _INDEPENDENT = 1e-10
 
@@ -27,8 +28,4 @@ def near_null_vectors(problem: Problem, node_size: int) -> Floats:
     else:
         vectors = _rigid_body_modes(nodes if nodes.size == node_size else Nodes(), node_size, rows)
     vectors = problem.users.from_the_user(np.r_[vectors, 1j * vectors] if problem.is_complex else vectors)
-    gram = problem.rows.inner(vectors, vectors)
-    scaling = np.where(gram.diagonal() > 0, gram.diagonal(), np.inf) ** -0.5
-    weights, directions = problem.rows.agreed(np.linalg.eigh(scaling[:, None] * gram * scaling))
-    kept = weights > _INDEPENDENT
-    return (scaling[:, None] * directions[:, kept] / np.sqrt(weights[kept])).T @ vectors
+    return problem.rows.agreed(orthonormalizer(problem.rows.inner(vectors, vectors), _INDEPENDENT)).T @ vectors

@@ -79,7 +79,7 @@ REFUSED = {
     "no dmig": (b"$ a model\nGRID,1,,0.,0.,0.\nGRID,2,,1.,0.,0.\n", "no DMIG cards"),
     "both triangles": (b"DMIG,K,0,6,2\nDMIG,K,1,1,,2,1,1.\nDMIG,K,2,1,,1,1,1.\n", "both triangles"),
     "no header": (b"DMIG,K,1,1,,1,1,1.\n", "no header card"),
-    "a word": (b"DMIG,K,0,6,2\nDMIG,K,1,1,,1,1,two\n", "line 2.*'TWO' is not a number"),
+    "a word": (b"DMIG,K,0,6,2\nDMIG,K,1,1,,1,1,two\n", "line 2.*'two' is not a number"),
     "a component": (b"DMIG,K,0,6,2\nDMIG,K,1,7,,1,1,2.\n", "line 2.*grid or component"),
     "a lost line": (b"".join(np.delete(op4(K=K).splitlines(True), 3)), "damaged"),
     "not square": (op4(P=K[:, :2]), "not square"),

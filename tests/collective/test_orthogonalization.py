@@ -8,11 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
-from slepc4py import SLEPc
 from spectra import assert_right, grid, laplace_eigenvalues
 
 import eed_mpi
-from eed_mpi.eigensolvers import gram_schmidt
 from eed_mpi.eigensolvers.reorthogonalization import Reorthogonalization
 from eed_mpi.kernels import lanczos
 from eed_mpi.planning import costs
@@ -92,20 +90,9 @@ def test_a_basis_that_runs_into_rounding_noise_stays_orthogonal(transform, partl
     assert_right(eed_mpi.solve(matrix, upper=1.0, transform=transform, ncv=80), matrix, values[:46])
 
 
-@pytest.mark.parametrize("transform", ["chebyshev", "invert"])
-@pytest.mark.parametrize(("options", "forms"), [({}, ["CGS", "MGS"]), ({"bv_orthog_type": "cgs"}, ["CGS"])], ids=str)
-def test_a_basis_that_outgrows_the_cache_is_read_once(options, forms, transform, monkeypatch):
-    monkeypatch.setattr(gram_schmidt, "_SHORTEST_COLUMN", 0)
-    monkeypatch.setattr(gram_schmidt, "_CACHED_BASIS", 10 * 8 * GRID.shape[0])
-    after_step, used = gram_schmidt.GramSchmidt.after_step, set()
-
-    def watched(self, *arguments):
-        after_step(self, *arguments)
-        used.add(self._basis.getOrthogonalization()[0])
-
-    monkeypatch.setattr(gram_schmidt.GramSchmidt, "after_step", watched)
-    assert_right(eed_mpi.solve(GRID, upper=1.2, transform=transform, petsc_options=options), GRID, GRID_VALUES)
-    assert used == {getattr(SLEPc.BV.OrthogType, form) for form in forms}
+@pytest.mark.parametrize("form", ["cgs", "mgs"])
+def test_the_users_own_gram_schmidt(form):
+    assert_right(eed_mpi.solve(GRID, upper=1.2, petsc_options={"bv_orthog_type": form}), GRID, GRID_VALUES)
 
 
 @given(seed=st.integers(0, 999), count=st.integers(1, 11), length=st.integers(1, 21))

@@ -140,14 +140,6 @@ def test_vectors_that_the_sample_passes_over_change_no_answer(route, junk, monke
     assert_right(eed_mpi.solve(matrix, start=earlier, **how), matrix, np.linalg.eigvalsh(matrix.toarray())[:10])
 
 
-def test_pairs_beyond_a_count_are_handed_on():
-    """The second pair ties with the third, which is found and not returned."""
-    earlier = eed_mpi.solve(matrix := grid(12, 12), **{**CORRECTED, "count": 2})
-    vector = earlier._rows.gather(earlier._setup.next_vectors[0])
-    assert np.linalg.norm(matrix @ vector - earlier.eigenvalues[1] * vector) < 1e-7
-    assert np.abs(vector @ earlier.eigenvectors()).max() < 1e-7 and np.linalg.norm(vector) == pytest.approx(1)
-
-
 @pytest.mark.parametrize("form", ["result", "loaded", "folder", "npy", "array", "own rows", "alone"])
 @pytest.mark.parametrize("groups", sorted({1, WORLD.size}))
 def test_every_form_of_a_start(form, groups, folder):
@@ -162,33 +154,6 @@ def test_every_form_of_a_start(form, groups, folder):
     assert (result.summary["started"], result.summary["resumed"]) == (earlier.count, 0)
     assert steps(result) < earlier.count or not result.proven
     assert before == {file.name: file.stat().st_mtime_ns for file in (folder / "earlier").iterdir()}
-
-
-PROBED = {"completeness": "probe", "transform": "chebyshev", "groups": 1}
-
-
-def test_the_vectors_that_a_probe_leaves_shorten_the_next():
-    matrix, how = eed_mpi.read_matrix("hamiltonian:10", comm=MPI.COMM_SELF).block, {"count": 100, **PROBED}
-    matrix = matrix + sp.diags(0.01 * np.cos(np.arange(matrix.shape[0]) / 40))
-    first = eed_mpi.solve(matrix, start=eed_mpi.solve(matrix, **how), **how)
-    alone, helped = (eed_mpi.solve(matrix, start=start, **how) for start in (first.eigenvectors(), first))
-    assert_right(helped, matrix, first.eigenvalues)
-    assert helped.summary["work"]["probe_matvecs"] < alone.summary["work"]["probe_matvecs"]
-
-
-@pytest.mark.parametrize(
-    "matrix", [BOX + WELLS, flux_lattice(24, 1 / 576) + WELLS.tocsr()[:576, :576]], ids=["real", "complex"]
-)
-@pytest.mark.parametrize("share", [1.0, 0.9999, 0.99, 0.5, 1e-4])
-@pytest.mark.parametrize("nearness", [1e-3, 0.5])
-def test_those_vectors_cannot_hide_a_missing_pair(matrix, share, nearness):
-    """The start lacks the last pair, and this share of it lies in a vector that seems to be above the interval."""
-    values, vectors = np.linalg.eigh(matrix.toarray())
-    earlier = eed_mpi.solve(matrix, upper=values[19:21].mean(), **PROBED)
-    planted = np.array([share**0.5 * vectors[:, 20] + (1 - share) ** 0.5 * vectors[:, 21], *vectors[:, 22:26].T])
-    earlier._setup.next_vectors = planted[:, earlier._rows.start : earlier._rows.stop].copy().view(float)
-    result = eed_mpi.solve(matrix, upper=values[20] + nearness * (values[21] - values[20]), start=earlier, **PROBED)
-    assert_right(result, matrix, values[:21])
 
 
 def test_a_probe_does_not_repeat_the_draw_that_the_start_came_from():

@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.streams import open_content
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import decoded, open_content
 
 _INCLUDE = re.compile(r"\s*INCLUDE\b[\s,]*(.*)", re.IGNORECASE)
 _NAME = re.compile(r"[A-Z][A-Z0-9]*")

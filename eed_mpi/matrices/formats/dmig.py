@@ -19,8 +19,7 @@ from eed_mpi.matrices.formats.fortran import real
 from eed_mpi.matrices.formats.members import Member, choose, role_of
 from eed_mpi.matrices.limits import check_fits, check_shape, most_entries
 from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering, PackedLabels
-from eed_mpi.matrices.streams import damaged
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import damaged, decoded
 
 _CARD = re.compile(r"^ *(DMIG[*\s,]|INCLUDE\s*['\"])", re.IGNORECASE | re.MULTILINE)
 _OTHER_CARD = re.compile(r"^(\$|(BEGIN|GRID|CORD2[RCS]|[ABCQ]SET1?|EXTRN|SPOINT|PARAM|DTI)[*\s,])", re.I | re.MULTILINE)

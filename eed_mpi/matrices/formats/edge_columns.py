@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.formats.fortran import plain
 from eed_mpi.matrices.formats.tables import NUMBER
 
 _FIRST = re.compile(r"(source|src|from|start|origin|tail|parent|row)(node|vertex)?(id|name)?")
@@ -33,7 +34,7 @@ def _place(titles: list[str], pattern: re.Pattern[str]) -> int | None:
 
 
 def _is_number(field: str) -> bool:
-    return bool(NUMBER.fullmatch(field.replace(",", ".").replace("D", "e").replace("\u2212", "-")))
+    return bool(NUMBER.fullmatch(plain(field.replace(",", "."))))
 
 
 def _is_title(line: Line, body: list[Line]) -> bool:

@@ -15,7 +15,7 @@ from eed_mpi.matrices.formats.edge_columns import Columns, Line, columns_of
 from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, ERROR_CELL, NUMBER, PLAIN
 from eed_mpi.matrices.limits import check_fits
 from eed_mpi.matrices.numbering import MOST_DIGITS, NODE, Numbering, PackedLabels
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import decoded
 from eed_mpi.runtime.memory import describe_bytes
 from eed_mpi.runtime.stopping import StoppableRead
 

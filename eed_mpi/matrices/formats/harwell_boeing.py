@@ -8,15 +8,16 @@ import numpy as np
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
+from eed_mpi.matrices.formats.fortran import real
 from eed_mpi.matrices.limits import check_fits, check_shape
-from eed_mpi.matrices.streams import damaged
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import damaged, decoded
 
 _TYPE_LINE = re.compile(
     r"^ *([rcipq][suhzr][ae])\s+(\d{1,30})\s+(\d{1,30})\s+(\d{1,30}).*\n *\(", re.IGNORECASE | re.MULTILINE
 )
 _FORMAT = re.compile(r"\((?:([+-]?\d{1,9})P,?)?(\d{0,9})(?:I|ES|[EDFG])(\d{1,9})(?:\.(\d{1,9}))?(?:E\d+)?\)")
-_REAL = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[EDQ]([+-]?\d+)|([+-]\d+))?")
+_WITHOUT_EXPONENT = re.compile(r"\s*[+-]?[\d.]+\s*")
+_WITHOUT_POINT = re.compile(r"\s*[+-]?0*[1-9]\d*(?![\d.])")
 _LONGEST_LINE = 1 << 16
 
 
@@ -25,15 +26,12 @@ def resembles(text: str) -> bool:
 
 
 def _real(field: str, scale: int, decimals: int) -> float:
-    """Fortran's rules: the E may be missing, and P scales only a number without an exponent."""
-    match = _REAL.fullmatch(field.strip().upper())
-    if not match:
-        return float(field)
-    if decimals and "." not in match[1] and int(match[1]):
+    """P scales only a number without an exponent."""
+    if decimals and _WITHOUT_POINT.match(field):
         raise MatrixError(
             f"Fortran would give {field.strip()!r} {decimals} decimals, and C none. Write a decimal point."
         )
-    return float(f"{match[1]}e{match[2] or match[3] or -scale}")
+    return real(f"{field.strip()}e{-scale}" if scale and _WITHOUT_EXPONENT.fullmatch(field) else field)
 
 
 def _read_section(lines: Iterator[str], descriptor: str, count: int, dtype: Any, notices: list[str]) -> Any:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats import tables
+from eed_mpi.matrices.formats.fortran import PLAIN
 from eed_mpi.matrices.formats.tables import Table
 from eed_mpi.matrices.limits import check_fits, check_shape
 from eed_mpi.matrices.rows import Floats
@@ -93,7 +94,7 @@ def _table(header: Header) -> Table:
     source = "The first row" if header.layout == "rows" else "The banner"
     remedy = f"Fix the line or {source.lower()}, and write decimal points."
     width_fault = f"{source} calls for {header.fields} numbers on each line. {remedy}"
-    spelling = str.maketrans(tables.PLAIN | header.spelling)
+    spelling = str.maketrans(PLAIN | header.spelling)
     return Table(header.fields, 0 if header.dense else 2, first, last, index_fault, width_fault, spelling, header.end)
 
 

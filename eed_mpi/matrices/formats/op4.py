@@ -19,8 +19,7 @@ from eed_mpi.matrices.formats.members import Member, choose
 from eed_mpi.matrices.limits import check_fits, check_shape, most_entries
 from eed_mpi.matrices.precision import DOUBLE, SINGLE, Precision
 from eed_mpi.matrices.rows import runs
-from eed_mpi.matrices.streams import damaged, head
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import damaged, decoded, head
 
 _HEADER = re.compile(r"\s*(\d+)\s*(-\d+|\s\d+)\s+(\d+)\s+([1-4])\s?([A-Za-z][^\s,]{0,7})(.*)")
 _FORMAT = re.compile(r"\d+[ED](\d+)\.\d+", re.IGNORECASE)

@@ -11,12 +11,12 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
+from eed_mpi.matrices.formats.fortran import PLAIN
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.agreement import together
 
 LONGEST_LINE = 1 << 20
 NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE | re.ASCII)
-PLAIN = {"d": "e", "D": "e", "\xa0": " ", "\u2212": "-", "\x1a": " "}
 DECIMAL_COMMA = "A comma may be a decimal comma or a separator. Write decimal points, and spaces between numbers."
 
 _CHUNK_CHARACTERS = 1 << 21

@@ -21,7 +21,7 @@ from eed_mpi.matrices.formats.tables import LONGEST_LINE, NUMBER, Table
 from eed_mpi.matrices.limits import check_fits, check_shape, most_entries
 from eed_mpi.matrices.numbering import NODE_AND_FREEDOM, Numbering, PackedLabels
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.matrices.text import decoded
+from eed_mpi.matrices.streams import decoded
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.memory import rank_memory
 
