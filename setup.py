@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+from cffi import FFI
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
@@ -14,7 +15,9 @@ KERNEL = "eed_mpi/kernels"
 # petsc4py and slepc4py are an extra: pip cannot see a distribution's or a cluster's copies, and would spend a
 # quarter of an hour building its own.
 DEPENDENCIES = [
+    "cffi>=1.15",
     "h5py>=3.7",
+    "jinja2>=3.1",
     "matplotlib>=3.6",
     "meshio>=5.3.5",
     "mpi4py>=3.1",
@@ -31,6 +34,27 @@ UNSAFE_FLAG = re.compile(
     r"|-Ofast|-fast|-f(fast-math|unsafe-math-optimizations|finite-math-only|associative-math|reciprocal-math)"
     r"|-fno-(honor-nans|honor-infinities|signed-zeros)|-f?fp-model=fast.*"
 )
+HEADERS = [
+    "foreign",
+    "layout",
+    "block_product",
+    "tall",
+    "conjugate_residuals",
+    "lanczos",
+    "mirror",
+    "symbolic",
+    "supernodes",
+]
+NOT_FOR_CFFI = re.compile(r"^(#|INLINE|_Static_assert).*", re.MULTILINE)
+FROM_THE_SYSTEM = """
+enum { RTLD_LAZY, ... };
+void *dlopen(const char *, int), *dlsym(void *, const char *);
+struct sigaction { ...; };
+int sigaction(int, const struct sigaction *, struct sigaction *);
+void *PyCapsule_GetPointer(void *, const char *);
+const char *PyCapsule_GetName(void *);
+extern "Python" void sum_over_team(void *, double *, size_t);
+"""
 NUMPY_BESIDE_PETSC = """
 import runpy, sys
 runpy.run_path(sys.argv[1])["expose_distribution_packages"]()
@@ -70,6 +94,18 @@ def kernel_files(pattern: str) -> list[str]:
     return sorted(f"{KERNEL}/{path.name}" for path in (Path(__file__).parent / KERNEL).glob(pattern))
 
 
+def kernel() -> Extension:
+    """cffi reads the kernel's own headers, and writes the module that Python imports."""
+    ffi = FFI()
+    for name in HEADERS:
+        ffi.cdef(NOT_FOR_CFFI.sub("", Path(KERNEL, f"{name}.h").read_text("utf-8")))
+    ffi.cdef(FROM_THE_SYSTEM)
+    includes = "".join(f"#include <{name}.h>\n" for name in ("dlfcn", "signal", *HEADERS))
+    files = {"sources": kernel_files("*.c"), "depends": kernel_files("*.h"), "include_dirs": [KERNEL]}
+    ffi.set_source("eed_mpi.kernels._native", includes, libraries=["dl"], extra_compile_args=["-O3"], **files)
+    return ffi.distutils_extension(verbose=False)
+
+
 def compiles_with(command: list[str]) -> bool:
     return subprocess.run([*command, "-E", "-x", "c", os.devnull], capture_output=True).returncode == 0
 
@@ -77,12 +113,5 @@ def compiles_with(command: list[str]) -> bool:
 setup(
     cmdclass={"build_ext": PortableBuild},
     install_requires=[*DEPENDENCIES, numpy_requirement()],
-    ext_modules=[
-        Extension(
-            "eed_mpi.kernels._native",
-            sources=kernel_files("*.c"),
-            depends=kernel_files("*.h"),
-            extra_compile_args=["-O3"],
-        )
-    ],
+    ext_modules=[kernel()],
 )

@@ -77,7 +77,7 @@ def test_the_cube_whose_copies_other_solvers_drop():
 @needs_mumps
 def test_a_factor_with_low_rank_compression_proves_nothing(monkeypatch):
     """MUMPS compresses only large fronts, so the matrix cannot be small."""
-    monkeypatch.setattr(ways, "has_cholmod", lambda: False)
+    monkeypatch.setattr(ways, "_GATHERED_BYTES_PER_ENTRY", 1e15)
     compression = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.1}
     result = eed_mpi.solve("laplace:30x29x28", upper=0.1, completeness="inertia", petsc_options=compression)
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(30, 29, 28, upper=0.1), atol=1e-10)

@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 import eed_mpi
 from eed_mpi.cli.console import BAD_INPUT, COMPLETE, Console
-from eed_mpi.factorizations.cholmod import has_cholmod
 from eed_mpi.factorizations.mumps import has_mumps
+from eed_mpi.factorizations.orderings import has_cholmod
 from eed_mpi.kernels.sliced import chosen_instruction_set
 from eed_mpi.matrices.partitioning import FALLBACK, partitioner
 from eed_mpi.results.tables import cell

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from eed_mpi.factorizations.cholmod import bisection, nested_dissection
+from eed_mpi.factorizations.orderings import bisection, nested_dissection
 from eed_mpi.matrices.rows import Indices
 from eed_mpi.runtime.agreement import together
 

@@ -59,10 +59,10 @@ class MumpsLdl:
         # Through options, since PETSc 3.18 overwrites some controls that are set by function.
         controls = {f"mat_mumps_icntl_{number}": value for number, value in self._controls.items()}
         with petsc_options({**controls, **self._thresholds}):
-            self._shifted.new_factor("mumps")
+            self._shifted.new_factor()
             self._shifted.factor.setOptionsPrefix(PREFIX)
             try:
-                with_stack_of(self._stack, partial(self._shifted.run_phase, "MatCholeskyFactorSymbolic", None))
+                with_stack_of(self._stack, partial(self._shifted.run_phase, symbolic=True))
             except PETSc.Error as error:
                 self._shifted.close()
                 detail = str(error).strip().splitlines()[-1]
@@ -80,7 +80,7 @@ class MumpsLdl:
         """The negative pivots; None if one is null or MUMPS fails. Collective."""
         self._shifted.shift_to(shift)
         for _ in range(_ATTEMPTS if self.status >= 0 else 0):
-            self._shifted.run_phase("MatCholeskyFactorNumeric")
+            self._shifted.run_phase(symbolic=False)
             factor, self._holds_factor = self._shifted.factor, True
             if (status := factor.getMumpsInfog(1)) >= 0:
                 return None if factor.getMumpsInfog(28) else factor.getMumpsInfog(12)

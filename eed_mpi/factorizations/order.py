@@ -8,14 +8,14 @@ import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
 
-from eed_mpi.factorizations.cholmod import Analysis
 from eed_mpi.factorizations.dissection import dissection_order
+from eed_mpi.factorizations.symbolic import first_analysis
 from eed_mpi.factorizations.tree import TRUNK, Tree, share_tree
 from eed_mpi.matrices.entries import on_layout
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
 from eed_mpi.matrices.rows import Floats, Indices, Rows
-from eed_mpi.runtime.agreement import on_root, together
+from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.turns import cached_property
 
 _WEAK = 1e-3  # of its row's size: a massless row with such a diagonal is a multiplier's
@@ -72,13 +72,13 @@ class Order:
         graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
         parts, tree = self._comm.gather(multipliers.reshape(-1, size).all(axis=1)), self._earlier and self._earlier.tree
         with together(self._comm):
-            return parts and Analysis(graph, size, np.concatenate(parts), tree.order if tree else None)
+            return parts and first_analysis(graph, size, np.concatenate(parts), tree.order if tree else None)
 
     def _measured(self, *, is_dissected: bool) -> Ordering:
         analysis = self._analysis
         with together(self._comm):
-            tree = analysis.tree() if analysis and math.isfinite(analysis.entries) else None
-        entries, flops = self._comm.bcast(analysis and (analysis.entries, analysis.flops))
+            tree = analysis and analysis.tree()
+        entries, flops = self._comm.bcast((analysis.entries, analysis.flops) if tree else (math.inf, math.inf))
         return Ordering(entries, flops, self._node_size, is_dissected, tree).shared_out(self._comm)
 
     def shared_tree(self) -> tuple[Tree, Indices]:
@@ -94,5 +94,7 @@ class Order:
     def dissect(self) -> None:
         analysis = self._analysis
         order = dissection_order(analysis and analysis.graph, self._comm)
-        on_root(self._comm, lambda: None if order is None else analysis.try_order(order))
+        with together(self._comm):
+            if order is not None:
+                vars(self)["_analysis"] = min(analysis.in_order(order), analysis, key=lambda each: each.flops)
         self.found = self._measured(is_dissected=True)

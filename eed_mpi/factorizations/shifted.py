@@ -1,7 +1,5 @@
 """K − sM as a PETSc matrix."""
 
-import ctypes
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -9,20 +7,19 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from eed_mpi.kernels._native import ffi
+from eed_mpi.kernels.native import function
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.job import PREFIX
-from eed_mpi.runtime.petsc_library import petsc_library
-
-Solve = Callable[[Floats, Floats], None]
 
 _PLACEHOLDER = 1e-300  # keeps a zero on the diagonal in the pattern
-_EXPECTED_FILL = 5  # its place in a MatFactorInfo
+_INFO_WORDS = 64  # room for a MatFactorInfo of any version
 
 
 class Shifted:
-    """D(K − sM)D as a PETSc matrix, with a Cholesky factor of it. D holds powers of two, so it adds no rounding."""
+    """D(K − sM)D as a PETSc matrix, with MUMPS's factor of it. D holds powers of two, so it adds no rounding."""
 
     def __init__(self, matrix: Matrix, mass: Matrix | None, weights: Floats) -> None:
         self._diagonal, self._both = matrix.diagonal(), None
@@ -53,27 +50,23 @@ class Shifted:
         self._right.array[:] = self.scaling
         self.matrix.diagonalScale(self._right, self._right)
 
-    def drop_factor(self) -> None:
+    def new_factor(self) -> None:
         self._factors.close()
-
-    def new_factor(self, package: str) -> None:
-        self.drop_factor()
         solver = PETSc.PC().create(self.matrix.comm)
         self._factors.callback(solver.destroy)
         solver.setOptionsPrefix(PREFIX)
         solver.setOperators(self.matrix)
         solver.setType("cholesky")
-        solver.setFactorSolverType(package)
+        solver.setFactorSolverType("mumps")
         solver.setFactorSetUpSolverType()
         self.factor = solver.getFactorMatrix()
         self._factors.callback(self.factor.destroy)
 
-    def run_phase(self, function: str, *ordering: Any) -> None:
-        settings = (ctypes.c_double * 64)()  # room for a MatFactorInfo of any version
-        petsc_library().MatFactorInfoInitialize(settings)
-        settings[_EXPECTED_FILL] = 5.0
-        handles = ctypes.c_void_p(self.factor.handle), ctypes.c_void_p(self.matrix.handle)
-        if code := getattr(petsc_library(), function)(*handles, *ordering, settings):
+    def run_phase(self, *, symbolic: bool) -> None:
+        """petsc4py would run both at once."""
+        function(PETSc, "MatFactorInfoInitialize")(info := ffi.new("double[]", _INFO_WORDS))
+        name, order = ("MatCholeskyFactorSymbolic", [ffi.NULL]) if symbolic else ("MatCholeskyFactorNumeric", [])
+        if code := function(PETSc, name)(self.factor.handle, self.matrix.handle, *order, info):
             raise PETSc.Error(code)
 
     def _solve_block(self, x: Floats, out: Floats) -> None:

@@ -38,7 +38,7 @@ class _Part:
         places[tree.order] = self.numbers
         shape = tree.widths[chosen], tree.tail_lengths[chosen], tails
         self.supernodes = SharedSupernodes(*shape, comm) if comm else Supernodes(*shape, len(own) + len(later))
-        self.matrices, self.size = Matrices(blocks[0], blocks[1], rows[own], places), len(own)
+        self.matrices, self.size = Matrices(blocks[0], blocks[1], rows[own].astype(np.int32), places), len(own)
 
 
 class TreeLdl:

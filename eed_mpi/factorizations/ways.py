@@ -4,11 +4,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from eed_mpi.factorizations.cholmod import has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl, has_mumps
 from eed_mpi.factorizations.order import Order, Ordering
 from eed_mpi.factorizations.separator import separator_size
-from eed_mpi.factorizations.serial_ldl import SerialLdl
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels.products import Operator
 from eed_mpi.matrices.matrix import Matrix
@@ -22,7 +20,7 @@ from eed_mpi.runtime.memory import rank_memory
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.runtime.turns import cached_property
 
-Ldl = MumpsLdl | TreeLdl | SerialLdl
+Ldl = MumpsLdl | TreeLdl
 
 _SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
@@ -79,26 +77,26 @@ class Ways:
 
     def solver(self, serial: bool) -> Ldl:
         if serial not in self.solvers:
-            matrices, weights = (self._matrix, self._shiftable.mass), self._shiftable.sizes_at(0)
-            if not serial:
+            if serial:
+                assert self._order is not None
+                self.solvers[serial] = TreeLdl(self._matrix, self._shiftable.mass, self._order)
+            else:
                 flops = self._order.found.flops if self._order else self._separator**3.0
                 if self._order:
                     self._order.release()
                 dissects = factorizing.mumps_dissects(flops, self._rows.n, self._matrix.nnz)
-                self.solvers[serial] = MumpsLdl(*matrices, weights, dissects=dissects)
-            else:
-                self.solvers[serial] = (
-                    TreeLdl(*matrices, self._order) if self._order else SerialLdl(*matrices, weights, self._entries)
+                self.solvers[serial] = MumpsLdl(
+                    self._matrix, self._shiftable.mass, self._shiftable.sizes_at(0), dissects=dissects
                 )
         return self.solvers[serial]
 
     def _mumps_size(self, memory: float) -> tuple[float, float, bool] | None:
         """The entries and flops of a factor, and whether MUMPS can hold it, from the cheapest source that can tell."""
-        order, nnz, ranks = self._order and self._order.found, self._matrix.nnz, self._rows.comm.size
+        order, ranks = self._order and self._order.found, self._rows.comm.size
         if order and math.isfinite(order.entries):
             return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory * ranks
         if not has_mumps():
-            return 3 * nnz + 2 * self._separator**2, 10 * nnz + 2 * self._separator**3, False
+            return math.inf, math.inf, False
         mumps = self.solver(serial=False)
         assert isinstance(mumps, MumpsLdl)
         if mumps.status < 0:
@@ -120,11 +118,6 @@ class Ways:
         if order and self._tree_fits(order, memory):
             crowding = order.trunk_share * self._rows.comm.size * fits_mumps
             ways.append(costs.tree_price(n, order.entries, order.flops, order.speed_up, crowding))
-        elif (
-            not order
-            and _SERIAL_BYTES_PER_ENTRY * self._entries + _GATHERED_BYTES_PER_ENTRY * self._matrix.nnz <= memory
-        ):
-            ways += [costs.serial_price(n, self._entries, flops, False)] * (self._entries < 2**31)
         self.obstacle = "" if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
@@ -145,7 +138,7 @@ class Ways:
                 self._prices = self._priced(rank_memory(self._rows.comm) / 2)
             return self._prices
         nnz, affordable = self._matrix.nnz, math.inf if affordable is None else affordable
-        edges, memory = self._edges if has_cholmod() else nnz, rank_memory(self._rows.comm) / 2
+        edges, memory = self._edges, rank_memory(self._rows.comm) / 2
         if math.isfinite(affordable) and self._shiftable.setup.ordering is None:
             seconds = costs.analysis(edges, nnz)
             pays = factorizing.analysis_pays(seconds, affordable, self._rows.comm.size, lambda: self._separator)
@@ -154,7 +147,7 @@ class Ways:
         if _ANALYSIS_BYTES_PER_ENTRY * edges > 2 * memory:
             self._prices, self.obstacle = (), "the matrix's pattern does not fit on rank 0, which analyses it"
             return ()
-        if has_cholmod() and _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
+        if _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
             given = self._shiftable
             self._order = Order(self._matrix, given.mass, given.sizes_at(0), self._node_size, given.setup.ordering)
             self._dissect_if_it_pays(affordable)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from eed_mpi.kernels import _native
+from eed_mpi.kernels import native
+from eed_mpi.kernels._native import lib
 from eed_mpi.kernels.halo import BlockHalo
 from eed_mpi.matrices.ghosts import local_columns
 from eed_mpi.matrices.nodes import rows_of_nodes
@@ -82,5 +83,8 @@ class BlockMatrix:
         `out` may be the `addend` or `carried`, but not `x`.
         """
         ghosts, weights = self._halo.fetch(x), np.full((1, x.shape[1]), weights, x.dtype)
-        matrix = (self._pointers, self._columns, self._values, self._side, self._own)
-        _native.block_product(*matrix, x, ghosts, out, addend, weights, carried, times)
+        rows, blocks = len(self._pointers) - 1, (x, ghosts, out, addend, weights, carried)
+        assert (len(x), len(out)) == (self._own * self._side, rows * self._side) and not out[:1].nbytes % 32
+        assert all(part is None or (part.dtype, part.shape[1]) == (self._values.dtype, x.shape[1]) for part in blocks)
+        tiles = rows, self._side, self._own, *map(native.pointer, (self._pointers, self._columns, self._values))
+        lib.block_product([tiles], [(*map(native.block, blocks), times)])

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.kernels import _native
+from eed_mpi.kernels import native
+from eed_mpi.kernels._native import lib
 from eed_mpi.kernels.block_matrix import new_block
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
-_DOTS, _BLOCKS = 5, 6
+_BLOCKS = 6
 
 
 class ConjugateResiduals:
@@ -36,12 +37,13 @@ class ConjugateResiduals:
     def step(self, search: Any, image: Any) -> Floats:
         """Along a polynomial in each matrix times the residual, given its `image` too. Gives the squared residuals."""
         blocks = (self.residual, search, image, self._direction, self.direction_image, self.solution)
-        _native.step_dots(blocks, dots := np.zeros((_DOTS, search.shape[1])))
+        iterates = [[native.block(block) for block in blocks]]
+        lib.step_dots(iterates, native.pointer(dots := np.zeros((lib.STEP_DOTS, search.shape[1]))))
         squares, slopes, image_squares, overlaps, last_squares = self._rows.agreed(self._rows.sum(dots))
         kept = -overlaps / np.where(last_squares > 0, last_squares, np.inf)
         curvatures = image_squares + kept * overlaps
         lengths = slopes / np.where(curvatures > 0, curvatures, np.inf)
-        _native.take_step(blocks, np.array([kept, lengths], np.float32))
+        lib.take_step(iterates, *map(native.pointer, np.array([kept, lengths], np.float32)))
         return squares - lengths * slopes
 
     def narrow_to(self, columns: Indices) -> None:

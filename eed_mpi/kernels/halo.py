@@ -1,22 +1,16 @@
 """The messages that bring other ranks' entries of x to a product."""
 
-import ctypes
-from functools import cache
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
+from eed_mpi.kernels._native import ffi
+from eed_mpi.kernels.native import address, pointer
 from eed_mpi.matrices.entries import exchange
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 
 _BLOCK_TAG = 2  # a single vector's halo has 0, and `exchange` 1
-
-
-@cache
-def _address(function: str) -> int:
-    """Where the MPI library that mpi4py loaded keeps a function."""
-    return ctypes.cast(getattr(ctypes.CDLL(MPI.__file__), function), ctypes.c_void_p).value or 0
 
 
 def _runs(ranks: Indices) -> list[tuple[int, slice]]:
@@ -47,8 +41,10 @@ class Halo:
                 *(comm.Send_init(outbox[part], peer) for peer, part in _runs(askers)),
             )
         ]
-        addresses = np.array([MPI._addressof(request) for request in self._requests], np.uintp)
-        self.arguments = (_address("MPI_Start"), _address("MPI_Wait"), addresses, sent, outbox)
+        addresses = ffi.new("void *[]", [ffi.cast("void *", MPI._addressof(request)) for request in self._requests])
+        self._arrays = addresses, pointer(sent), pointer(outbox)
+        functions = address(MPI, "MPI_Start"), address(MPI, "MPI_Wait")
+        self.struct = ffi.new("Halo *", (*functions, len(addresses) // 2, len(sent), *self._arrays))
 
     def close(self) -> None:
         for request in self._requests:

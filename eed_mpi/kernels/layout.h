@@ -55,4 +55,25 @@ void layout_free(Layout *);
 /* NULL when this processor lacks the instructions. */
 Sweep *sweep_named(const char *name);
 
+/* A matrix, perhaps with its dense blocks apart. Those have their rows in an order of their own. */
+typedef struct {
+    Sweep *sweep;
+    const Layout *layout, *blocks;
+    size_t block_row_count;
+    const int32_t *block_rows;
+    double *of_blocks; /* room for their product */
+} Product;
+
+/* MPI_Start and MPI_Wait take only pointers, so calling them by address works with any MPI. */
+typedef struct {
+    int (*start)(void *request), (*wait)(void *request, void *status);
+    size_t request_count, sent_count;
+    void **requests; /* persistent ones: so many for each of two work vectors */
+    const int32_t *sent;
+    double *outbox;
+} Halo;
+
+/* A three-term recurrence on two work vectors; a third holds its source. Nonzero if MPI fails. Collective. */
+int recur(const Product *, const Halo *, const double *steps, size_t degree, double *work, size_t stride);
+
 #endif

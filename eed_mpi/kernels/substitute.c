@@ -21,14 +21,6 @@ double *store_rows(const double *row, size_t count, size_t beyond, double *value
     return values;
 }
 
-void store_factor(const Supernodes *nodes, const double *rows, double *values) {
-    for (size_t node = 0; node < nodes->count; node++) {
-        const size_t width = (size_t)nodes->widths[node], beyond = (size_t)nodes->tail_lengths[node];
-        store_rows(rows, width, beyond, values + nodes->starts[node]);
-        rows += triangle(width) + width * beyond;
-    }
-}
-
 /* Returns where the panel's values end. */
 INLINE const double *forward(const size_t width, size_t length, const double *entry, const int32_t *column, double *own,
                              double *x) {

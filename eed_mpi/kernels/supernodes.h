@@ -87,9 +87,6 @@ size_t workspace_size(const Supernodes *);
 /* Stores `count` plain rows of one supernode, with `beyond` columns after the last. Returns where they end. */
 double *store_rows(const double *rows, size_t count, size_t beyond, double *values);
 
-/* Fills `values` from a whole factor in plain rows. */
-void store_factor(const Supernodes *, const double *rows, double *values);
-
 /* In place, on x in the factor's order. `columns` is the number of those in the schedule. */
 void substitute(const Schedule *, size_t columns, const double *values, int forwards, double *x);
 

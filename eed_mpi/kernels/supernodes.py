@@ -6,11 +6,13 @@ import numpy as np
 from mpi4py import MPI
 from scipy.linalg import cython_blas
 
-from eed_mpi.kernels import _native
+from eed_mpi.kernels._native import ffi, lib
+from eed_mpi.kernels.native import pointer
 from eed_mpi.matrices.rows import Floats, Indices, runs
 
-BLOCK, _PANEL, _TILE, _BLAS_PIVOTS = 8, 8, 4, 120  # as in supernodes.h
-_BLAS = tuple(cython_blas.__pyx_capi__[name] for name in ("dsyrk", "dgemm"))
+BLOCK, _PANEL, _TILE, _BLAS_PIVOTS = lib.BLOCK, lib.PANEL, lib.TILE, lib.BLAS_PIVOTS
+_CAPSULES = [ffi.cast("void *", id(cython_blas.__pyx_capi__[name])) for name in ("dsyrk", "dgemm")]
+_BLAS = ffi.new("Blas *", [lib.PyCapsule_GetPointer(capsule, lib.PyCapsule_GetName(capsule)) for capsule in _CAPSULES])
 _NEIGHBOURHOOD = 4096  # rows that a solve finishes before it moves on, so that they stay in the cache
 
 
@@ -18,12 +20,24 @@ def _narrow(indices: Indices) -> Indices:
     return np.ascontiguousarray(indices, np.int32)
 
 
-def _compressed(block: Any) -> tuple[Any, ...]:
-    if block is None:
-        return b"", b"", b""
-    return *(np.ascontiguousarray(part, np.int32) for part in (block.indptr, block.indices)), np.ascontiguousarray(
-        block.data
-    )
+def _compressed(block: Any) -> list[Any]:
+    parts = () if block is None else (_narrow(block.indptr), _narrow(block.indices), np.ascontiguousarray(block.data))
+    return [pointer(part) for part in parts]
+
+
+def _substitute(panels: Indices, columns: Indices, values: Floats, x: Floats, forwards: bool) -> None:
+    schedule = [(len(panels), len(values), ffi.from_buffer("Panel[]", panels), pointer(columns))]
+    solve = lib.substitute_block if x.ndim > 1 else lib.substitute
+    solve(schedule, len(columns) - _TILE, pointer(values), forwards, pointer(x))
+
+
+_failures: list[BaseException] = []  # of a callback, through which no exception can pass
+
+
+@ffi.def_extern(onerror=lambda _kind, error, _trace: _failures.append(error))
+def sum_over_team(comm: Any, numbers: Any, count: int) -> None:
+    if not _failures:
+        ffi.from_handle(comm).Allreduce(MPI.IN_PLACE, np.frombuffer(ffi.buffer(numbers, 8 * count)))
 
 
 def _interleaved(*parts: Indices) -> Indices:
@@ -63,7 +77,7 @@ def triangles(lengths: Indices) -> Indices:
 
 
 class Matrices(NamedTuple):
-    """The rows of K and M that some supernodes eliminate."""
+    """The rows of K and M that some supernodes eliminate. Its indices have 32 bits."""
 
     stiffness: Any
     mass: Any  # None for the identity
@@ -103,20 +117,14 @@ class Supernodes:
         self._pattern = (_narrow(widths), _narrow(tail_lengths), _narrow(tails), self._schedule.starts)
         self.exported = int(triangles(tail_lengths[parents == np.arange(len(widths))]).sum())
 
-    @classmethod
-    def of_rows(cls, pointers: Indices, columns: Indices) -> "Supernodes":
-        """From a factor's compressed rows, each with its diagonal last."""
-        lengths = np.diff(pointers)
-        continued = (lengths[:-1] == lengths[1:] + 1) & (columns[pointers[:-2]] == np.arange(1, len(lengths)))
-        lasts = np.flatnonzero(np.r_[~continued, True])
-        tails = lengths[lasts] - 1
-        return cls(np.diff(lasts, prepend=-1), tails, columns[runs(pointers[lasts], tails)], len(lengths))
+    def _struct(self, matrices: Matrices) -> Any:
+        return [(len(self._pattern[0]), self.n, len(matrices.rows), *map(pointer, (*self._pattern, *matrices[2:])))]
 
     def new_values(self) -> Floats:
         return np.empty(self._schedule.entries)
 
     def workspace_size(self, matrices: Matrices) -> int:
-        return _native.workspace_size((*self._pattern, _narrow(matrices.rows), b""))
+        return int(lib.workspace_size(self._struct(matrices)))
 
     def factor(
         self,
@@ -125,24 +133,22 @@ class Supernodes:
         values: Floats,
         workspace: Floats,
         exports: Floats,
-        imports: tuple[Any, ...] = (b"",) * 5,
+        imports: tuple[Any, ...] = (),
     ) -> int | None:
         """Fill the `values` for K − shift·M, and return its negative pivots; None if one is null."""
-        pattern, comm = (*self._pattern, _narrow(matrices.rows), _narrow(matrices.places)), self._comm
-        parts = (*_compressed(matrices.stiffness), *_compressed(matrices.mass))
-        team = (comm.rank, comm.size, lambda numbers: comm.Allreduce(MPI.IN_PLACE, np.frombuffer(numbers)))
-        negative = _native.eliminate(pattern, self.n, parts, shift, imports, _BLAS, team, (values, exports, workspace))
+        shifted = [(_compressed(matrices.stiffness), _compressed(matrices.mass), shift)]
+        imported = [(len(imports[0]) if imports else 0, *map(pointer, imports))]
+        team = [(self._comm.rank, self._comm.size, lib.sum_over_team, ffi.new_handle(self._comm))]
+        room = *map(pointer, (values, exports, workspace)), len(workspace)
+        negative = lib.eliminate(self._struct(matrices), shifted, imported, _BLAS, team, *room)
+        if _failures:
+            raise _failures.pop()
         return None if negative < 0 else negative
-
-    def stored(self, rows: Floats) -> Floats:
-        """The values of a factor that PETSc has made."""
-        _native.store((*self._pattern, b"", b""), (rows, values := self.new_values()))
-        return values
 
     def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:
         """One half of a solve, in place and in the factor's order. `x` is a vector, or a block of `BLOCK` columns."""
         assert x.shape in ((self.n,), (self.n, BLOCK))
-        _native.substitute((self._schedule.panels, self._schedule.columns, values, x), forwards, x.ndim > 1)
+        _substitute(self._schedule.panels, self._schedule.columns, values, x, forwards)
 
 
 class SharedSupernodes(Supernodes):
@@ -187,6 +193,6 @@ class SharedSupernodes(Supernodes):
         for rows, panels, columns, own in self._steps[:: 1 if forwards else -1]:
             if forwards:
                 self._comm.Allreduce(MPI.IN_PLACE, x[rows])
-            _native.substitute((panels, columns, values[own], x), forwards, x.ndim > 1)
+            _substitute(panels, columns, values[own], x, forwards)
             if not forwards:
                 self._comm.Allreduce(MPI.IN_PLACE, x[rows])

@@ -1,10 +1,12 @@
 """Dense work on a few tall blocks at once, as if they stood side by side (see tall.h)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from eed_mpi.kernels import _native
+from eed_mpi.kernels import native
+from eed_mpi.kernels._native import lib
 from eed_mpi.matrices.rows import Floats
 
 
@@ -12,12 +14,20 @@ def _width(blocks: Sequence[Floats]) -> int:
     return sum(block.shape[1] for block in blocks)
 
 
+def _tall(blocks: Sequence[Floats], rows: int) -> Any:
+    assert all(block.dtype == float and len(block) == rows and not block.shape[1] % 8 for block in blocks)
+    return [([native.block(block) for block in blocks], len(blocks), rows, _width(blocks))]
+
+
 def tall_inner(left: Sequence[Floats], right: Sequence[Floats]) -> Floats:
     """This rank's part of leftᵀ·right."""
-    _native.tall_inner(tuple(left), tuple(right), products := np.zeros((_width(left), _width(right))))
+    products, rows = np.zeros((_width(left), _width(right))), len(left[0])
+    lib.tall_inner(_tall(left, rows), _tall(right, rows), native.pointer(products))
     return products
 
 
 def tall_combine(source: Sequence[Floats], coefficients: Floats, target: Sequence[Floats]) -> None:
     """target = source·coefficients, where the two may share blocks."""
-    _native.tall_combine(tuple(source), np.ascontiguousarray(coefficients), tuple(target))
+    small, rows = np.ascontiguousarray(coefficients).reshape(_width(source), _width(target)), len(source[0])
+    if lib.tall_combine(_tall(source, rows), native.pointer(small), _tall(target, rows)):
+        raise MemoryError

@@ -10,7 +10,8 @@ import scipy.sparse
 from mpi4py import MPI
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.kernels import _native
+from eed_mpi.kernels._native import lib
+from eed_mpi.kernels.native import pointer
 from eed_mpi.matrices import precision
 from eed_mpi.matrices.asymmetry import below_and_above, refusal
 from eed_mpi.matrices.entries import Entries, Triangle, deliver, exchange
@@ -185,8 +186,8 @@ def make_symmetric(block: Any, layout: Rows) -> bool:
     scale = row_maxima(block)
     if not _SAFE_MAGNITUDES[0] < layout.maximum(np.nan_to_num(scale, nan=np.inf)) < _SAFE_MAGNITUDES[1]:
         return False
-    square = (block.indptr, block.indices, block.data, layout.start, scale)
-    gap, places, images = _native.mirror_gap(*square, False), np.empty(0, int), np.empty(0)
+    square = [(layout.size, layout.start, *map(pointer, (block.indptr, block.indices, block.data)))], pointer(scale)
+    gap, places, images = lib.mirror_gap(*square, False), np.empty(0, int), np.empty(0)
     if comm.size > 1:
         places = np.flatnonzero((block.indices < layout.start) | (block.indices >= layout.stop))
         rows, columns = np.searchsorted(block.indptr, places, "right") - 1, block.indices[places]
@@ -198,7 +199,7 @@ def make_symmetric(block: Any, layout: Rows) -> bool:
     if comm.allreduce(float(gap), MPI.MAX) > _ROUNDING_ASYMMETRY:
         return False
     if gap:
-        _native.mirror_gap(*square, True)
+        lib.mirror_gap(*square, True)
         block.data[places] = (block.data[places] + images) * 0.5
     block.eliminate_zeros()
     return True

@@ -268,13 +268,9 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
     return FactorPrice(False, 1e-6 * n + 100 * _CALL, 1.5e-6 * n + flops / (20e9 * ranks**0.8), solve)
 
 
-def serial_price(n: int, entries: float, flops: float, is_analysed: bool = True) -> FactorPrice:
-    """Unless CHOLMOD has analysed it, PETSc factorizes row by row, after a symbolic phase that takes as long."""
-    setup, factor = 0.0, flops / 36e9 + 11e-9 * entries + 6e-8 * n + 5 * _CALL
-    if not is_analysed:
-        factor = flops / 1.8e9 + 1e-8 * entries + 5 * _CALL
-        setup = 2e-6 * n + 3e-8 * entries + factor
-    return FactorPrice(True, setup, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)
+def serial_price(n: int, entries: float, flops: float) -> FactorPrice:
+    factor = flops / 36e9 + 11e-9 * entries + 6e-8 * n + 5 * _CALL
+    return FactorPrice(True, 0.0, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)
 
 
 def tree_price(n: int, entries: float, flops: float, speed_up: float, crowding: float) -> FactorPrice:

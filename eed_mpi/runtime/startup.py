@@ -4,7 +4,6 @@ Starting them is collective over all processes. Left to the first solve, it woul
 in which one rank solves alone.
 """
 
-import ctypes
 import os
 import re
 import signal
@@ -13,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+from eed_mpi.kernels._native import ffi, lib
 from eed_mpi.runtime.launcher import inherited_step_hidden, launched_ranks
 from eed_mpi.runtime.remedies import why_petsc_cannot_load
 from eed_mpi.runtime.stack import expose_distribution_packages
@@ -24,7 +24,6 @@ SOLVER_OPTIONS = ("eps_", "st_", "bv_", "ds_", "mat_mumps_")  # our objects read
 
 signals_received: list[str] = []
 
-_SIGACTION_WORDS = 32  # room for any system's struct sigaction
 _PETSC_OPTION = re.compile(r"-([a-z][a-z0-9]*_\w+|info)")
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf$)")
 
@@ -85,14 +84,13 @@ def _prepare_the_program() -> list[str]:
 @contextmanager
 def _signal_handlers_kept() -> Iterator[None]:
     """Undo the handlers that MPI installs. Python's `signal` module cannot see those set from C."""
-    sigaction = ctypes.CDLL(None).sigaction
-    before = {number: (ctypes.c_void_p * _SIGACTION_WORDS)() for number in signal.valid_signals()}
-    known = [number for number, action in before.items() if sigaction(number, None, action) == 0]
+    before = {number: ffi.new("struct sigaction *") for number in signal.valid_signals()}
+    known = [number for number, action in before.items() if lib.sigaction(number, ffi.NULL, action) == 0]
     try:
         yield
     finally:
         for number in known:
-            sigaction(number, before[number], None)
+            lib.sigaction(number, before[number], ffi.NULL)
 
 
 def _start() -> None:

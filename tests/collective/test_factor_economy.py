@@ -14,9 +14,9 @@ from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.eigensolver import Eigensolver
-from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
 from eed_mpi.factorizations.mumps import MumpsLdl
 from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.symbolic import Analysis, first_analysis
 from eed_mpi.factorizations.tree import TRUNK, share_tree
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels import products
@@ -34,8 +34,6 @@ WORLD = MPI.COMM_WORLD
 K, M, PLACES = solid((10, 4, 3))
 VALUES = la.eigvalsh(K.toarray(), M.toarray())
 
-needs_cholmod = pytest.mark.skipif(not has_cholmod(), reason="this PETSc has no CHOLMOD")
-
 
 def with_massless_fixed_rows():
     stiffness, mass, places = solid((10, 4, 3), clamped=False)
@@ -43,7 +41,6 @@ def with_massless_fixed_rows():
     return (free @ stiffness @ free + sp.eye(free.shape[0]) - free).tocsr(), (free @ mass @ free).tocsr()
 
 
-@needs_cholmod
 @pytest.mark.parametrize("pencil", [(K, M), with_massless_fixed_rows()], ids=["removed", "massless"])
 @pytest.mark.parametrize("groups", sorted({1, WORLD.size}))
 def test_the_lowest_modes_take_a_factor_to_solve_and_one_to_count(pencil, groups, folder):
@@ -55,7 +52,6 @@ def test_the_lowest_modes_take_a_factor_to_solve_and_one_to_count(pencil, groups
     assert eed_mpi.count(pencil[0], mass=pencil[1], upper=np.inf).count == len(VALUES)
 
 
-@needs_cholmod
 @pytest.mark.parametrize("seed", range(4))
 def test_multipliers_need_no_pivoting(seed, monkeypatch):
     monkeypatch.setattr(MumpsLdl, "factor", lambda *_: pytest.fail("MUMPS had to take over"))
@@ -102,17 +98,15 @@ def test_a_shift_beside_an_eigenvalue_costs_no_extra_steps():
     assert result.proven and result.summary["work"]["applications"] < 3 * result.count
 
 
-@needs_cholmod
 @pytest.mark.parametrize("ranks", [2, 3, 8])
 def test_ranks_get_whole_subtrees(ranks):
     graph = solid((24, 12, 12))[1][::3, ::3].tocsr()
-    tree = Analysis(graph, 3, np.zeros(graph.shape[0], bool)).tree()
+    tree = first_analysis(graph, 3, np.zeros(graph.shape[0], bool)).tree()
     owners, speed_up = share_tree(tree, 3, ranks)
     above = owners[tree.parents]
     assert ((above == owners) | (above == TRUNK)).all() and len(set(owners)) > 2 and 1.2 < speed_up <= ranks
 
 
-@needs_cholmod
 @pytest.mark.parametrize("trunk", [3, 130, 250])
 def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
     """Three cliques hang on a fourth."""
@@ -138,7 +132,6 @@ def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
         np.testing.assert_allclose(block, np.outer(expected, np.arange(8.0)), atol=1e-8)
 
 
-@needs_cholmod
 def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
     """The last pivot of a star's Laplacian is exactly 0."""
     monkeypatch.setattr("eed_mpi.factorizations.tree._LEAST_SHARED", 0)
@@ -148,7 +141,6 @@ def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
     assert solver.factor(0.0) is None and solver.factor(0.5) == 1
 
 
-@needs_cholmod
 def test_groups_do_not_analyse_the_pattern_again(monkeypatch):
     analyses, analyse = [], Analysis.__init__
     monkeypatch.setattr(Analysis, "__init__", lambda *given: analyses.append(1) or analyse(*given))
@@ -157,7 +149,6 @@ def test_groups_do_not_analyse_the_pattern_again(monkeypatch):
     assert result.proven and WORLD.allreduce(len(analyses)) == 1
 
 
-@needs_cholmod
 @needs_mumps
 def test_the_analysis_of_another_pattern_changes_no_answer(monkeypatch):
     """As if two patterns had one checksum."""

@@ -7,6 +7,8 @@ from mpi4py import MPI
 from spectra import random_symmetric, second_difference
 
 import eed_mpi
+from eed_mpi.factorizations.symbolic import Analysis
+from eed_mpi.factorizations.tree import Tree
 from eed_mpi.kernels import sliced
 from eed_mpi.kernels.sliced import SlicedOperator, instruction_sets
 from eed_mpi.kernels.supernodes import Matrices, Supernodes
@@ -115,47 +117,62 @@ def test_rows_are_balanced_by_entries():
     assert max(shares) <= 1.1 * matrix.nnz / len(shares)
 
 
-def dense_factor(matrix):
-    """In PETSc's layout: compressed rows of −U, each with the inverse of its pivot last."""
-    rest, n, columns, values = matrix.copy(), len(matrix), [], []
+def analysed(matrix, order):
+    return Analysis(sp.csr_matrix(matrix != 0), 1, np.zeros(len(matrix), bool), order)
+
+
+@given(seed=st.integers(0, 999), n=st.integers(1, 60), density=st.sampled_from([0.01, 0.03, 0.1, 1.0]))
+def test_the_analysis_is_that_of_dense_elimination(seed, n, density):
+    matrix = random_symmetric(seed, n, density)
+    analysis = analysed(matrix, np.random.default_rng(seed).permutation(n))
+    tree = analysis.tree()
+    fill = np.triu(matrix[np.ix_(tree.order, tree.order)] != 0) | np.eye(n, dtype=bool)
     for k in range(n):
-        beyond = k + 1 + np.flatnonzero(rest[k, k + 1 :])
-        columns.append(np.r_[beyond, k])
-        values.append(np.r_[-rest[k, beyond], 1] / rest[k, k])
-        rest -= np.outer(rest[k], rest[k]) / rest[k, k] * (np.arange(n) > k)[:, None] * (np.arange(n) > k)
-        rest[k + 1 :, k] = 0
-    return np.cumsum([0, *map(len, columns)]), np.concatenate(columns), np.concatenate(values)
+        fill |= np.triu(np.outer(fill[k], fill[k]))
+    assert analysis.entries == fill.sum() and sorted(tree.order) == list(range(n))
+    ends = np.cumsum(tree.widths)
+    for node, (first, end) in enumerate(zip(ends - tree.widths, ends, strict=True)):
+        assert list(tree.tails_of([node])) == list(end + np.flatnonzero(fill[first:end, end:].any(axis=0)))
 
 
-def eliminated(matrix, pointers, columns, shift=0.0):
-    matrices = Matrices(sp.csr_matrix(matrix), None, np.arange(len(matrix)), np.arange(len(matrix)))
-    supernodes = Supernodes.of_rows(pointers, columns)
+def test_a_graph_that_is_not_symmetric_has_no_tree():
+    assert analysed(np.tril(np.ones((9, 9))), np.arange(9)).tree() is None
+
+
+def eliminated(matrix, shift, right=None, tree=None):
+    """The negative pivots, and the solution."""
+    tree = tree or analysed(matrix, np.arange(len(matrix))).tree()
+    matrices = Matrices(sp.csr_matrix(matrix), None, tree.order, np.argsort(tree.order).astype(np.int32))
+    supernodes = Supernodes(tree.widths, tree.tail_lengths, tree.tails, len(matrix))
     workspace = np.full(supernodes.workspace_size(matrices), np.nan)
     negative = supernodes.factor(matrices, shift, values := supernodes.new_values(), workspace, np.empty(0))
-    return None if negative is None else (negative, values)
+    if right is None:
+        return negative
+    x = right[tree.order]
+    for forwards in (True, False):
+        supernodes.substitute(values, x, forwards=forwards)
+    return negative, x[matrices.places]
 
 
 @given(seed=st.integers(0, 999), sizes=st.lists(st.integers(1, 60) | st.just(150), min_size=1, max_size=4))
-def test_fronts_give_the_dense_factor(seed, sizes):
+def test_large_fronts_count_and_solve(seed, sizes):
     """Dense blocks, each of which touches some rows of the last."""
     random, n, last = np.random.default_rng(seed), sum(sizes), sum(sizes[:-1])
     pattern = sp.block_diag([np.ones((size, size)) for size in sizes]).toarray()
     pattern[:last, last:] = np.repeat(random.random((len(sizes), sizes[-1])) < 0.5, sizes, axis=0)[:last]
     upper, signs = np.triu(pattern * random.uniform(0.1, 1, (n, n))), random.choice([-1, 1], n)
-    matrix = upper + upper.T + np.diag(signs * (3.0 * n + 3))
-    pointers, columns, expected = dense_factor(matrix - 0.5 * np.eye(n))
-    negative, values = eliminated(matrix, pointers, columns, 0.5)
+    matrix, right = upper + upper.T + np.diag(signs * (3.0 * n + 3)), random.standard_normal((n, 8))
+    negative, solution = eliminated(matrix, 0.5, right)
     assert negative == np.sum(signs < 0)
-    stored = Supernodes.of_rows(pointers, columns).stored(expected)
-    np.testing.assert_allclose(values, stored, rtol=0, atol=1e-14)
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix - 0.5 * np.eye(n), right), rtol=0, atol=1e-14)
 
 
 def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
     crossed = 3 * np.eye(4) + np.eye(4, k=2) + np.eye(4, k=-2)  # row 0's parent comes after row 1, which is no child
-    assert eliminated(crossed, *dense_factor(crossed)[:2]) is None
+    tree = Tree(*(np.array(part, np.int32) for part in ([1, 1, 1, 1], [1, 1, 0, 0], [2, 3], range(4))))
+    assert eliminated(crossed, 0.0, tree=tree) is None
     pair = np.array([[2.0, 1.0], [1.0, 2.0]])
-    assert eliminated(pair, *dense_factor(pair)[:2], 1.5)[0] == 1
-    assert eliminated(pair, *dense_factor(pair)[:2], 1.0) is None
+    assert eliminated(pair, 1.5) == 1 and eliminated(pair, 1.0) is None
 
 
 @given(
@@ -164,9 +181,6 @@ def test_fronts_refuse_a_null_pivot_and_a_tree_out_of_order():
 def test_supernodal_solve_is_that_of_lapack(seed, n, density, is_block):
     random = np.random.default_rng(seed)
     matrix = random_symmetric(seed, n, density) + np.diag(random.choice([-1, 1], n) * 3.0 * n)
-    order, right = random.permutation(n), random.standard_normal((n, 8) if is_block else n)
-    pointers, columns, rows = dense_factor(matrix[np.ix_(order, order)])
-    supernodes, x = Supernodes.of_rows(pointers, columns), right[order]
-    for forwards in (True, False):
-        supernodes.substitute(supernodes.stored(rows), x, forwards=forwards)
-    np.testing.assert_allclose(x, np.linalg.solve(matrix, right)[order], atol=1e-14)
+    right = random.standard_normal((n, 8) if is_block else n)
+    solution = eliminated(matrix, 0.0, right, analysed(matrix, random.permutation(n)).tree())[1]
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, right), atol=1e-14)

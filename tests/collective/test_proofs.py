@@ -14,7 +14,7 @@ from support import needs_mumps
 
 import eed_mpi
 from eed_mpi.deflation.coordinator import Coordinator
-from eed_mpi.factorizations import cholmod, mumps, serial_ldl, tree, ways
+from eed_mpi.factorizations import mumps, orderings, tree, ways
 from eed_mpi.factorizations.order import Order
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.matrices.reordering import moved
@@ -30,14 +30,14 @@ def only_mumps(monkeypatch):
 
 @pytest.fixture
 def without_cholmod(monkeypatch):
-    monkeypatch.setattr(ways, "has_cholmod", lambda: False)
+    monkeypatch.setattr(orderings, "has_cholmod", lambda *_: False)
 
 
 @pytest.fixture
 def factorized(monkeypatch):
     """The solvers that have made a numeric factorization, in order."""
     calls = []
-    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl, TreeLdl):
+    for solver in (mumps.MumpsLdl, TreeLdl):
         monkeypatch.setattr(solver, "factor", lambda *given, f=solver.factor: calls.append(given[0]) or f(*given))
     return calls
 
@@ -76,7 +76,7 @@ def test_a_pair_taken_twice_is_never_proven(monkeypatch):
 
 @needs_mumps
 def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
-    for solver in (mumps.MumpsLdl, serial_ldl.SerialLdl, TreeLdl):
+    for solver in (mumps.MumpsLdl, TreeLdl):
         monkeypatch.setattr(solver, "factor", lambda self, shift, sign, f=solver.factor: f(self, shift - 0.05, sign))
     result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
@@ -84,7 +84,8 @@ def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
 
 
 @needs_mumps
-def test_a_failed_analysis_is_not_priced_as_free(factorized, without_cholmod):
+def test_a_failed_analysis_is_not_priced_as_free(factorized, monkeypatch):
+    monkeypatch.setattr(ways, "_GATHERED_BYTES_PER_ENTRY", 1e15)
     wrong_block_size = {"mat_mumps_icntl_15": -7}
     result = eed_mpi.solve("laplace:59", upper=1.01, petsc_options=wrong_block_size)
     assert result.complete and result.count == 20 and not factorized
@@ -105,12 +106,10 @@ def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, fac
     assert len(factorized) > 1 and len(set(factorized)) == 1
 
 
-@pytest.mark.parametrize("engine", ["petsc", "kernel", pytest.param("mumps", marks=needs_mumps)])
+@pytest.mark.parametrize("engine", ["without_cholmod", "kernel", pytest.param("mumps", marks=needs_mumps)])
 def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
-    if engine == "petsc":
-        request.getfixturevalue("without_cholmod")
-    elif not cholmod.has_cholmod():
-        pytest.skip("this PETSc has no CHOLMOD")
+    if engine == "without_cholmod":
+        request.getfixturevalue(engine)
     monkeypatch.setattr(tree, "_LEAST_SHARED", 0)
     for seed, n in enumerate((1, 2, 7, 40, 40, 90, 201, 333)):
         dense, weights = random_symmetric(seed, n, 0.15), random_symmetric(seed + 9, n, 0.1) / 30 + np.eye(n)
@@ -118,12 +117,8 @@ def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
         values, matrix = scipy.linalg.eigvalsh(dense, weights), eed_mpi.read_matrix(dense)
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
         own, ones = slice(matrix.rows.start, matrix.rows.stop), np.ones(matrix.rows.size)
-        if engine == "kernel":
-            solver = TreeLdl(matrix, mass, Order(matrix, mass, ones, 1))
-        else:
-            solver = (
-                serial_ldl.SerialLdl(matrix, mass, ones, 0) if engine == "petsc" else mumps.MumpsLdl(matrix, mass, ones)
-            )
+        is_ours = engine != "mumps"
+        solver = TreeLdl(matrix, mass, Order(matrix, mass, ones, 1)) if is_ours else mumps.MumpsLdl(matrix, mass, ones)
         # A wrong guess at where the shift lies must change no answer.
         for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
             assert solver.factor(shift, below_all) == np.sum(values < shift)
@@ -134,7 +129,7 @@ def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
         solver.close()
 
 
-@pytest.mark.skipif(not cholmod.has_cholmod(), reason="this PETSc has no CHOLMOD")
+@pytest.mark.skipif(not orderings.has_cholmod(), reason="this PETSc has no CHOLMOD")
 @pytest.mark.parametrize(("sizes", "shrinks"), [((13, 14, 15), True), ((3000,), False)], ids=str)
 def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypatch):
     flops, dissect = [], Order.dissect
@@ -150,6 +145,12 @@ def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypat
     result = eed_mpi.solve(f"stiffness:{name}", mass=f"mass:{name}", count=5, transform="invert")
     assert result.proven and result.eigenvalues == pytest.approx(element_eigenvalues(*sizes)[:5], rel=1e-8)
     assert flops[0] < 0.8 if shrinks else flops[0] <= 1
+
+
+def test_a_solid_is_proven_without_cholmod(without_cholmod, monkeypatch):
+    monkeypatch.setattr(costs, "dissection", lambda n, entries: 0.0)
+    result = eed_mpi.solve("stiffness:9x10x11", mass="mass:9x10x11", count=5, transform="invert")
+    assert result.proven and result.eigenvalues == pytest.approx(element_eigenvalues(9, 10, 11)[:5], rel=1e-8)
 
 
 def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):

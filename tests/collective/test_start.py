@@ -14,7 +14,7 @@ from spectra import assert_right, flux_lattice, grid, laplace_eigenvalues
 from starts import FLAWS, check_a_bad_start
 
 import eed_mpi
-from eed_mpi.factorizations.cholmod import Analysis, has_cholmod
+from eed_mpi.factorizations import symbolic
 from eed_mpi.planning import starting
 from eed_mpi.preconditioners import building
 from eed_mpi.problems import routes
@@ -197,12 +197,12 @@ def built(monkeypatch):
 
     def noting(name, function):
         def noted(*given, **named):
-            names.extend([name] * (name != "__init__" or given[-1] is None))  # the last is an order to take
+            names.append(name)
             return function(*given, **named)
 
         return noted
 
-    for owner, name in ((routes, "partition"), (building, "coarse_levels"), (Analysis, "__init__")):
+    for owner, name in ((routes, "partition"), (building, "coarse_levels"), (symbolic, "minimum_degree")):
         monkeypatch.setattr(owner, name, noting(name, getattr(owner, name)))
     return names
 
@@ -210,7 +210,7 @@ def built(monkeypatch):
 def test_a_result_hands_on_its_set_up_only_where_it_fits(built):
     how = {**MULTIGRID, "count": 30, "completeness": "auto"}
     earlier = eed_mpi.solve(K, **how)
-    assert {"partition", "coarse_levels"} <= set(built) and ("__init__" in built) == (has_cholmod() and not WORLD.rank)
+    assert {"partition", "coarse_levels"} <= set(built) and ("minimum_degree" in built) == (not WORLD.rank)
     for matrix, again in ((K + 0.02 * BUMP, set()), (3 * K, {"coarse_levels"})):
         built.clear()
         result = eed_mpi.solve(matrix, start=earlier, **how)
