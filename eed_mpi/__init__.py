@@ -25,7 +25,8 @@ from eed_mpi.errors import (
     StorageError,
 )
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.results.result import Result, load
+from eed_mpi.results.reading import load
+from eed_mpi.results.result import Result
 from eed_mpi.runtime.monitor import Progress
 from eed_mpi.runtime.versions import __version__
 

@@ -26,16 +26,6 @@ CHOICES = {
 }
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
 _LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
-_SWITCHES = (
-    "largest",
-    "hertz",
-    "laplacian",
-    "normalized",
-    "symmetrize",
-    "warm_start",
-    "resume",
-    "overwrite",
-)
 
 
 def frequencies(eigenvalues: Any) -> Any:
@@ -119,21 +109,11 @@ class Options:
             self._refuse("max_seconds", "zero or more")
         if self.mu is not None and not math.isfinite(self.mu):
             self._refuse("mu", "finite")
-        if (
-            self.mu is not None
-            and self.count is None
-            and self.upper is not None
-            and self.mu <= self.eigenvalue(self.upper)
-        ):
-            self._refuse("mu", f"above --upper ({self.upper:g}), or deflated pairs stay in the interval")
-        if (
-            self.mu is not None
-            and self.count is None
-            and self.upper is None
-            and self.lower is not None
-            and self.mu >= self.eigenvalue(self.lower)
-        ):
-            self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
+        if self.mu is not None and self.count is None:
+            if self.upper is not None and self.mu <= self.eigenvalue(self.upper):
+                self._refuse("mu", f"above --upper ({self.upper:g}), or deflated pairs stay in the interval")
+            if self.upper is None and self.lower is not None and self.mu >= self.eigenvalue(self.lower):
+                self._refuse("mu", f"below --lower ({self.lower:g}), or deflated pairs stay in the interval")
         check_normalized(self.laplacian, self.normalized)
         if self.buckling is not None:
             self._check_buckling()
@@ -169,20 +149,16 @@ class Options:
             if name not in _REALS and not (number and value >= _LEAST_INTEGER[name] and value % 1 == 0):
                 self._refuse(name, f"a whole number, at least {_LEAST_INTEGER[name]}")
             object.__setattr__(self, name, float(value) if name in _REALS else int(value))
-        for name in _SWITCHES:
-            if getattr(self, name) not in (True, False):
-                self._refuse(name, "true or false")
-            object.__setattr__(self, name, bool(getattr(self, name)))
+        for name, default in SWITCHES.items():
+            if (value := getattr(self, name)) not in (True, False, default):
+                self._refuse(name, "true, false or None" if default is None else "true or false")
+            object.__setattr__(self, name, None if value is None else bool(value))
         if self.memory is not None:
             object.__setattr__(self, "memory", bytes_in(self.memory))
-        for name in ("drop_fixed", "keep_setup"):
-            if (value := getattr(self, name)) not in (None, True, False):
-                self._refuse(name, "true, false or None")
-            object.__setattr__(self, name, None if value is None else bool(value))
         for name, choices in CHOICES.items():
             is_the_users = name == "preconditioner" and self.users_preconditioner is not None
             if not is_the_users and not (isinstance(getattr(self, name), str) and getattr(self, name) in choices):
-                others = "; or a PETSc.PC, a LinearOperator or a function" * (name == "preconditioner")
+                others = "; or a PETSc.PC, a LinearOperator or a function" if name == "preconditioner" else ""
                 self._refuse(name, "one of " + ", ".join(choices) + others)
         if self.out is not None and not ((isinstance(self.out, str) and self.out) or hasattr(self.out, "__fspath__")):
             self._refuse("out", "the path of a folder")
@@ -225,6 +201,9 @@ class Options:
             raise OptionError(f"--lower ({self.lower:g}) is above --upper ({self.upper:g}). Swap them.")
         if self.lower == math.inf:
             self._refuse("lower", "below infinity")
+
+
+SWITCHES = {option.name: option.default for option in fields(Options) if option.type in (bool, bool | None)}
 
 
 def keywords_among(arguments: Mapping[str, Any]) -> dict[str, Any]:

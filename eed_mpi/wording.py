@@ -13,6 +13,10 @@ _FLAG = re.compile(
 _uses_flags = False
 
 
+def plural(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def use_flags() -> None:
     """For the command line, from now on."""
     global _uses_flags
@@ -25,7 +29,8 @@ def _keyword(found: re.Match[str]) -> str:
     if flag == "no-drop-fixed":
         return "drop_fixed=False"
     if flag in _SWITCHES.split():
-        return name + "=True" * (not is_described) + f" {value}" * bool(value)
+        keyword = name if is_described else f"{name}=True"
+        return f"{keyword} {value}" if value else keyword
     if value is None:
         return name if is_described else f"`{name}`"
     return f'{name}="{value}"' if flag in _WITH_NAMES.split() else f"{name}={value}"

@@ -62,8 +62,9 @@ def test_each_remedy_is_one_line_of_shell(route, installed, tmp_path, monkeypatc
     monkeypatch.setattr(sys, "prefix", str(tmp_path))
     monkeypatch.setattr(remedies, "_apt_serves_this_python", lambda: route == "apt-get")
     (tmp_path / ("conda-meta" if route == "conda" else "lib")).mkdir()
-    command = remedies._command(installed)
-    assert ("numpy==" if installed and route == "apt-get" else route) in command and "\n" not in command
+    monkeypatch.setattr(remedies, "find_spec", lambda _: installed)
+    (command,) = remedies.why_petsc_cannot_load(ValueError("numpy.dtype size changed")).splitlines()[2:]
+    assert ("numpy==" if installed and route == "apt-get" else route) in command
     assert run(["bash", "-n", "-c", command]).returncode == 0
 
 

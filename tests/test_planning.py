@@ -29,7 +29,7 @@ def plan_on(values, **keywords):
     parts, options = np.array_split(values, 40), Options(**keywords)
     nodes, counts, errors = (np.array([of(part) for part in parts], float) for of in (np.mean, len, np.std))
     spectrum = Spectrum(nodes, counts, errors, nodes[0] - values[0], values[-1], values[-1], values[0], values[-1])
-    n, ways = len(values), (costs.serial_price(len(values), 2e4, 1e5),)
+    n, ways = len(values), (costs.unpivoted_price(len(values), 2e4, 1e5),)
     prices = costs.Prices(n, n, 1e-5, entries=3 * n, factorizations=lambda _: ways, has_mumps=True)
     return make_plan(Survey(Request.of(options), options, spectrum, prices))
 

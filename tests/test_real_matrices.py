@@ -9,7 +9,7 @@ from spectra import laplace_eigenvalues
 from support import SHARED, cli_json, needs_mumps, needs_shared
 
 import eed_mpi
-from eed_mpi.factorizations import ways
+from eed_mpi.factorizations import factorizers
 
 SMALL = ("Si2.mat", "SiH4.mat", "bcsstk13.mtx", "1138_bus.mtx", "hangGlider_2.mtx", "minnesota.mat")
 LARGE = ("Si10H16.mat", "worms20_10NN.mat")
@@ -77,7 +77,7 @@ def test_the_cube_whose_copies_other_solvers_drop():
 @needs_mumps
 def test_a_factor_with_low_rank_compression_proves_nothing(monkeypatch):
     """MUMPS compresses only large fronts, so the matrix cannot be small."""
-    monkeypatch.setattr(ways, "_GATHERED_BYTES_PER_ENTRY", 1e15)
+    monkeypatch.setattr(factorizers, "_GATHERED_BYTES_PER_ENTRY", 1e15)
     compression = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 0.1}
     result = eed_mpi.solve("laplace:30x29x28", upper=0.1, completeness="inertia", petsc_options=compression)
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(30, 29, 28, upper=0.1), atol=1e-10)

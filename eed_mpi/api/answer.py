@@ -12,7 +12,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import Saved, found_blocks
+from eed_mpi.results.saved import SavedPairs, found_blocks
 from eed_mpi.search.findings import search
 
 
@@ -20,7 +20,7 @@ def find_pairs(
     problem: Problem,
     options: Options,
     request: Request,
-    saved: Saved,
+    saved: SavedPairs,
     writer: OutputWriter | None = None,
     start: Start | None = None,
 ) -> tuple[Result, Plan]:
@@ -28,7 +28,7 @@ def find_pairs(
 
     def solve(part: Problem, wanted: Request, earlier: list[Result]) -> tuple[Result, Plan]:
         if earlier:  # the checkpoint holds the first solve's pairs, which show that a later one is needed
-            findings = search(part, replace(options, groups=1), Saved(found_blocks(earlier)), request=wanted)
+            findings = search(part, replace(options, groups=1), SavedPairs(found_blocks(earlier)), request=wanted)
         else:
             findings = search(part, options, saved, writer, wanted, start)
         with problem.monitor.timing("certify"):
@@ -38,7 +38,11 @@ def find_pairs(
 
 
 def answer(
-    problem: Problem, options: Options, saved: Saved, writer: OutputWriter | None = None, start: Start | None = None
+    problem: Problem,
+    options: Options,
+    saved: SavedPairs,
+    writer: OutputWriter | None = None,
+    start: Start | None = None,
 ) -> tuple[Result, Plan]:
     """With the last plan that was followed. Collective."""
     plans: list[Plan] = []

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.summary import recertified
+from eed_mpi.api.certifying import recertified
 from eed_mpi.certificate.inertia import Counter
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.options import Options
@@ -28,20 +28,18 @@ def furthest_factor(problem: Problem) -> float:
 
 
 def intervals(options: Options, furthest: float) -> list[tuple[float, float]]:
-    lower, upper = (
-        -math.inf if options.lower is None else options.lower,
-        math.inf if options.upper is None else options.upper,
-    )
+    lower = -math.inf if options.lower is None else options.lower
+    upper = math.inf if options.upper is None else options.upper
     # An interval of the one factor 0 holds nothing, and so does this one.
     return load_factors.sides(lower, upper, furthest) or [(-math.inf, -1e30 / furthest)]
 
 
 def _held(problem: Problem, ends: tuple[float, float]) -> float:
     """The eigenvalues between these ends; ∞ if they cannot be counted. Collective."""
-    ways = sorted(problem.factorization.prices(math.inf), key=lambda way: way.total(1, 0))
+    way = problem.factorization.cheapest(1, 0)
     with problem.monitor.uninterrupted():
         counter = Counter(problem, Counts())
-        lower, upper = (counter.below(end, -1e-7 * abs(end), ways[0].serial) if ways else None for end in ends)
+        lower, upper = (counter.below(end, -1e-7 * abs(end), way.without_pivoting) if way else None for end in ends)
     return upper[1] - lower[1] if lower and upper else math.inf
 
 
@@ -83,11 +81,8 @@ def _factor_or_none(value: float | None) -> float | None:
 
 def _in_load_factors(result: Result, problem: Problem, options: Options) -> Result:
     """The certificate's norms and shifts stay those of G x = ν K x."""
-    values, summary, (geometric, stiffness) = (
-        result.eigenvalues,
-        result.summary,
-        (problem.given.matrix, problem.given.mass),
-    )
+    values, summary = result.eigenvalues, result.summary
+    geometric, stiffness = problem.given.matrix, problem.given.mass
     assert stiffness is not None
     factors, radii = reciprocal(values), reciprocal_radii(values, result.error_radii)
     ends = {

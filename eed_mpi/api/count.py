@@ -23,7 +23,7 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_of
-from eed_mpi.results.saved import Saved
+from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import Findings, search
@@ -64,19 +64,19 @@ class _End(NamedTuple):
 class _ExactCount:
     """Counts by inertia. Where rounding leaves an end in doubt, the pairs beside it are solved for. Collective."""
 
-    def __init__(self, problem: Problem, options: Options, serial: bool) -> None:
-        self._problem, self._serial = problem, serial
+    def __init__(self, problem: Problem, options: Options, without_pivoting: bool) -> None:
+        self._problem, self._without_pivoting = problem, without_pivoting
         self._options = replace(options, groups=1, transform="auto")
         self._counter = inertia.Counter(problem, Counts())
         self.doubtful = 0  # eigenvalues that may lie on either side of an end
 
     def _beyond(self, end: float, slack: float) -> inertia.Counted:
-        if (counted := self._counter.below(end + slack, slack, self._serial)) is None:
+        if (counted := self._counter.below(end + slack, slack, self._without_pivoting)) is None:
             raise _Uncountable
         return counted
 
     def _search(self, request: Request) -> Findings:
-        return search(self._problem, self._options, Saved(), request=request)
+        return search(self._problem, self._options, SavedPairs(), request=request)
 
     def _is_clear(self, distance: float) -> bool:
         """Whether a few solves show no eigenvalue so near to the latest shift, which spares a second count."""
@@ -93,7 +93,7 @@ class _ExactCount:
             result = conclude(self._search(Request(end, end)))
             if result.complete and (under := result.summary["below"]) is not None:
                 under = under if self._problem.sign > 0 else self._problem.dimension - under - result.count
-                return under + result.count * (slack > 0)
+                return under + result.count if slack > 0 else under
         near = math.copysign(rounding, slack) if end else slack / 16
         (nearer, outside), inside = self._beyond(end, near), self._beyond(end, -near)[1]
         if (outside, inside) != (outer, inner) or abs(nearer - end) > 4 * abs(slack):
@@ -107,7 +107,7 @@ class _ExactCount:
         count = min(negative + _MOST_RIGID_MODES + 1, self._problem.dimension)
         findings = self._search(Request(count=count, from_zero_hertz=True))
         choice = chosen_pairs(findings)
-        self.doubtful += negative * bool(findings.failure)
+        self.doubtful += negative if findings.failure else 0
         return np.sort(choice.records["value"])[: choice.unstable].tolist()
 
 
@@ -115,11 +115,11 @@ def _exact(
     problem: Problem, options: Options, request: Request, ends: list[_End], affordable: float
 ) -> tuple[list[int], float, list[str]] | None:
     """The counts below each end, an error bar for their difference, and warnings. Collective."""
-    ways = problem.factorization.prices(affordable) if problem.stored and (has_mumps() or not problem.has_norm) else ()
-    cheapest = min(ways, key=lambda way: way.total(len(ends), 0), default=None)
+    may_count = problem.stored and (has_mumps() or not problem.has_norm)
+    cheapest = problem.factorization.cheapest(len(ends), 0, affordable) if may_count else None
     if cheapest is None or cheapest.total(1, 0) > affordable:
         return None
-    counting = _ExactCount(problem, options, cheapest.serial)
+    counting = _ExactCount(problem, options, cheapest.without_pivoting)
     try:
         unstable = counting.unstable(ends[1][1]) if request.from_zero_hertz else []
         below = [counting.below(*end) for end in ends[: 1 if request.from_zero_hertz else 2]] + [len(unstable)]
@@ -128,7 +128,7 @@ def _exact(
     warnings = [rigid_modes.instability_warning(np.array(unstable))] if unstable else []
     if (horizon := problem.horizon) and (doubt := horizon.doubt(request.lower, request.upper)):
         warnings.append(doubt)
-        counting.doubtful += horizon.unseen_in(request.lower, request.upper) * (not horizon.is_blurred)
+        counting.doubtful += 0 if horizon.is_blurred else horizon.unseen_in(request.lower, request.upper)
     return below, float(counting.doubtful), warnings
 
 

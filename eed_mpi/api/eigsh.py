@@ -29,7 +29,7 @@ from eed_mpi.problems.mass import IndefiniteMass
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_for, problem_of
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import Block, Saved
+from eed_mpi.results.saved import Block, SavedPairs
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.surveys.plain import estimate
@@ -165,7 +165,7 @@ class _Finder:
         problem, is_whole = self._problem, request == Request()
         by_products = problem.space.metric is not None and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
-        result = find_pairs(problem, self._options, replace(request, loosest_tol=tol), Saved(self._hints))[0]
+        result = find_pairs(problem, self._options, replace(request, loosest_tol=tol), SavedPairs(self._hints))[0]
         if result.count == problem.dimension and problem.space.metric is not None and _has_one_scale(result):
             result = _diagonalized(problem, result)
         pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
@@ -250,7 +250,7 @@ def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
     rows = rows.on(communicator_of_both(call.A, call.M, call.options.get("comm")))
 
     def vectors() -> Any:
-        return np.array([rows.gather(vector) for vector in local], dtype).reshape(len(local), rows.n).T
+        return rows.picked(local.reshape(len(local), rows.size).astype(dtype), slice(None)).T
 
     values = values[order].astype(np.finfo(dtype).dtype)
     if short is not None:

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.api.summary import recertified
+from eed_mpi.api.certifying import recertified
 from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.precision import Precision
@@ -72,7 +72,7 @@ def _is_dwarfed(result: Result, plan: Plan, request: Request) -> bool:
 def _deflated(problem: Problem, vectors: Floats, shifts: Floats, epsilon: float) -> Problem:
     """Collective."""
     space, rows = problem.space, problem.rows
-    weighed = np.array(list(space.weigh_each(vectors))).reshape(vectors.shape)
+    weighed = space.weigh_all(vectors)
 
     def multiply(x: Floats, out: Floats) -> None:
         along = space.project(weighed, x)
@@ -87,8 +87,7 @@ def _deflated(problem: Problem, vectors: Floats, shifts: Floats, epsilon: float)
 def _noise(problem: Problem) -> float:
     """What rounding leaves in the product with a unit vector, which linearity shows. Collective."""
     first, second = (problem.random(0, 0, 0, 16 + draw) for draw in range(2))
-    vectors = np.array([first, second, first + second])
-    problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(3))
+    products = problem.products(np.array([first, second, first + second]))
     return problem.rows.agreed(float(problem.residual_norms(products[2:] - products[0] - products[1])[0]))
 
 
@@ -96,10 +95,9 @@ def _polished(problem: Problem, vectors: Floats) -> _Outliers:
     """Each product shrinks their parts along the other eigenvectors by as much as those are dwarfed. Collective."""
     space, images = problem.space, np.empty_like(vectors)
     for _ in range(_POWER_STEPS):
-        problem.fill_residuals(vectors, images, np.zeros(len(vectors)))
-        space.normalize(vectors := problem.as_vectors(images).copy())
+        space.normalize(vectors := problem.as_vectors(problem.products(vectors)))
         vectors = ritz_vectors(problem, vectors)
-    values, weighed = problem.fill_residuals(vectors, images), np.array(list(space.weigh_each(vectors)))
+    values, weighed = problem.fill_residuals(vectors, images), space.weigh_all(vectors)
     for _ in range(2):
         images -= space.combine(space.project(vectors, images).T, weighed)
     values, norms = problem.rows.agreed((values, problem.residual_norms(images)))

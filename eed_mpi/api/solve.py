@@ -24,7 +24,7 @@ from eed_mpi.results.folder import STOP, Folder
 from eed_mpi.results.matching import weighed_by
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import Saved
+from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
@@ -59,7 +59,7 @@ def _spectrum_start(problem: Problem, options: Options, result: Result) -> float
         return lowest_eigenvalue(problem, _GLANCE_SECONDS)
     lowest = replace(options, upper=None, lower=None, count=1, mu=None, completeness="auto", groups=1)
     with problem.monitor.muted():
-        values = conclude(search(problem, lowest, Saved())).eigenvalues
+        values = conclude(search(problem, lowest, SavedPairs())).eigenvalues
     return float(values[0]) if len(values) else None
 
 
@@ -96,7 +96,7 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
     writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
     problem = problem_of(job, matrix, mass, options, monitor)
     with monitor.timing("checkpoint"):
-        saved = writer.restore() if writer else Saved()
+        saved = writer.restore() if writer else SavedPairs()
     result, plan = answer(problem, options, saved, writer, start)
     try:
         refuse_placeholders(problem, result, options)

@@ -59,7 +59,7 @@ def _effective_mass(problem: Problem, result: Result, directions: Directions) ->
     """The participation Γ = vᵀMd for each unit translation d, its square, and dᵀMd. Collective."""
     space, vectors = problem.space, result.local_eigenvectors.T
     translations = problem.users.from_the_user(directions.translations)
-    weighed = np.array(list(space.weigh_each(translations)))
+    weighed = space.weigh_all(translations)
     loads = problem.users.for_the_user(weighed, are_loads=True)
     factors = problem.rows.sum(vectors.conj() @ loads.T)
     factors = np.abs(factors) if problem.is_complex else factors

@@ -22,8 +22,9 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
-from eed_mpi.results.result import Result, open_result
-from eed_mpi.results.saved import Saved, stored_blocks
+from eed_mpi.results.reading import open_result
+from eed_mpi.results.result import Result
+from eed_mpi.results.saved import SavedPairs, stored_blocks
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
@@ -220,7 +221,7 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
         return Verification(faults, False, False, result.count, 0, *figures)
     if not _has_norm(problem, result) and options.tol:
         options = replace(options, tol=max(options.tol, min(_OTHER_SHIFT * options.tol, _SAME_ROW)))
-    found = answer(problem, options, Saved(stored_blocks(result)))[0]
+    found = answer(problem, options, SavedPairs(stored_blocks(result)))[0]
     missing = _missing(result, found, request)
     if unconfirmed := _unconfirmed(result, found):
         faults.append(f"Values that are no eigenvalues, or whose error radii are as large as they are: {unconfirmed}.")

@@ -29,13 +29,13 @@ class Counter:
     def __init__(self, problem: Problem, known: Counts) -> None:
         self._problem, self.known = problem, known
 
-    def below(self, limit: float, nudge: float, serial: bool) -> Counted | None:
+    def below(self, limit: float, nudge: float, without_pivoting: bool) -> Counted | None:
         """The limit moves by multiples of `nudge` off any eigenvalue that it hits. Collective."""
         known = self.known.get(limit)
         if known is not None and not (known[0] - limit) * nudge < 0:
             return known
         for moved in (limit + nudge * times for times in _NUDGES[known is not None :]):
-            if (count := self._problem.factorization.count_below(moved, serial)) is not None:
+            if (count := self._problem.factorization.count_below(moved, without_pivoting)) is not None:
                 self.known[limit] = self.known[moved] = (moved, count)
                 return moved, count
         return None

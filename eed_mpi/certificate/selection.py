@@ -24,22 +24,20 @@ class Chosen:
     warnings: list[str]
 
 
-def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: DeflationBasis) -> Chosen:
+def choose_pairs(problem: Problem, plan: Plan, settled: History | None, basis: DeflationBasis) -> Chosen:
     """`settled` is the history of a search that is complete. Collective."""
-    request, records, (lower, upper) = (
-        plan.request,
-        factor.all_records,
-        settled.ends if settled else (-math.inf, math.inf),
-    )
-    as_deflated = np.argsort(records["serial"], kind="stable")
+    request, records = plan.request, basis.all_records
+    lower, upper = settled.ends if settled else (-math.inf, math.inf)
+    as_deflated = np.argsort(records["order_found"], kind="stable")
     likely = ends.likely_errors(records["radius"], records["rounding"])[as_deflated]  # before they are sharpened
     if settled:
-        given = [end for end in (request.lower, request.upper) if math.isfinite(end)] + [0.0] * request.from_zero_hertz
+        given = [end for end in (request.lower, request.upper) if math.isfinite(end)]
+        given += [0.0] if request.from_zero_hertz else []
         searched = (-math.inf if settled.settled[0].window.below == 0 < upper - lower else lower, upper)
-        records = sharpened(problem, factor.all_vectors, records, given, searched)
+        records = sharpened(problem, basis.all_vectors, records, given, searched)
     unstable, records, searched_to = np.zeros(len(records), bool), records.copy(), upper if settled else 0.0
     if request.from_zero_hertz:
-        unstable = rigid_modes.unstable(problem, factor.all_vectors, records, searched_to)
+        unstable = rigid_modes.unstable(problem, basis.all_vectors, records, searched_to)
     warnings = [rigid_modes.instability_warning(records["value"][unstable])] if unstable.any() else []
     if warnings:
         request, lift = replace(request, lower=0.0), -records["value"] * ~unstable  # rigid-body modes must reach 0
@@ -53,7 +51,7 @@ def choose_pairs(problem: Problem, plan: Plan, settled: History | None, factor: 
     selection = ends.select(values[places], records["radius"][places], request, slack)
     selection = replace(selection, order=places[selection.order])
     if request.in_hertz and not plan.request.from_zero_hertz and problem.sign > 0:
-        is_unstable = rigid_modes.unstable(problem, factor.all_vectors, records[np.argsort(as_deflated)], searched_to)
+        is_unstable = rigid_modes.unstable(problem, basis.all_vectors, records[np.argsort(as_deflated)], searched_to)
         if count := int(is_unstable[as_deflated][selection.order].sum()):
             warnings = [
                 f"The structure has unstable modes, whose negative eigenvalues print as negative hertz: {count}."

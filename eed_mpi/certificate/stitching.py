@@ -28,44 +28,44 @@ def _out_of_true(deflated: AcceptedPairs, ranks: Floats, allowed: float) -> Mask
     return np.array(overlaps) > allowed
 
 
-def _orthogonalized(problem: Problem, factor: DeflationBasis, vectors: Floats, accuracy: Accuracy) -> Floats:
-    """What is left of one window's vectors beside the factor's, as Ritz vectors. Collective.
+def _orthogonalized(problem: Problem, basis: DeflationBasis, vectors: Floats, accuracy: Accuracy) -> Floats:
+    """What is left of one window's vectors beside the basis's, as Ritz vectors. Collective.
 
     An overlap is at most (‖rᵢ‖ + ‖rⱼ‖)/|λᵢ − λⱼ|, so removing it adds no more than that to a residual.
     """
     # On a graded matrix, the slightest part of a much larger pair would swamp a small one.
-    comparable = np.abs(factor.records["value"]) <= _LARGER_SCALE * accuracy.scale
+    comparable = np.abs(basis.records["value"]) <= _LARGER_SCALE * accuracy.scale
     for _ in range(2):
-        vectors -= problem.space.combine(problem.space.inner(factor.vectors, vectors).T * comparable, factor.vectors)
+        vectors -= problem.space.combine(problem.space.inner(basis.vectors, vectors).T * comparable, basis.vectors)
     return ritz_vectors(problem, vectors)
 
 
 def stitch(
-    problem: Problem, plan: Plan, factor: DeflationBasis, windows: list[Window], on_step: Callable[[], None]
+    problem: Problem, plan: Plan, basis: DeflationBasis, windows: list[Window], on_step: Callable[[], None]
 ) -> AcceptedPairs:
-    """All pairs, in the factor's order. `windows` are those that its records name. Collective."""
-    factor.activate(np.ones(factor.total, bool))
-    cheap = 2 * int(problem.rows.counts.max()) * factor.total**2 <= _CHEAP_PROJECTION
-    deflated = accepted_pairs_of(problem, factor, with_projection=cheap)
+    """All pairs, in the basis's order. `windows` are those that its records name. Collective."""
+    basis.activate(np.ones(basis.total, bool))
+    cheap = 2 * int(problem.rows.counts.max()) * basis.total**2 <= _CHEAP_PROJECTION
+    deflated = accepted_pairs_of(problem, basis, with_projection=cheap)
     scales = [plan.accuracy_in(window.lower, window.upper).scale for window in windows]
-    ranks = np.argsort(np.argsort(scales, kind="stable"))[factor.records["window"]]
+    ranks = np.argsort(np.argsort(scales, kind="stable"))[basis.records["window"]]
     allowed = _OVERLAP_SHARE * plan.method.accuracy.tol
     faulty = on_root(problem.rows.comm, lambda: _out_of_true(deflated, ranks, allowed))
     if not faulty.any():
         return deflated
-    places = dict(zip(factor.records["serial"].tolist(), range(factor.total), strict=True))
-    vectors, records = factor.withdraw(faulty)
-    deflated = deflated.subset(np.array([places[serial] for serial in factor.records["serial"].tolist()], int))
+    places = dict(zip(basis.records["order_found"].tolist(), range(basis.total), strict=True))
+    vectors, records = basis.withdraw(faulty)
+    deflated = deflated.subset(np.array([places[number] for number in basis.records["order_found"].tolist()], int))
     for number in sorted(set(records["window"].tolist()), key=lambda number: (scales[number], number)):
         window = windows[number]
         accuracy = plan.accuracy_in(window.lower, window.upper)
-        kept = _orthogonalized(problem, factor, vectors[records["window"] == number], accuracy)
+        kept = _orthogonalized(problem, basis, vectors[records["window"] == number], accuracy)
         if not len(kept):
             continue
         transform = build_transform(problem, plan, window, deflated.values, np.zeros(1)) if accuracy.graded else None
-        factor.stage(len(kept))[:] = kept
-        pairs, factor.window = measure(problem, factor, len(kept), accuracy, transform), number
+        basis.stage(len(kept))[:] = kept
+        pairs, basis.window = measure(problem, basis, len(kept), accuracy, transform), number
         deflated = deflated.extended(pairs, np.arange(len(kept)))
-        factor.keep(pairs, np.arange(len(kept)))
+        basis.keep(pairs, np.arange(len(kept)))
         on_step()
     return deflated

@@ -24,13 +24,13 @@ _INFLATED = 1e-9  # rounding beside a typical row's size, that only much larger 
 
 @dataclass(frozen=True)
 class Verdict:
-    why_incomplete: str = ""
+    why_incomplete: str | None = None
     proven: bool = False
     cautions: tuple[str, ...] = ()
 
     @property
     def complete(self) -> bool:
-        return not self.why_incomplete
+        return self.why_incomplete is None
 
 
 def _why_unresolved(plan: Plan, radius: float) -> str:
@@ -53,14 +53,11 @@ def _why_unresolved(plan: Plan, radius: float) -> str:
     )
 
 
-def why_failed(plan: Plan, failure: Failure, stop_reason: str) -> str:
+def why_failed(plan: Plan, failure: Failure, stop_reason: str | None) -> str:
     outcome, method = failure.outcome, plan.method
-    is_counted = outcome is not None and outcome.window.count is not None
-    tally = (
-        f" The inertia count is {outcome.window.count}, and {outcome.found} were found."
-        if outcome and is_counted
-        else ""
-    )
+    tally = ""
+    if outcome and outcome.window.count is not None:
+        tally = f" The inertia count is {outcome.window.count}, and {outcome.found} were found."
     match failure.ending:
         case Ending.INTERRUPTED:
             return f"Stopped by {stop_reason}."
@@ -117,9 +114,8 @@ def judge(
             "The count and the search disagree over the whole interval. Try a tighter --tol, or another --seed."
         )
     reach = request.distance(chosen["value"]).max(initial=-math.inf) if len(chosen) == request.count else math.inf
-    doubt = (
-        horizon.doubt(*(request.within(reach) if request.count else (request.lower, request.upper))) if horizon else ""
-    )
+    ends = request.within(reach) if request.count else (request.lower, request.upper)
+    doubt = horizon.doubt(*ends) if horizon else None
     if doubt and horizon and not horizon.is_blurred:
         return Verdict(doubt)
     return Verdict(proven=counted, cautions=(doubt,) if doubt else ())
@@ -129,20 +125,18 @@ def cautions(plan: Plan, chosen: Any, selection: Selection, certificate: bounds.
     """`chosen` are the records of the pairs that are returned."""
     notes, options, accuracy = [], plan.survey.options, plan.method.accuracy
     coarse, rounding = _COARSE * accuracy.detail, chosen["rounding"]
+    tolerable = np.maximum(coarse, _COARSE * np.abs(chosen["value"])) if accuracy.graded else coarse
     if options.tol is not None and accuracy.residual > coarse > accuracy.rounding:
         notes.append(
             f"--tol {options.tol:g} cannot resolve the interval: it allows residuals of {accuracy.residual:.3g} where "
             f"the eigenvalues span {accuracy.detail:.3g}. Read the error radii, or drop --tol to have it chosen."
         )
-    elif (
-        len(selection.order) > selection.at_end.sum()
-        and (rounding > np.maximum(coarse, accuracy.graded * _COARSE * np.abs(chosen["value"]))).any()
-    ):
+    elif len(selection.order) > selection.at_end.sum() and (rounding > tolerable).any():
         notes.append("Rounding cannot resolve an interval this narrow beside ‖A‖. Read the error radii.")
     if not certificate.stable:
         notes.append(bounds.instability_warning(certificate, anorm))
     if selection.splits_cluster:
-        zero = ", and both are 0 as far as rounding can tell" * bool((np.abs(chosen["value"]) <= rounding).all())
+        zero = ", and both are 0 as far as rounding can tell" if (np.abs(chosen["value"]) <= rounding).all() else ""
         notes.append(
             f"--count {options.count} splits a cluster: the next eigenvalue ties with the last one within their error "
             f"radii{zero}. Ask for an interval to get the whole cluster."

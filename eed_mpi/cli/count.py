@@ -7,8 +7,8 @@ from inspect import signature
 import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, Console
-from eed_mpi.results.words import plural
 from eed_mpi.runtime.memory import describe_bytes
+from eed_mpi.wording import plural
 
 _FLAGS = signature(eed_mpi.count).parameters.keys() & settings.FLAGS
 

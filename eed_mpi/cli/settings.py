@@ -22,7 +22,7 @@ def numbers(text: str) -> list[float]:
 
 # For each: how its text is read (None for a switch), the name of its value, and its help.
 Flag = tuple[Callable[[str], Any] | None, str, str]
-_SECTIONS: dict[str, dict[str, Flag]] = {
+SECTIONS: dict[str, dict[str, Flag]] = {
     "what to find": {
         "upper": (number, "U", "every eigenvalue up to U"),
         "lower": (number, "L", "every eigenvalue from L up"),
@@ -74,7 +74,7 @@ _SECTIONS: dict[str, dict[str, Flag]] = {
         "mu": (number, "M", "where found eigenvalues are moved to (default: the lowest plus the matrix's norm)"),
     },
 }
-FLAGS = {name: described for section in _SECTIONS.values() for name, described in section.items()}
+FLAGS = {name: described for section in SECTIONS.values() for name, described in section.items()}
 _PATHS = ("matrix", "mass", "buckling", "coordinates", "start")
 # A flag that says what to find displaces the config's keys that say something else.
 _DISPLACED = {
@@ -88,7 +88,7 @@ _DISPLACED = {
 
 def add_flags(parser: argparse.ArgumentParser, names: Iterable[str], lists: Collection[str] = ()) -> None:
     wanted = set(names)
-    for title, section in _SECTIONS.items():
+    for title, section in SECTIONS.items():
         group = parser.add_argument_group(title)
         for name, (read, value, description) in ((name, section[name]) for name in section if name in wanted):
             if read is None:

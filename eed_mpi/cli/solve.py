@@ -64,7 +64,7 @@ def _for_a_person(result: eed_mpi.Result, out: object) -> list[str]:
         return []
     table, hidden = eigenvalue_table(result.summary, "simple", _MOST_ROWS)
     rest = f"All are in {Path(str(out), EIGENVALUES)}." if out else "For all, add --out DIR, or send this to a file."
-    return [table, *[f"{hidden} rows are left out. {rest}"] * bool(hidden), ""]
+    return [table, f"{hidden} rows are left out. {rest}", ""] if hidden else [table, ""]
 
 
 def _text(result: eed_mpi.Result, out: object, console: Console) -> str:

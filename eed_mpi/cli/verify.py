@@ -6,25 +6,10 @@ from dataclasses import asdict
 import eed_mpi
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, FAILED, INCOMPLETE, Console
-from eed_mpi.results.words import plural
+from eed_mpi.wording import plural
 
-_FLAGS = (
-    "upper",
-    "lower",
-    "mass",
-    "buckling",
-    "drop_fixed",
-    "hertz",
-    "tol",
-    "laplacian",
-    "normalized",
-    "symmetrize",
-    "completeness",
-    "transform",
-    "preconditioner",
-    "coordinates",
-    "memory",
-)
+_OF_THE_CHECK = ("upper", "lower", "hertz", "tol", "completeness", "transform", "preconditioner", "memory")
+_FLAGS = (*settings.SECTIONS["the problem"], *_OF_THE_CHECK)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

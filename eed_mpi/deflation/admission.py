@@ -26,16 +26,16 @@ def admit(
 
     Each block comes with a label, which `on_accepted` gets back beside the number that passed.
     """
-    factor, space, starts = operator.factor, operator.problem.space, []
+    basis, space, starts = operator.basis, operator.problem.space, []
 
     def keep(step: Step, label: T) -> None:
         coordinator.take_in(step, searched=False)
-        factor.keep(step.pairs, step.accepted)
+        basis.keep(step.pairs, step.accepted)
         if len(step.accepted):
             on_accepted(len(step.accepted), label)
 
     for block, label in blocks:
-        factor.stage(len(block))[:] = block
+        basis.stage(len(block))[:] = block
         step = coordinator.test(measure_staged(operator, coordinator, len(block)))
         failed = block[step.rejected]  # a copy, since the block may lie where it is staged
         starts += [failed.sum(axis=0)] if len(failed) else []
@@ -43,9 +43,9 @@ def admit(
         # Vectors from two groups of ranks were never made orthogonal to each other.
         overlapping = failed[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
         if len(overlapping):
-            factor.stage(len(overlapping))[:] = overlapping
+            basis.stage(len(overlapping))[:] = overlapping
             pairs = realign(operator, coordinator, measure_staged(operator, coordinator, len(overlapping)))
             keep(coordinator.test(pairs), label)
     for start in starts:
-        start -= space.combine(space.inner(factor.vectors, start), factor.vectors)
+        start -= space.combine(space.inner(basis.vectors, start), basis.vectors)
     return [start for start in starts if operator.rows.agreed(space.dot(start, start)) > _LEAST_LEFT]

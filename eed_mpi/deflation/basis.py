@@ -9,10 +9,10 @@ from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 
 REPLICATED_BYTES = 16 << 20  # filling a larger copy takes a noticeable share of a solve, however many ranks there are
 
-# What is known of each pair. `serial` is its place in the order of deflation; `step` and `window` count from 0.
+# What is known of each pair. `order_found` is its place in the order of deflation; `step` and `window` count from 0.
 RECORD = np.dtype(
     [(name, float) for name in ("value", "residual", "radius", "rounding")]
-    + [(name, np.int64) for name in ("serial", "step", "window")]
+    + [(name, np.int64) for name in ("order_found", "step", "window")]
 )
 
 
@@ -97,7 +97,7 @@ class DeflationBasis:
         records = np.empty(len(accepted), RECORD)
         records["value"], records["residual"] = pairs.values[accepted], pairs.residuals[accepted]
         records["radius"], records["rounding"] = (pairs.errors + pairs.rounding)[accepted], pairs.rounding[accepted]
-        records["serial"] = self.all_records["serial"].max(initial=-1) + 1 + np.arange(len(accepted))
+        records["order_found"] = self.all_records["order_found"].max(initial=-1) + 1 + np.arange(len(accepted))
         records["step"], records["window"] = self.steps, self.window
         self.steps += 1
         self.append(records)
@@ -134,7 +134,7 @@ class DeflationBasis:
         self._move(0)
 
     def release(self, order: Indices) -> Floats:
-        """The vectors in `order`, moved in place so that memory does not double. Ends the factor's use."""
+        """The vectors in `order`, moved in place so that memory does not double. Ends its use."""
         source = np.append(order, np.delete(np.arange(self.total), order))
         for first in range(len(order)):
             if source[first] == first:

@@ -82,7 +82,7 @@ class SubspaceCorrection:
         skew = np.abs(space.project(subspace, subspace) - np.eye(len(vectors))).max()
         is_orthonormal = rows.agreed(bool(skew <= _ORTHONORMAL))
         for _ in range(_MOST_ROUNDS):
-            coupling, left = self._round(vectors, subspace, values, wanted * is_orthonormal, aim)
+            coupling, left = self._round(vectors, subspace, values, wanted if is_orthonormal else 0, aim)
             energy = (gram := space.inner(vectors, vectors)) * values + coupling
             values, mixing = on_root(rows.comm, partial(rayleigh_ritz, gram, energy))
             vectors = space.rotate(mixing.T, vectors)

@@ -62,7 +62,7 @@ class Eigensolver:
             return on_root(comm, lambda: judge(ritz, cut_short))
 
         policy = replace(policy, overlap=self._overlap(operator))
-        callbacks = Callbacks(shared_judge, operator.factor.stage, self._heartbeat)
+        callbacks = Callbacks(shared_judge, operator.basis.stage, self._heartbeat)
         stop, self._carried = self._krylov.run(start, self._budget.basis, policy, callbacks)
         self._in_sight = 2 * len(stop.carry) + 4
         return stop
@@ -71,7 +71,7 @@ class Eigensolver:
         """That Lanczos vectors may have. There is none in the paper's own method, or once a pair has failed."""
         is_free = operator.transform.rate is not None or self._budget.counts_products
         goes_well = is_free and self._tolerance_factor == 1
-        return _OVERLAP * min(self._coordinator.target.accuracy.tol, USUAL_TOL) * goes_well
+        return _OVERLAP * min(self._coordinator.target.accuracy.tol, USUAL_TOL) if goes_well else 0.0
 
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
@@ -108,18 +108,12 @@ class Eigensolver:
         goes_well = rate is not None and not transform.has_pole and self._tolerance_factor == 1
         users_tol = coordinator.target.accuracy.tol
         once = goes_well and users_tol >= _ORTHOGONALIZE_ONCE_TOL and operator.problem.epsilon == EPSILON
-        threshold = thresholds[0]
-        policy = RestartPolicy(
-            length, tol, threshold, goal, once, high=-threshold / thresholds[1] * transform.two_sided
-        )
-        policy = replace(policy, first_look=first_look, stride=1.0 if rate else _SHORT_STRIDE)
+        threshold, stride = thresholds[0], 1.0 if rate else _SHORT_STRIDE
+        high = -threshold / thresholds[1] if transform.two_sided else 0.0
+        policy = RestartPolicy(length, tol, threshold, goal, once, high=high, first_look=first_look, stride=stride)
         in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
-        return self._run(
-            operator,
-            start,
-            policy,
-            ConvergenceTest(threshold, tol, self._is_lenient(), goal, most, transform.stall_steps, in_order),
-        )
+        test = ConvergenceTest(threshold, tol, self._is_lenient(), goal, most, transform.stall_steps, in_order)
+        return self._run(operator, start, policy, test)
 
     def _residual_to_aim_for(self) -> float:
         """However loose the tolerance, pairs must not blur together."""
@@ -130,10 +124,10 @@ class Eigensolver:
     def lowest(self, operator: DeflatedOperator) -> Candidates:
         """Stage and measure the next candidates, or report that a fresh start finds none. Collective."""
         coordinator, transform, target = self._coordinator, operator.transform, self._coordinator.target
-        if operator.factor.count >= operator.problem.dimension:  # the operator may be zero, which SLEPc refuses
+        if operator.basis.count >= operator.problem.dimension:  # the operator may be zero, which SLEPc refuses
             return Candidates(ending=Ending.CLEAR)
-        slack = target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for()
-        slack *= target.expected is not None and self._is_lenient()
+        has_slack = target.expected is not None and self._is_lenient()
+        slack = target.accuracy.rounding + _SOLVE_ERROR * self._residual_to_aim_for() if has_slack else 0.0
         thresholds = transform.thresholds(target.lower - slack, target.upper + slack)
         tol = self._tolerance_factor * transform.tolerance(self._residual_to_aim_for(), target.lower, target.upper)
         start = self._hints.pop(0) if (hinted := bool(self._hints)) else None
@@ -149,7 +143,7 @@ class Eigensolver:
         stop = self._search(operator, thresholds, tol, next(self._fresh_starts) if start is None else start, hinted)
         self._last_yield = len(stop.take) + len(stop.carry)
         if target.accuracy.graded:
-            smooth(operator.problem, operator.apply_all, operator.factor.stage(len(stop.take)))
+            smooth(operator.problem, operator.apply_all, operator.basis.stage(len(stop.take)))
         pairs = measure_staged(operator, coordinator, len(stop.take))
         if not on_root(operator.rows.comm, lambda: transform.fits(pairs.values)):
             self._carried = None

@@ -55,12 +55,12 @@ def _gram(problem: Problem, earlier: Floats, staged: Floats) -> Floats:
 
 
 def measure(
-    problem: Problem, factor: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
+    problem: Problem, basis: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
 ) -> Candidates:
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
-    staged, known = factor.stage(count), factor.with_staged(count)
+    staged, known = basis.stage(count), basis.with_staged(count)
     problem.space.normalize(staged)
-    old, chunk = factor.count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
+    old, chunk = basis.count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
     projected = np.empty((len(known), count), problem.space.scalar)
     room = np.empty((min(count, chunk), problem.rows.size))
@@ -73,11 +73,11 @@ def measure(
         if accuracy.graded:
             assert isinstance(transform, Invert)
             errors[part], rounding[part], own[part] = _graded_errors(
-                transform, problem, factor.vectors, staged[part], values[part], residuals, norms[part]
+                transform, problem, basis.vectors, staged[part], values[part], residuals, norms[part]
             )
             own[part] *= max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
     norms = norms if problem.has_norm else errors
-    gram = problem.space.inner(known, staged) if problem.mass_matrix else _gram(problem, factor.vectors, staged)
+    gram = problem.space.inner(known, staged) if problem.mass_matrix else _gram(problem, basis.vectors, staged)
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
     for first in range(chunk, count, chunk):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
         part, rows = slice(first, first + chunk), slice(old + first, old + first + chunk)
@@ -101,8 +101,8 @@ def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Fl
     return projected
 
 
-def accepted_pairs_of(problem: Problem, factor: DeflationBasis, *, with_projection: bool = True) -> AcceptedPairs:
-    """Of the factor's active pairs. Collective."""
-    vectors, values = factor.vectors, factor.records["value"].copy()
+def accepted_pairs_of(problem: Problem, basis: DeflationBasis, *, with_projection: bool = True) -> AcceptedPairs:
+    """Of the basis's active pairs. Collective."""
+    vectors, values = basis.vectors, basis.records["value"].copy()
     projected = projected_residuals(problem, vectors, values) if with_projection else None
-    return AcceptedPairs(values, factor.records["residual"].copy(), problem.space.inner(vectors, vectors), projected)
+    return AcceptedPairs(values, basis.records["residual"].copy(), problem.space.inner(vectors, vectors), projected)

@@ -16,17 +16,17 @@ _SMALL_MATRICES = 4  # of count × count, at the peak of the certificate
 _BYTES_PER_ENTRY = 36
 
 
-def _vector_bytes(matrix: Matrix | MatrixFree, count: float, factor: str) -> int:
+def _vector_bytes(matrix: Matrix | MatrixFree, count: float, layout: str) -> int:
     rows = matrix.rows
-    return 8 * (rows.n if layout_for(factor, rows.n, count) == "replicated" else int(rows.counts.max()))
+    return 8 * (rows.n if layout_for(layout, rows.n, count) == "replicated" else int(rows.counts.max()))
 
 
-def solve_bytes(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str = "auto") -> int:
+def solve_bytes(matrix: Matrix | MatrixFree, count: float, basis: int, layout: str = "auto") -> int:
     """On the busiest rank, factorizations aside."""
     rows = matrix.rows
     working = 8 * int(rows.counts.max()) * (min(basis, rows.n) + _WORK_VECTORS)
     shared = _BYTES_PER_ENTRY * (matrix.nnz or 0) / rows.comm.size
-    return int(count * _vector_bytes(matrix, count, factor) + working + 8 * _SMALL_MATRICES * count**2 + shared)
+    return int(count * _vector_bytes(matrix, count, layout) + working + 8 * _SMALL_MATRICES * count**2 + shared)
 
 
 def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
@@ -46,9 +46,9 @@ def plan_within_memory(problem: Problem, survey: Survey) -> Plan:
     return make_plan(survey)
 
 
-def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, factor: str) -> int:
+def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, layout: str) -> int:
     """Returns how many vectors to reserve address space for. Collective."""
-    needed, memory = solve_bytes(matrix, count, basis, factor), rank_memory(matrix.rows.comm)
+    needed, memory = solve_bytes(matrix, count, basis, layout), rank_memory(matrix.rows.comm)
     if needed > memory:
         raise OptionError(
             f"{max(1, count):,.0f} or more eigenpairs of length {matrix.rows.n:,} need {describe_bytes(needed)} "
@@ -56,7 +56,7 @@ def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, fact
             "use more nodes with --factor distributed."
         )
     basis = min(basis, matrix.rows.n)
-    return int(min(2 * count + 2 * basis, count + basis + (memory - needed) / 2 / _vector_bytes(matrix, count, factor)))
+    return int(min(2 * count + 2 * basis, count + basis + (memory - needed) / 2 / _vector_bytes(matrix, count, layout)))
 
 
 def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str) -> DeflationBasis:

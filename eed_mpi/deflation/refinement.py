@@ -19,14 +19,13 @@ _MIXED = 1e-3  # of the window's width: a residual this large comes from a secon
 
 def ritz_vectors(problem: Problem, vectors: Floats) -> Floats:
     """Of their span, in ascending order. Collective."""
-    problem.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
-    gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, products)
+    gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, problem.products(vectors))
     return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)[1]).T, vectors)
 
 
 def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Candidates:
     """Collective."""
-    return measure(operator.problem, operator.factor, count, coordinator.target.accuracy, operator.transform)
+    return measure(operator.problem, operator.basis, count, coordinator.target.accuracy, operator.transform)
 
 
 def smooth(problem: Problem, apply_all: Callable[[Floats], None], vectors: Floats) -> None:
@@ -40,12 +39,12 @@ def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candida
 
     A transform's operator has slightly different eigenvectors from Â_j's, just in those directions.
     """
-    factor, count, mu, accuracy = operator.factor, len(pairs.values), coordinator.mu, coordinator.target.accuracy
-    staged = factor.stage(count)
-    if old := factor.count:
+    basis, count, mu, accuracy = operator.basis, len(pairs.values), coordinator.mu, coordinator.target.accuracy
+    staged = basis.stage(count)
+    if old := basis.count:
         pull = pairs.projected[:old] + (mu - coordinator.deflated.values)[:, None] * pairs.gram[:old]
         along = pairs.gram[:old] if accuracy.graded else pull / np.maximum(mu - pairs.values, accuracy.rounding)
-        staged -= operator.problem.space.combine(along.T, factor.vectors)
+        staged -= operator.problem.space.combine(along.T, basis.vectors)
         pairs = measure_staged(operator, coordinator, count)
     gram = pairs.gram[old:]
     mixing = on_root(operator.rows.comm, lambda: rayleigh_ritz(gram, pairs.projected[old:] + gram * pairs.values)[1])
@@ -59,7 +58,7 @@ def _with_partners(operator: DeflatedOperator, coordinator: Coordinator, pairs: 
     mixed = np.flatnonzero(pairs.residuals > _MIXED * (target.upper - target.lower) + target.accuracy.residual)
     if not len(mixed):
         return pairs
-    staged = operator.factor.stage(count + len(mixed))
+    staged = operator.basis.stage(count + len(mixed))
     operator.problem.fill_residuals(staged[mixed], staged[count:], pairs.values[mixed])
     for residual, partner in zip(operator.problem.as_vectors(staged[count:]), staged[count:], strict=True):
         operator.apply(residual / operator.problem.space.norms(residual[None])[0], partner)
@@ -71,7 +70,7 @@ def refinements(operator: DeflatedOperator, coordinator: Coordinator, pairs: Can
     pairs = realign(operator, coordinator, pairs)
     yield coordinator.test(pairs)
     if operator.transform.rate is not None:
-        smooth(operator.problem, operator.apply_all, operator.factor.stage(len(pairs.values)))
+        smooth(operator.problem, operator.apply_all, operator.basis.stage(len(pairs.values)))
         pairs = measure_staged(operator, coordinator, len(pairs.values))
     if isinstance(operator.transform, BandChebyshev):
         pairs = _with_partners(operator, coordinator, pairs)

@@ -13,18 +13,18 @@ _AT_ONCE = 16  # vectors
 
 
 class DeflatedOperator:
-    def __init__(self, problem: Problem, factor: DeflationBasis) -> None:
-        self.problem, self.factor, self.rows = problem, factor, problem.rows
+    def __init__(self, problem: Problem, basis: DeflationBasis) -> None:
+        self.problem, self.basis, self.rows = problem, basis, problem.rows
         self.transform: Transform = Identity(problem)
         self._shifts: Floats = np.empty(0)
         self.applications = self.vectors_read = 0
 
     def use(self, transform: Transform, mu: float) -> None:
-        self.transform, self._shifts = transform, transform.shifts(self.factor.records["value"], mu)
+        self.transform, self._shifts = transform, transform.shifts(self.basis.records["value"], mu)
 
     def shift_away(self, step: Step) -> None:
         """Deflate the staged candidates that a step accepted, with σ = μ − λ on the transform's scale. Collective."""
-        self.factor.keep(step.pairs, step.accepted)
+        self.basis.keep(step.pairs, step.accepted)
         self.use(self.transform, step.mu)
 
     def apply(self, x: Floats, out: Floats) -> None:
@@ -35,7 +35,7 @@ class DeflatedOperator:
 
     def apply_all(self, vectors: Floats) -> None:
         """In place, with a vector in each row. Collective."""
-        space, deflated = self.problem.space, self.factor.vectors
+        space, deflated = self.problem.space, self.basis.vectors
         for part in np.split(vectors, range(_AT_ONCE, len(vectors), _AT_ONCE)):
             weighed = part if space.metric is None else np.array([*map(space.metric, part)]).reshape(part.shape)
             overlaps = space.project(deflated, weighed)
@@ -46,5 +46,5 @@ class DeflatedOperator:
 
     def add_low_rank(self, x: Floats, out: Floats) -> None:
         """Collective."""
-        self.problem.space.add_outer_products(self.factor.vectors, self._shifts, x, out)
-        self.vectors_read += 2 * self.factor.count
+        self.problem.space.add_outer_products(self.basis.vectors, self._shifts, x, out)
+        self.vectors_read += 2 * self.basis.count

@@ -44,11 +44,7 @@ class Start:
         """Perhaps those of one group of the ranks. Collective over the ranks that hold it now."""
         old = self._rows
         if old and (old.comm.size != rows.comm.size or not np.array_equal(old.offsets, rows.offsets)):
-            moved = np.empty((len(self._vectors), rows.size), self._vectors.dtype)
-            for vector, part in zip(self._vectors, moved, strict=True):
-                part[:] = old.gather(vector)[rows.start : rows.stop]
-            self._vectors, self._rows, self._before = moved, rows, None
-            self._step = 0.0
+            self._vectors, self._rows, self._before, self._step = old.picked(self._vectors, rows.own), rows, None, 0.0
 
     def _drifts(self, problem: Problem, numbers: Indices, vectors: Floats) -> Floats:
         """Of these vectors: their parts outside the neighbouring vectors before them."""
@@ -117,8 +113,8 @@ class Start:
             self.has_stayed = self._lie_as_earlier(sample)
             if self.has_stayed:
                 self.values, self.misfits = self.earlier.copy(), np.interp(range(count), sample, self.misfits[sample])
-            else:
-                for first in range(0, count * self.is_useful, _CHUNK):
+            elif self.is_useful:
+                for first in range(0, count, _CHUNK):
                     self._measure(problem, np.arange(first, min(first + _CHUNK, count)))
             if self._before is not None and self.is_useful:
                 self._find_step(problem, sample, *measured)

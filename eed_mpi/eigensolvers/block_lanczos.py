@@ -75,7 +75,7 @@ class BlockLanczos:
         self.exhausted |= not is_accurate
         # Within the block, a pass leaves the square of the error that it leaves along the rest.
         self._weighed = form.weigh(block, self._room)
-        gram, both = form.inner([block], [self._weighed]), [block] + [self._room] * (self._weighed is self._room)
+        gram, both = form.inner([block], [self._weighed]), [block] if self._weighed is block else [block, self._room]
         mixing, inverse, _ = on_root(comm, partial(_orthonormalizer, gram))
         form.combine(both, block_diag(*[mixing] * len(both)), both)
         self._blocks = blocks

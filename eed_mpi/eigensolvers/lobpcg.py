@@ -14,7 +14,7 @@ import numpy as np
 from eed_mpi.kernels.block_matrix import copy_transposed
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.block_form import BlockForm
-from eed_mpi.problems.ritz import rayleigh_ritz
+from eed_mpi.problems.ritz import orthonormalizer, rayleigh_ritz
 from eed_mpi.runtime.agreement import on_root
 
 _INDEPENDENT = 1e-9  # the least eigenvalue of a Gram matrix whose direction is kept
@@ -26,7 +26,7 @@ def _next_block(energy: Any, gram: Any, old: int, width: int) -> tuple[Floats, A
 
     The first `old` vectors are the last X. Columns for which the space is too small are 0, with the value ∞.
     """
-    values, rotation = rayleigh_ritz(gram, energy, _INDEPENDENT)
+    values, rotation = rayleigh_ritz(gram, energy, orthonormalizer(gram, _INDEPENDENT))
     ritz, others = rotation[:, :width], rotation[:, width:]
     # P spans what the new X has gained beyond the old one, less its part within the new X.
     gained = others.conj().T @ gram[:, old:] @ ritz[old:]
@@ -66,15 +66,10 @@ class Lobpcg:
         """Vectors in the block form's order, which the next step searches in place of as many residuals."""
         self._offered += list(vectors)
 
-    def _copies(self, columns: Indices) -> Floats:
-        """As the problem keeps vectors."""
-        copies = np.empty((len(columns), self.form.rows.size))
-        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), copies)
-        return copies
-
     def take(self, columns: Indices) -> Floats:
-        """Hand these Ritz vectors over."""
-        taken = self._copies(columns)
+        """Hand these Ritz vectors over, as the problem keeps vectors."""
+        taken = np.empty((len(columns), self.form.rows.size))
+        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), taken)
         self.values[columns] = self.residuals[columns] = self.descents[columns] = np.inf
         self._small[:, columns], self._small[:, :, columns] = 0, 0
         return taken
@@ -96,7 +91,8 @@ class Lobpcg:
         if offered := self._offered[: self.width]:
             search[:, np.argsort(-self.values, kind="stable")[: len(offered)]] = np.transpose(offered)
             del self._offered[: self.width]
-        for _ in range(bool(len(deflated)) * (2 if len(empty) or offered else 1)):
+        passes = 2 if len(empty) or offered else 1
+        for _ in range(passes if len(deflated) else 0):
             search -= form.along(deflated, 1.0, form.weigh(search, self._spare))
         if self._projects:
             known = [self.vectors, self._directions]

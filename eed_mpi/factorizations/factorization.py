@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from eed_mpi.factorizations.factorizers import Factorizers, Ldl, Shiftable
 from eed_mpi.factorizations.mumps import MumpsLdl
-from eed_mpi.factorizations.ways import Ldl, Shiftable, Ways
 from eed_mpi.kernels.block_matrix import as_block, copy_transposed
 from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
@@ -27,61 +27,69 @@ class Factorization:
         self._shiftable, self._sign, self._monitor = shiftable, sign, monitor
         self._matrix, self._operator, self._rows = shiftable.matrix, shiftable.operator, shiftable.matrix.rows
         self.origins = shiftable.origins
-        self._ways = Ways(shiftable, monitor)
+        self._factorizers = Factorizers(shiftable, monitor)
         self._ready: Ldl | None = None
         self._negative: int | None = None
         self._refinements = 0
         self.shift = self.definite_shift = math.nan  # the latest, and the latest that lay below all eigenvalues
         self.solves = 0
-        self.failure = ""  # why the latest count could not be had
+        self.failure: str | None = None  # why the latest count could not be had
 
     @property
     def _weights(self) -> Floats:
         """The sizes of the rows at the latest shift."""
         return self._shiftable.sizes_at(self.shift)
 
-    def obstacle(self) -> str:
-        return self._ways.obstacle
+    def obstacle(self) -> str | None:
+        return self._factorizers.obstacle
 
     @property
     def bytes(self) -> float:
         """Of a factor on one rank, once it has been priced."""
-        return self._ways.bytes
+        return self._factorizers.bytes
 
     def forgo(self, obstacle: str) -> None:
         """From now on there is no way to factorize. Collective."""
         self.close()
-        self._ways.forgo(obstacle)
+        self._factorizers.forgo(obstacle)
 
     def prices(self, affordable: float | None) -> tuple[costs.FactorPrice, ...]:
         """The ways that fit in memory, unless even finding out is too costly. Collective."""
-        return self._ways.prices(affordable)
+        return self._factorizers.prices(affordable)
 
-    def _attempts(self, serial: bool, *, only_counts: bool = False) -> list[costs.FactorPrice]:
-        return factorizing.attempts(self._ways.prices(None), serial, only_counts)
+    def cheapest(self, factorizations: int, solves: int, affordable: float = math.inf) -> costs.FactorPrice | None:
+        """Collective."""
+        return min(self.prices(affordable), key=lambda way: way.total(factorizations, solves), default=None)
+
+    def _attempts(self, without_pivoting: bool, *, only_counts: bool = False) -> list[costs.FactorPrice]:
+        return factorizing.attempts(self._factorizers.prices(None), without_pivoting, only_counts)
 
     def _with_more_pivoting(self, ways: list[costs.FactorPrice]) -> Iterator[costs.FactorPrice]:
         """Each in turn, and MUMPS once more if the caller is still not content."""
         yield from ways
-        if isinstance(mumps := self._ways.solvers.get(False), MumpsLdl) and mumps.pivot_more():
+        if isinstance(mumps := self._factorizers.solvers.get(False), MumpsLdl) and mumps.pivot_more():
             self._ready = None
-            yield from (way for way in ways if not way.serial)
+            yield from (way for way in ways if not way.without_pivoting)
 
     def _holds(self, shift: float, way: costs.FactorPrice) -> bool:
-        return self._ready is not None and self._ready is self._ways.solvers.get(way.serial) and shift == self.shift
+        return (
+            self._ready is not None
+            and self._ready is self._factorizers.solvers.get(way.without_pivoting)
+            and shift == self.shift
+        )
 
     def _factor(self, shift: float, way: costs.FactorPrice, *, below_all: bool = False) -> int | None:
         """`below_all` is only a guess."""
-        solver = self._ways.solvers.get(way.serial)
+        solver = self._factorizers.solvers.get(way.without_pivoting)
         if not self._holds(shift, way):
-            self._monitor.require_time_for(way.factor + way.setup * (solver is None), "a factorization")
-            for other in self._ways.solvers.values():
+            self._monitor.require_time_for(way.factor + (0 if solver else way.setup), "a factorization")
+            for other in self._factorizers.solvers.values():
                 if other is not solver:
                     other.release()
             with self._monitor.timing("prepare"):
-                self._ready, self.shift = self._ways.solver(way.serial), shift
+                self._ready, self.shift = self._factorizers.solver(way.without_pivoting), shift
                 self._monitor.factorizations += 1
-                self._negative, self._refinements = self._ready.factor(self._sign * shift, below_all), 0
+                self._negative, self._refinements = self._ready.factor(self._sign * shift), 0
         if self._negative is None or self._negative % self._shiftable.copies:
             return None
         negative = self._negative // self._shiftable.copies
@@ -162,9 +170,9 @@ class Factorization:
         self.solve(right, solution)
         return self._length(right - self._shifted_product(solution), -0.5) / self._length(solution, 0.5)
 
-    def count_below(self, shift: float, serial: bool, *, below_all: bool = False) -> int | None:
+    def count_below(self, shift: float, without_pivoting: bool, *, below_all: bool = False) -> int | None:
         """None if no factorization at this shift can be trusted, as on an eigenvalue. Collective."""
-        attempts = self._attempts(serial, only_counts=not below_all)
+        attempts = self._attempts(without_pivoting, only_counts=not below_all)
         self.failure = self.obstacle()
         for way in self._with_more_pivoting(attempts):
             with np.errstate(all="ignore"):
@@ -173,14 +181,19 @@ class Factorization:
             self.failure = "the factorization failed" if below is None else "the factorization's errors are too large"
         return None
 
-    def is_definite(self, shift: float, serial: bool) -> bool:
-        """Whether the shift lies below every eigenvalue. No pivoting is needed there. Collective."""
-        return any(self._factor(shift, way, below_all=True) == 0 for way in self._attempts(serial)[:1])
+    def count_near(self, shift: float, without_pivoting: bool, multiples: tuple[float, ...]) -> int | None:
+        """At the first of these multiples of the shift that can be counted. Collective."""
+        counts = (self.count_below(times * shift, without_pivoting) for times in multiples)
+        return next((count for count in counts if count is not None), None)
 
-    def invert_at(self, shift: float, serial: bool, backward_error: float, *, checked: bool) -> bool:
+    def is_definite(self, shift: float, without_pivoting: bool) -> bool:
+        """Whether the shift lies below every eigenvalue. No pivoting is needed there. Collective."""
+        return any(self._factor(shift, way, below_all=True) == 0 for way in self._attempts(without_pivoting)[:1])
+
+    def invert_at(self, shift: float, without_pivoting: bool, backward_error: float, *, checked: bool) -> bool:
         """Make `solve` this accurate, relative to the rows' sizes. False if nothing does. Collective."""
         for way in self._with_more_pivoting(
-            sorted(self._attempts(serial), key=lambda way: not self._holds(shift, way))
+            sorted(self._attempts(without_pivoting), key=lambda way: not self._holds(shift, way))
         ):
             with np.errstate(all="ignore"):
                 if self._factor(shift, way) is None or (checked and not self._has_true_inertia()):
@@ -192,5 +205,5 @@ class Factorization:
 
     def close(self) -> None:
         """Collective. Whatever is needed later is built again."""
-        self._ways.close()
+        self._factorizers.close()
         self._ready = None

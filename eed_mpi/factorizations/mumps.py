@@ -76,7 +76,7 @@ class MumpsLdl:
                 "changes them."
             )
 
-    def factor(self, shift: float, _below_all: bool = False) -> int | None:
+    def factor(self, shift: float) -> int | None:
         """The negative pivots; None if one is null or MUMPS fails. Collective."""
         self._shifted.shift_to(shift)
         for _ in range(_ATTEMPTS if self.status >= 0 else 0):

@@ -11,7 +11,7 @@ from mpi4py.util import pkl5
 from eed_mpi.factorizations.dissection import dissection_order
 from eed_mpi.factorizations.symbolic import first_analysis
 from eed_mpi.factorizations.tree import TRUNK, Tree, share_tree
-from eed_mpi.matrices.entries import on_layout
+from eed_mpi.matrices.entries import on_rank_0
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph
 from eed_mpi.matrices.rows import Floats, Indices, Rows
@@ -19,12 +19,6 @@ from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.turns import cached_property
 
 _WEAK = 1e-3  # of its row's size: a massless row with such a diagonal is a multiplier's
-
-
-def _on_rank_0(graph: Any, nodes: Rows) -> Any:
-    """None elsewhere. Collective."""
-    whole = on_layout(graph, nodes, Rows(nodes.comm, [0] + [nodes.n] * nodes.comm.size))
-    return None if nodes.comm.rank else whole
 
 
 @dataclass(frozen=True)
@@ -51,7 +45,7 @@ class Ordering:
         return replace(self, tree=tree, owners=owners, speed_up=speed_up, trunk_share=trunk_share)
 
 
-class Order:
+class OrderSearch:
     """Every rank knows the `found` size of a factor, and rank 0 has the analysis. Collective throughout."""
 
     def __init__(
@@ -69,7 +63,7 @@ class Order:
         if mass is not None:
             graph = graph + node_graph(mass.block, size)
             multipliers = (mass.diagonal() == 0) & (np.abs(matrix.diagonal()) < _WEAK * self._weights)
-        graph = _on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
+        graph = on_rank_0(graph, Rows(self._comm, matrix.rows.offsets // size))
         parts, tree = self._comm.gather(multipliers.reshape(-1, size).all(axis=1)), self._earlier and self._earlier.tree
         with together(self._comm):
             return parts and first_analysis(graph, size, np.concatenate(parts), tree.order if tree else None)

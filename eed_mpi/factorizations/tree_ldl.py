@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.order import OrderSearch
 from eed_mpi.factorizations.tree import TRUNK, Tree
 from eed_mpi.kernels.block_matrix import new_block
 from eed_mpi.kernels.supernodes import BLOCK, Matrices, SharedSupernodes, Supernodes, triangles
@@ -18,8 +18,6 @@ from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.reordering import Reordering
 from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 from eed_mpi.runtime.agreement import together
-
-_MOST_ENTRIES_KEPT = 4e6
 
 Factor = tuple[int, Floats, Floats]  # its negative pivots, and this rank's values for its subtrees and for the trunk
 
@@ -44,7 +42,7 @@ class _Part:
 class TreeLdl:
     """Collective throughout."""
 
-    def __init__(self, matrix: Matrix, mass: Matrix | None, order: Order) -> None:
+    def __init__(self, matrix: Matrix, mass: Matrix | None, order: OrderSearch) -> None:
         self._comm = comm = matrix.rows.comm
         tree, owners = order.shared_tree()
         order.release()
@@ -61,10 +59,8 @@ class TreeLdl:
             self._own = _Part(tree, owners == comm.rank, trunk, rows, blocks)
             self._trunk = _Part(tree, owners == TRUNK, trunk[:0], rows, blocks, comm) if len(trunk) else None
         self._imports = self._plan_imports(tree, owners, self._trunk) if self._trunk else ()
-        self._is_small, n = order.found.entries <= _MOST_ENTRIES_KEPT, self._own.supernodes.n
-        self._work = (np.empty(n), new_block(n, BLOCK))
+        self._work = np.empty(n := self._own.supernodes.n), new_block(n, BLOCK)
         self._factor: Factor | None = None
-        self._kept: dict[float, Factor] = {}
 
     def _plan_imports(self, tree: Tree, owners: Indices, trunk: _Part) -> tuple[Any, ...]:
         """As supernodes.h has them, less their entries."""
@@ -92,19 +88,12 @@ class TreeLdl:
             return None
         imports = (*self._imports, exports)
         above = trunk.supernodes.factor(trunk.matrices, shift, top, workspace, nothing, imports) if trunk else 0
-        negative = comm.allreduce(math.nan if above is None else (below or 0) + above * (comm.rank == 0))
+        negative = comm.allreduce(math.nan if above is None else (below or 0) + (0 if comm.rank else above))
         return None if math.isnan(negative) else (int(negative), values, top)
 
-    def factor(self, shift: float, below_all: bool = False) -> int | None:
-        """The negative pivots; None if one is null or memory runs out.
-
-        `below_all` says that the shift probably lies below every eigenvalue.
-        """
-        is_kept = any(self._factor is kept for kept in self._kept.values())
-        self._factor = self._kept.get(shift) or self._eliminate(shift, None if is_kept else self._factor)
-        # A count that shows a copy to be missing sends the search back to its factor, so a small one stays.
-        if below_all and self._factor and self._is_small:
-            self._kept = {shift: self._factor}
+    def factor(self, shift: float) -> int | None:
+        """The negative pivots; None if one is null or memory runs out."""
+        self._factor = self._eliminate(shift, self._factor)
         return self._factor and self._factor[0]
 
     def solve(self, x: Floats, out: Floats) -> None:

@@ -11,8 +11,7 @@ from mpi4py import MPI
 
 from eed_mpi.kernels import native
 from eed_mpi.kernels._native import lib
-from eed_mpi.kernels.halo import BlockHalo
-from eed_mpi.matrices.ghosts import local_columns
+from eed_mpi.matrices.ghosts import Messages, local_columns
 from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Floats, Rows
 
@@ -58,13 +57,13 @@ class BlockMatrix:
         self._side, self._own, nodes = side, columns.size // side, Rows(columns.comm, columns.offsets // side)
         self._pointers, self._values = tiled.indptr.astype(np.int64), tiled.data.reshape(-1, side, side)
         places, ghosts = local_columns(tiled.indices, nodes)
-        self._columns, self._halo = places.astype(np.int32, copy=False), BlockHalo(columns, rows_of_nodes(ghosts, side))
+        self._columns, self._halo = places.astype(np.int32, copy=False), Messages(columns, rows_of_nodes(ghosts, side))
         self.bytes = columns.comm.allreduce(self._values.nbytes, MPI.MAX)
 
     def in_single_precision(self, left: Floats, right: Floats) -> "BlockMatrix":
         """A copy whose rows and columns are scaled by these, of which this rank gives its part. Collective."""
         twin, side = copy(self), self._side
-        right = np.r_[right, self._halo.fetch(right[:, None])[:, 0]]
+        right = np.r_[right, self._halo.fetch(right)]
         # Spread over whole tiles, since NumPy is slow to broadcast along so short an axis.
         left, right = np.repeat(left, side).reshape(-1, side * side), np.tile(right.reshape(-1, side), side)
         rows = np.repeat(np.arange(len(self._pointers) - 1, dtype=np.int32), np.diff(self._pointers))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.matrices.entries import Entries, on_layout
+from eed_mpi.matrices.entries import Entries, on_rank_0
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.runtime.agreement import on_root
 
@@ -64,7 +64,7 @@ def refusal(stored: Any, mirrored: Any, layout: Rows, entry: str, gap: float) ->
     if kind == "Hermitian" and layout.maximum(np.abs((stored - mirrored.conj()).data)) <= 1e-6 * gap:
         return not_hermitian()
     if below + above <= _MOST_GATHERED:
-        whole = on_layout(stored, layout, Rows(layout.comm, [0] + [layout.n] * layout.comm.size))
+        whole = on_rank_0(stored, layout)
         if on_root(layout.comm, lambda: _is_scaled_by_rows(whole)):
             return MatrixError(
                 f"The matrix is not {kind}: {entry}. It is D⁻¹W for a diagonal D and a {kind} W, as a random walk or "

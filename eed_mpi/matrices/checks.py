@@ -14,7 +14,7 @@ from eed_mpi.kernels._native import lib
 from eed_mpi.kernels.native import pointer
 from eed_mpi.matrices import precision
 from eed_mpi.matrices.asymmetry import below_and_above, refusal
-from eed_mpi.matrices.entries import Entries, Triangle, deliver, exchange
+from eed_mpi.matrices.entries import Entries, Triangle, deliver, exchange, with_values
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.rows import Floats, Mask, Rows
 from eed_mpi.options import EPSILON
@@ -130,13 +130,13 @@ def _average(stored: Any, mirrored: Any, layout: Rows, symmetrize: bool, entries
 def beside_the_diagonal(block: Any, layout: Rows) -> Floats:
     """The size of each row's largest entry there."""
     is_off = block.indices != np.repeat(np.arange(layout.start, layout.stop), np.diff(block.indptr))
-    return row_maxima(type(block)((np.abs(block.data) * is_off, block.indices, block.indptr), block.shape))
+    return row_maxima(with_values(block, np.abs(block.data) * is_off))
 
 
 def without_couplings(block: Any, layout: Rows, chosen: Mask) -> Any:
     """With nothing beside the diagonal in these rows and in their columns. Collective."""
     ghosts, rows = Ghosts(layout, block), np.repeat(np.arange(layout.size), np.diff(block.indptr))
-    is_cut = (chosen[rows] | ghosts.fetch(chosen)[ghosts.block.indices]) & (block.indices != layout.start + rows)
+    is_cut = (chosen[rows] | ghosts.at_columns(chosen)) & (block.indices != layout.start + rows)
     cut = type(block)((block.data * ~is_cut, block.indices, block.indptr), block.shape, copy=True)
     cut.eliminate_zeros()
     return cut

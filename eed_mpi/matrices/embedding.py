@@ -21,11 +21,10 @@ def embedded(matrix: Matrix | MatrixFree) -> Matrix | MatrixFree:
     if isinstance(matrix, Matrix):
         parts = ((matrix.block.real, np.eye(2)), (matrix.block.imag, np.array([[0.0, -1.0], [1.0, 0.0]])))
         block = scipy.sparse.csr_matrix((rows.size, rows.n))
-        for part, unit in parts[: (1 + matrix.is_complex) * bool(matrix.block.nnz)]:
+        for part, unit in parts[: 1 + matrix.is_complex] if matrix.block.nnz else ():
             block = block + scipy.sparse.kron(part, scipy.sparse.csr_matrix(unit), "csr")
         block.eliminate_zeros()
-        block.sort_indices()
-        return replace(matrix, rows=rows, block=block, nnz=rows.comm.allreduce(block.nnz))
+        return replace(matrix, rows=rows).with_block(block)
 
     def multiply(x: Floats, out: Floats) -> None:
         as_complex(matrix).multiply(x.view(complex), out.view(complex))  # type: ignore[arg-type]

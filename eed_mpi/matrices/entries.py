@@ -56,6 +56,11 @@ class Entries:
         return Entries(self.n, self.columns, self.rows, self.values)
 
 
+def with_values(block: Any, values: Any) -> Any:
+    """Compressed rows that share this block's pattern."""
+    return type(block)((values, block.indices, block.indptr), block.shape)
+
+
 def _exchange_in_pieces(comm: MPI.Comm, outboxes: list[Any], inboxes: list[Any]) -> None:
     requests = [
         start(piece, rank, _EXCHANGE_TAG)
@@ -133,14 +138,15 @@ def on_layout(block: Any, old: Rows, new: Rows) -> Any:
     return exchange_rows(old.comm, block.tocsr(), np.diff(np.clip(new.offsets, old.start, old.stop)))
 
 
+def on_rank_0(block: Any, rows: Rows) -> Any:
+    """All rows there, and none elsewhere. Collective."""
+    return on_layout(block, rows, Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
+
+
 def scatter_rows(whole: Any, n: int, comm: MPI.Comm) -> tuple[Rows, Any]:
     """A balanced layout for rank 0's compressed rows, and this rank's share of them. Collective."""
     if comm.size == 1:
         return Rows.even(comm, n), whole
-    pointers = comm.bcast(None if comm.rank else whole.indptr)
-    layout = Rows.balanced(comm, n, np.diff(pointers).astype(np.int64))
-    own, counts = pointers[layout.start : layout.stop + 1], np.diff(pointers[layout.offsets])
-    values, columns = np.empty(counts[comm.rank]), np.empty(counts[comm.rank], np.int32)
-    for name, inbox in (("data", values), ("indices", columns)):
-        comm.Scatterv(None if comm.rank else [getattr(whole, name), counts], inbox)
-    return layout, scipy.sparse.csr_matrix((values, columns, own - own[0]), (layout.size, n))
+    layout = Rows.balanced(comm, n, comm.bcast(None if comm.rank else np.diff(whole.indptr).astype(np.int64)))
+    own = scipy.sparse.csr_matrix((0, n)) if comm.rank else whole
+    return layout, on_layout(own, Rows(comm, [0] + [n] * comm.size), layout)

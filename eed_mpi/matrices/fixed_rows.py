@@ -39,6 +39,4 @@ def without_rows(matrix: Matrix, kept: Mask) -> Matrix:
     nodes = Nodes(size if rows.comm.allreduce(bool(is_whole), MPI.LAND) else None)
     earlier = matrix.numbering.origin
     numbering = replace(matrix.numbering, origin=lambda row: earlier(rows.first(numbers == row) or 0))
-    return replace(
-        matrix, rows=layout, block=block, nnz=rows.comm.allreduce(block.nnz), nodes=nodes, numbering=numbering
-    )
+    return replace(matrix, rows=layout, nodes=nodes, numbering=numbering).with_block(block)

@@ -4,9 +4,12 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from eed_mpi.matrices.entries import exchange
 from eed_mpi.matrices.rows import Indices, Rows
+
+_TAG = 2  # the kernel's own halo has 0, and `exchange` 1
 
 
 def local_columns(columns: Indices, rows: Rows) -> tuple[Indices, Indices]:
@@ -20,6 +23,29 @@ def local_columns(columns: Indices, rows: Rows) -> tuple[Indices, Indices]:
     return places, ghosts.astype(np.int64)
 
 
+def _by_rank(ranks: Indices) -> list[tuple[int, slice]]:
+    peers, firsts, counts = np.unique(ranks, return_index=True, return_counts=True) if len(ranks) else ((), (), ())
+    return [(int(peer), slice(first, first + count)) for peer, first, count in zip(peers, firsts, counts, strict=True)]
+
+
+class Messages:
+    """Who sends which rows to whom."""
+
+    def __init__(self, rows: Rows, ghosts: Indices) -> None:
+        """`ghosts` are the foreign rows that this rank needs, ascending. Collective."""
+        self._comm, self._count, owners = rows.comm, len(ghosts), rows.owners(ghosts)
+        wanted, askers = exchange(rows.comm, owners, ghosts, np.full(len(ghosts), rows.comm.rank))
+        self.sent, self.sources, self.targets = wanted - rows.start, _by_rank(owners), _by_rank(askers)
+
+    def fetch(self, local: Any) -> Any:
+        """Those rows of a vector or a block. Collective."""
+        inbox, outbox = np.empty((self._count, *local.shape[1:]), local.dtype), local[self.sent]
+        requests = [self._comm.Irecv(inbox[part], peer, _TAG) for peer, part in self.sources]
+        requests += [self._comm.Isend(outbox[part], peer, _TAG) for peer, part in self.targets]
+        MPI.Request.Waitall(requests)
+        return inbox
+
+
 class Ghosts:
     def __init__(self, rows: Rows, block: Any) -> None:
         """`block` is this rank's rows or some of them, with all n columns. Collective."""
@@ -31,15 +57,15 @@ class Ghosts:
         values = block.data.view()
         values.flags.writeable = False
         self.block = scipy.sparse.csr_matrix((values, places, block.indptr), (block.shape[0], rows.size + len(columns)))
-        asked = np.full(len(columns), rows.comm.rank)
-        wanted, self._askers = exchange(rows.comm, rows.owners(columns), columns, asked)
-        self._wanted = wanted - rows.start
+        self._messages = Messages(rows, columns)
 
     def fetch(self, local: Any) -> Any:
         """The entries for the columns of `block`: this rank's own, then the others. Collective."""
-        return (
-            local if self._comm.size == 1 else np.r_[local, exchange(self._comm, self._askers, local[self._wanted])[0]]
-        )
+        return local if self._comm.size == 1 else np.r_[local, self._messages.fetch(local)]
+
+    def at_columns(self, local: Any) -> Any:
+        """The entry of this vector for each entry of `block`. Collective."""
+        return self.fetch(local).take(self.block.indices)
 
     def multiply(self, local: Any) -> Any:
         """By SciPy, which shares nothing with the kernel. Collective."""

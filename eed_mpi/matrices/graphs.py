@@ -50,5 +50,4 @@ def laplacian(graph: Matrix, normalized: bool) -> Matrix:
             "is not positive. Check the weights, or drop the flag."
         )
     unit = scaled(matrix, np.where(degrees > 0, degrees, np.inf) ** -0.5)
-    assert isinstance(unit, Matrix)
     return replace(unit, normalized=True, nodes=Nodes(1, near_null=(rows, np.sqrt(np.abs(degrees))[None])))

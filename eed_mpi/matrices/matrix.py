@@ -70,15 +70,9 @@ class Matrix:
         """A new AIJ matrix with its whole diagonal stored, as factorizations need. Collective."""
         if self.is_complex:
             raise MatrixError("This PETSc is real, so it cannot hold a complex matrix. Use the matrix's block.")
-        loose = Entries.of_block(self.block)
-        own = np.arange(self.rows.size)
-        block = type(self.block)(
-            (
-                np.r_[loose.values, np.zeros(len(own))],
-                (np.r_[loose.rows, own], np.r_[loose.columns, own + self.rows.start]),
-            ),
-            self.block.shape,
-        )
+        loose, own = Entries.of_block(self.block), np.arange(self.rows.size)
+        places = np.r_[loose.rows, own], np.r_[loose.columns, own + self.rows.start]
+        block = type(self.block)((np.r_[loose.values, np.zeros(len(own))], places), self.block.shape)
         sizes = (self.rows.size, self.n)
         csr = (block.indptr.astype(PETSc.IntType), block.indices.astype(PETSc.IntType), block.data)
         matrix = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.rows.comm)
@@ -87,11 +81,10 @@ class Matrix:
         matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
         return matrix
 
-    def on_rank_0(self) -> "Matrix":
-        """The whole matrix there, on a communicator of its own, and no rows elsewhere. Collective."""
-        rows = self.rows
-        whole = on_layout(self.block, rows, Rows(rows.comm, [0] + [rows.n] * rows.comm.size))
-        return replace(self, rows=Rows.even(MPI.COMM_SELF, rows.n), block=whole)
+    def with_block(self, block: Any) -> "Matrix":
+        """Collective."""
+        block.sort_indices()
+        return replace(self, block=block, nnz=self.rows.comm.allreduce(block.nnz))
 
     def copy_to_groups(self, group: MPI.Comm) -> "Matrix":
         """A whole copy on each group of a split of the communicator into consecutive ranks. Collective."""

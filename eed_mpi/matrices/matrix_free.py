@@ -107,5 +107,4 @@ def with_entries(matrix: Matrix | MatrixFree) -> Matrix:
     for number, column in enumerate(columns):
         matrix.multiply(1.0 * (np.arange(rows.start, rows.stop) == number), column)
     block = symmetric_rows(Entries.of_block(columns.T, rows.start), rows, symmetrize=True)
-    block.sort_indices()
-    return Matrix(rows, block, rows.comm.allreduce(block.nnz), matrix.name, matrix.notices, numbering=matrix.numbering)
+    return Matrix(rows, block, 0, matrix.name, matrix.notices, numbering=matrix.numbering).with_block(block)

@@ -47,9 +47,7 @@ class Mesh:
         assert isinstance(self._matrix, Matrix)
         rows, lengths = self._matrix.rows, np.diff(self._matrix.block.indptr).astype(float)
         nodes = rows.size // self.node_size
-        growths = [
-            self._growth(first) for first in np.random.default_rng(0).integers(0, nodes or 1, _SAMPLES * bool(nodes))
-        ]
+        growths = list(map(self._growth, np.random.default_rng(0).integers(0, nodes, _SAMPLES))) if nodes else []
         is_even = rows.dot(lengths, lengths) * rows.n <= _MOST_UNEVEN * self._matrix.nnz**2
         return (
             rows.agreed(is_even) and float(np.median(np.concatenate(rows.comm.allgather(growths)))) <= _FASTEST_GROWTH

@@ -50,7 +50,7 @@ def rotations_of(places: Floats, axes: Indices, length: float) -> Floats:
 def tile_fill(block: Any, rows: Rows, size: int) -> float:
     """The share of entries that are there, in those tiles of this side that have any. Collective."""
     first, last = -(-rows.start // size), rows.stop // size
-    nodes = first + (_SAMPLE[: len(_SAMPLE) * (first < last)] * (last - first)).astype(int)
+    nodes = first + (_SAMPLE * (last - first)).astype(int) if first < last else np.empty(0, int)
     starts, stops = (block.indptr[size * ends - rows.start] for ends in (nodes, nodes + 1))
     samples = np.repeat(rows.n * np.arange(len(nodes)), stops - starts)
     touched = np.unique(samples + block.indices[runs(starts, stops - starts)] // size)

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from eed_mpi.matrices.entries import Entries, balance
+from eed_mpi.matrices.entries import Entries, balance, on_rank_0
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.nodes import node_graph, rows_of_nodes, size_from_pattern
 from eed_mpi.matrices.reordering import Reordering, moved
@@ -80,10 +80,10 @@ def _by_bisection(graph: Matrix) -> Indices | None:
     rows, comm = graph.rows, graph.rows.comm
     if _GATHERED_BYTES_PER_ENTRY * graph.nnz > rank_memory(comm):
         return None
-    whole, owners, own = graph.on_rank_0(), None, np.empty(rows.size, np.int64)
+    whole, owners, own = on_rank_0(graph.block, rows), None, np.empty(rows.size, np.int64)
     with together(comm):
         if comm.rank == 0:
-            owners = [_bisect(whole.block, comm.size), rows.counts]
+            owners = [_bisect(whole, comm.size), rows.counts]
     comm.Scatterv(owners, own)
     return own
 

@@ -17,10 +17,8 @@ def moved(matrix: Matrix, rows: Rows, places: Indices | None = None) -> Matrix:
     if places is None:
         return replace(matrix, rows=rows, block=on_layout(matrix.block, matrix.rows, rows))
     entries, ghosts = Entries.of_block(matrix.block), Ghosts(matrix.rows, matrix.block)
-    entries = replace(entries, rows=places[entries.rows], columns=ghosts.fetch(places)[ghosts.block.indices])
-    block = deliver(entries, rows)
-    block.sort_indices()
-    return replace(matrix, rows=rows, block=block)
+    entries = replace(entries, rows=places[entries.rows], columns=ghosts.at_columns(places))
+    return replace(matrix, rows=rows).with_block(deliver(entries, rows))
 
 
 def _inverse(order: Indices) -> Indices:

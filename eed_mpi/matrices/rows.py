@@ -37,7 +37,7 @@ class Rows:
         self.offsets: Indices = np.asarray(offsets, dtype=np.int64)
         self.n = int(self.offsets[-1])
         self.start, self.stop = (int(offset) for offset in self.offsets[comm.rank : comm.rank + 2])
-        self.size = self.stop - self.start
+        self.size, self.own = self.stop - self.start, slice(self.start, self.stop)
         self.counts: Indices = np.diff(self.offsets)
 
     @classmethod
@@ -104,6 +104,13 @@ class Rows:
         elif self.comm.size > 1:
             self.comm.Allgatherv(MPI.IN_PLACE, [whole, (self.counts, self.offsets[:-1])])
         return whole
+
+    def picked(self, vectors: Any, wanted: slice | Indices) -> Any:
+        """These rows of the whole vectors, wherever they lie. Collective."""
+        parts = np.empty((len(vectors), len(np.arange(self.n)[wanted])), vectors.dtype)
+        for vector, part in zip(vectors, parts, strict=True):
+            part[:] = self.gather(vector)[wanted]
+        return parts
 
     def normal(self, *seed: int) -> Floats:
         """This rank's part of a vector of standard normal numbers that does not depend on the rank count."""

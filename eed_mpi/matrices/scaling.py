@@ -1,6 +1,7 @@
 """New matrices from old ones, whether stored or known only by their product."""
 
 from dataclasses import replace
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -9,8 +10,10 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.rows import Floats
 
+Either = TypeVar("Either", bound=Matrix | MatrixFree)
 
-def scaled(matrix: Matrix | MatrixFree, scaling: Floats) -> Matrix | MatrixFree:
+
+def scaled(matrix: Either, scaling: Floats) -> Either:
     """S·A·S for a diagonal S, of which this rank gives its part. It is exactly as symmetric as A. Collective."""
     if isinstance(matrix, MatrixFree):
 
@@ -18,10 +21,11 @@ def scaled(matrix: Matrix | MatrixFree, scaling: Floats) -> Matrix | MatrixFree:
             matrix.multiply(scaling * x, out)
             out *= scaling
 
-        return replace(matrix, multiply=multiply)
+        return cast(Either, replace(matrix, multiply=multiply))
+    assert isinstance(matrix, Matrix)
     ghosts, block = Ghosts(matrix.rows, matrix.block), matrix.block.copy()
-    block.data *= np.repeat(scaling, np.diff(block.indptr)) * ghosts.fetch(scaling)[ghosts.block.indices]
-    return replace(matrix, block=block)
+    block.data *= np.repeat(scaling, np.diff(block.indptr)) * ghosts.at_columns(scaling)
+    return cast(Either, replace(matrix, block=block))
 
 
 def product_of(matrix: Matrix | MatrixFree) -> MatrixFree:
@@ -39,9 +43,7 @@ def combined(
 ) -> Matrix | MatrixFree:
     """A weighted sum of two matrices on one layout. Collective."""
     if isinstance(matrix, Matrix) and isinstance(other, Matrix):
-        block = weight * matrix.block + other_weight * other.block
-        block.sort_indices()
-        return replace(matrix, block=block, nnz=matrix.rows.comm.allreduce(block.nnz))
+        return matrix.with_block(weight * matrix.block + other_weight * other.block)
     first, second = product_of(matrix), product_of(other)
 
     def multiply(x: Floats, out: Floats) -> None:

@@ -10,14 +10,9 @@ from mpi4py import MPI
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Indices
 
-_TABLE_WIDTH = 1021
-
 
 def checksum(words: Any) -> int:
-    """Of the row and column sums of a table of the words, which is many times as fast as one of the words."""
-    table = words[: len(words) // _TABLE_WIDTH * _TABLE_WIDTH].reshape(-1, _TABLE_WIDTH)
-    sums = (table.sum(axis, words.dtype) for axis in (0, 1))
-    return zlib.crc32(np.concatenate([*sums, words[table.size :]]).astype(np.int64).data)
+    return zlib.crc32(np.ascontiguousarray(words).data)
 
 
 @dataclass
@@ -28,7 +23,6 @@ class Setup:
     partition: tuple[Indices, Indices, str] | tuple[()] | None = None  # empty if the rows keep their places
     ordering: Any = None  # of a factorization
     hierarchy: Any = None  # of multigrid
-    glance: Any = None  # a few Lanczos steps, with the sign and the sizes of the rows that they were taken for
 
     def for_pattern_of(self, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None) -> "Setup":
         """A copy if this one was made for the same pattern on the same ranks, and else an empty one. Collective."""

@@ -62,7 +62,7 @@ def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
         check_fits(n, source.nnz if scipy.sparse.issparse(source) else 0, memory, comm.size)
         whole = scipy.sparse.csr_matrix(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
     if comm.size > 1:
-        mark = (n, checksum(np.ascontiguousarray(whole.data).view(np.int64)), checksum(whole.indices))
+        mark = (n, checksum(whole.data), checksum(whole.indices))
         if len(set(comm.allgather(mark))) > 1:
             raise MatrixError("The ranks hold different matrices. Pass the same on each, or comm=MPI.COMM_SELF.")
     return whole, of_dtype(source.dtype)
@@ -122,7 +122,8 @@ def _petsc_nodes(source: PETSc.Mat, layout: Rows) -> Nodes:
     if not space:
         return Nodes(size if size > 1 else None)
     handles = space.getVecs()
-    vectors = [np.ones(layout.size)] * space.hasConstant() + [handle.array_r.copy() for handle in handles]
+    vectors = [np.ones(layout.size)] if space.hasConstant() else []
+    vectors += [handle.array_r.copy() for handle in handles]
     for item in (*handles, space):
         item.destroy()
     return Nodes(size if size > 1 else None, near_null=(layout, np.array(vectors)) if vectors else None)
@@ -179,5 +180,4 @@ def obtain(
         raise OptionError("This matrix was read as a plain Laplacian. Read it again with normalized=True.")
     if laplacian and not matrix.laplacian:
         matrix = graphs.laplacian(matrix, normalized)
-    matrix.block.sort_indices()
-    return replace(matrix, nnz=comm.allreduce(matrix.block.nnz))
+    return matrix.with_block(matrix.block)

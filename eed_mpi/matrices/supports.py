@@ -57,9 +57,7 @@ def _cut_loose(stiffness: Matrix, second: Matrix, fixed: Mask) -> tuple[Matrix, 
         return stiffness, second
     for matrix, placeholder in ((stiffness, 1.0), (second, 0.0)):
         block = without_couplings(matrix.block, rows, fixed) - diagonal_block(fixed * matrix.diagonal(), rows)
-        block = block + diagonal_block(placeholder * fixed, rows)
-        block.sort_indices()
-        matrices.append(replace(matrix, block=block, nnz=rows.comm.allreduce(block.nnz)))
+        matrices.append(matrix.with_block(block + diagonal_block(placeholder * fixed, rows)))
     return matrices[0], matrices[1]
 
 

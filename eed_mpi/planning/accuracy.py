@@ -93,7 +93,7 @@ def accuracy_for(
         lowest = lower if math.isfinite(lower) else min(upper, spectrum.bottom if spectrum.through_inverse else 0.0)
         scale = max(abs(lowest), abs(upper)) or spectrum.finest_row
         rounding, detail = 64 * EPSILON * min(spectrum.typical_row, 1e10 * scale), max(upper - lowest, 1e-3 * scale)
-    noise = min(64 * EPSILON * spectrum.scale, 1e-3 * detail) * spectrum.graded
+    noise = min(64 * EPSILON * spectrum.scale, 1e-3 * detail) if spectrum.graded else 0.0
     if tol is not None:
         return Accuracy(tol, scale, rounding, detail, spectrum.graded, least, noise=noise)
     tightest = 1e-14 if inverts else 1e-13

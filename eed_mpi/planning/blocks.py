@@ -56,4 +56,4 @@ def steps_from_above(plan: Plan, interval: Interval) -> int:
         return 0
     usual = costs.block_lanczos_steps(count, costs.INVERT_BELOW)
     spared = plan.factor_price.factor / survey.prices.block_step(plan.factor_price, count)
-    return int(min(usual + spared, costs.LONGEST_VIEW)) * (usual <= costs.LONGEST_VIEW)
+    return int(min(usual + spared, costs.LONGEST_VIEW)) if usual <= costs.LONGEST_VIEW else 0

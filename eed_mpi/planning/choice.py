@@ -37,7 +37,7 @@ class Survey:
     prices: costs.Prices
     room: float = math.inf  # vectors that fit in memory
     preconditioner: str | None = None  # of the block solver that made the estimate
-    declined: str = ""  # why there is none, if one was asked for or tried
+    declined: str | None = None  # why there is none, if one was asked for or tried
     block_steps: float = costs.BLOCK_STEPS  # that it should take for its first block
     sign: int = 1  # −1 if the request and the spectrum are those of −A
     has_stayed: bool = False  # whether a start lies by its earlier eigenvalues, and so shows where a count ends
@@ -59,13 +59,13 @@ class Method:
     reason: str
     spectrum: Spectrum  # the estimate that the transform is built on
     accuracy: Accuracy
-    serial: bool = False  # whether our own LDLᵀ goes before MUMPS
+    without_pivoting: bool = False  # whether our own LDLᵀ goes before MUMPS
     is_free: bool = True  # whether the transform may change
     most_runs: float = math.inf  # modelled ones, after which something else would have been faster
     ratio: float = math.inf  # a limit on the transform's steepness
     least_basis: int = 0
     preconditioner: str | None = None  # of a block solver that goes ahead of Krylov-Schur
-    news: str = ""  # how it differs from the one before, in words
+    news: str | None = None  # how it differs from the one before, in words
 
     @property
     def inverts_first(self) -> bool:
@@ -84,7 +84,7 @@ class Layout:
     cuts: tuple[float, ...]  # the two ends, and the cuts between them
     count: float
     cost: float  # modelled seconds
-    serial: bool = False
+    without_pivoting: bool = False
     reason: str = ""
     most_runs: float = math.inf
     groups: int = 1  # that the ranks should form, where the user has not said
@@ -141,20 +141,20 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
     prices, windows = survey.prices, len(cuts) - 1
     from_below = windows == 1 and math.isinf(cuts[0]) and not prices.repays_a_shift(price, count)
     first = costs.INVERT_BELOW if from_below else costs.INVERT_LOWEST if math.isinf(cuts[0]) else costs.INVERT_INSIDE
-    cost = prices.inverse_window(count / windows, first, price) + (windows > 1) * prices.gram(count)
+    cost = prices.inverse_window(count / windows, first, price) + (prices.gram(count) if windows > 1 else 0)
     cost += (windows - 1) * prices.inverse_window(count / windows, costs.INVERT_INSIDE, price)
     factorizations = 1 if from_below and _one_factor_serves(survey, count, price) else 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
     groups = min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
     vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
-    if price.serial and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
+    if price.without_pivoting and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
         alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
         apart = _inverse(alone, cuts, count, price.shared(1.0)).cost * math.ceil(windows / groups) / windows
         if apart < cost:
             return Layout("invert", cuts, count, apart, True, most_runs=INVERT_RUNS, groups=groups)
-    return Layout("invert", cuts, count, cost, price.serial, most_runs=INVERT_RUNS)
+    return Layout("invert", cuts, count, cost, price.without_pivoting, most_runs=INVERT_RUNS)
 
 
 def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
@@ -204,7 +204,7 @@ class Choice:
         prices, limit = self._survey.prices, self._survey.options.max_seconds
         if prices.entries is None:
             return None
-        least = costs.serial_price(prices.n, prices.entries, 0)
+        least = costs.unpivoted_price(prices.n, prices.entries, 0)
         spare = affordable - min(_inverse(self._survey, cuts, self._count, least).cost for cuts in self._cuts)
         ways = prices.factorizations(spare)
         if limit is not None and math.isfinite(affordable):
@@ -273,15 +273,15 @@ def why_not_count(survey: Survey, layout: Layout) -> tuple[str | None, bool]:
     """The reason for probing, or None if inertia is to be used; and whether our own LDLᵀ should count."""
     options, prices = survey.options, survey.prices
     if options.completeness == "probe":
-        return "a probe was asked for", layout.serial
+        return "a probe was asked for", layout.without_pivoting
     if prices.entries is None:
         return "the matrix is an operator, which has only a product", False
     if layout.transform == "invert":
-        return None, layout.serial
+        return None, layout.without_pivoting
     if not prices.has_mumps:
         return "this PETSc has no MUMPS", True
     if way := _cost_of_counting(survey, layout)[1]:
-        return None, way.serial
+        return None, way.without_pivoting
     return (
         prices.obstacle() or "an exact count would add much to the time (--completeness inertia makes one anyway)",
         False,

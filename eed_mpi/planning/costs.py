@@ -98,7 +98,7 @@ INVERT_INSIDE = ConvergenceRate(1.75, 48, 0.48, steady=True)  # with unwanted ei
 class FactorPrice:
     """Seconds for one way to factorize A − sI."""
 
-    serial: bool  # by our own LDLᵀ, rather than by MUMPS
+    without_pivoting: bool  # by our own LDLᵀ, rather than by MUMPS
     setup: float
     factor: float
     solve: float
@@ -106,7 +106,7 @@ class FactorPrice:
 
     def shared(self, speed_up: float) -> "FactorPrice":
         times = speed_up / self.speed_up
-        return FactorPrice(self.serial, self.setup, self.factor / times, self.solve / times, speed_up)
+        return FactorPrice(self.without_pivoting, self.setup, self.factor / times, self.solve / times, speed_up)
 
     def total(self, factorizations: float, solves: float) -> float:
         """Each factorization is checked by a few solves."""
@@ -133,7 +133,7 @@ class Prices:
     factorizations: Callable[[float | None], tuple[FactorPrice, ...]] = lambda affordable: ()
     has_mumps: bool = False
     spare_ranks: int = 1  # that could each factorize for windows of their own, if the user has not fixed the groups
-    obstacle: Callable[[], str] = str  # why there is no way to factorize, once that is known
+    obstacle: Callable[[], str | None] = lambda: None  # why there is no way to factorize, once that is known
     reads_partly: bool = True  # whether partial reorthogonalization is possible
     multigrid_setup: float = 0.0
     cycle: Callable[[], float] = float  # for each column of a block step: the preconditioner and the products
@@ -162,7 +162,9 @@ class Prices:
     def block_step(self, price: FactorPrice, count: float) -> float:
         """Of block Lanczos, in a run for so many pairs."""
         return (
-            (1.2 if price.serial else 2.2) * price.solve + self.rows * (2e-7 + 7e-10 * block_basis(count)) + 20 * _CALL
+            (1.2 if price.without_pivoting else 2.2) * price.solve
+            + self.rows * (2e-7 + 7e-10 * block_basis(count))
+            + 20 * _CALL
         )
 
     def inverse_window(self, count: float, rate: ConvergenceRate, price: FactorPrice) -> float:
@@ -268,7 +270,7 @@ def mumps_price(n: int, entries: float, flops: float, ranks: int) -> FactorPrice
     return FactorPrice(False, 1e-6 * n + 100 * _CALL, 1.5e-6 * n + flops / (20e9 * ranks**0.8), solve)
 
 
-def serial_price(n: int, entries: float, flops: float) -> FactorPrice:
+def unpivoted_price(n: int, entries: float, flops: float) -> FactorPrice:
     factor = flops / 36e9 + 11e-9 * entries + 6e-8 * n + 5 * _CALL
     return FactorPrice(True, 0.0, factor, (0.7e-9 if entries < 3e6 else 0.95e-9) * entries + 5e-9 * n + _CALL / 3)
 
@@ -279,7 +281,7 @@ def tree_price(n: int, entries: float, flops: float, speed_up: float, crowding: 
     Every rank assembles the trunk's fronts whole, so where they are large only groups use the tree.
     """
     is_crowded = crowding > _MOST_CROWDING and entries > _SMALL_FACTOR
-    return serial_price(n, entries, flops).shared(_PRICED_OUT if is_crowded else speed_up)
+    return unpivoted_price(n, entries, flops).shared(_PRICED_OUT if is_crowded else speed_up)
 
 
 def correction(prices: Prices, vectors: int, products: float) -> float:

@@ -30,14 +30,14 @@ def dissection_pays(seconds: float, affordable: float, present: FactorPrice) -> 
 
 def mumps_dissects(flops: float, n: int, entries: int) -> bool:
     """Whether MUMPS should order by nested dissection, for a factor of about so many flops."""
-    return dissection_pays(costs.dissection(n, entries) / 4, float("inf"), costs.serial_price(n, entries, flops))
+    return dissection_pays(costs.dissection(n, entries) / 4, float("inf"), costs.unpivoted_price(n, entries, flops))
 
 
-def attempts(ways: Sequence[FactorPrice], serial: bool, only_counts: bool) -> list[FactorPrice]:
+def attempts(ways: Sequence[FactorPrice], without_pivoting: bool, only_counts: bool) -> list[FactorPrice]:
     """MUMPS, which pivots, stands behind our own factorization.
 
     A count needs few solves, so there its faster factorization can pay where its slower solves would not.
     """
-    order = [way for way in reversed(ways) if way.serial <= serial or len(ways) == 1]
+    order = [way for way in reversed(ways) if way.without_pivoting <= without_pivoting or len(ways) == 1]
     overtakes = only_counts and len(order) > 1 and _CLEAR_LEAD * order[1].total(1, 0) < order[0].total(1, 0)
     return order[::-1] if overtakes else order

@@ -65,7 +65,7 @@ def _ends(plan: Plan, lower: float, upper: float) -> tuple[float, float]:
 def _guessed_ends(plan: Plan, lower: float, upper: float) -> tuple[float, float]:
     """A guess is often a Ritz value, and so may lie right on an eigenvalue."""
     down, up = (plan.accuracy_in(end, end).margin if math.isfinite(end) else 0 for end in (lower, upper))
-    return _ends(plan, lower - down * plan.request.is_centred, upper + up)
+    return _ends(plan, lower - down if plan.request.is_centred else lower, upper + up)
 
 
 def _counted(plan: Plan, count_below: CountBelow, lower: float, upper: float, stops_short: bool = False) -> Interval:
@@ -90,7 +90,8 @@ def _trial(plan: Plan, count: int) -> Interval:
     if plan.method.preconditioner:  # it finds the pairs under a lower end too
         count += math.ceil(spectrum.count_below(request.lower))
     elif plan.method.transform != "invert":
-        count += _SPARE_COPIES * bool(cluster and spectrum.splits_a_cluster(request) and cluster.count <= WHOLE_CLUSTER)
+        if cluster and spectrum.splits_a_cluster(request) and cluster.count <= WHOLE_CLUSTER:
+            count += _SPARE_COPIES
     elif plan.counting and request.from_the_bottom and not (cluster and cluster.count > count + _SPARE_COPIES):
         # The inverse serves any upper end, and a search that ran dry would need a probe and then a second search.
         upper = _ends(plan, lower, upper + _ROOM_FOR_A_TRIAL * abs(upper - spectrum.bottom))[1]
@@ -101,7 +102,7 @@ def _within(plan: Plan, history: History, count_below: CountBelow, count: int, r
     interval = _counted(plan, count_below, *_guessed_ends(plan, *plan.request.within(reach)))
     admitted = plan.request.surely_admits(*history.pairs(interval.lower, interval.upper))
     # If some pairs are of no use, more may follow, so each search goes on for longer than the last.
-    enough = len(admitted) + max(count - admitted.sum(), len(admitted) // 2 * (not admitted.all()))
+    enough = len(admitted) + max(count - admitted.sum(), 0 if admitted.all() else len(admitted) // 2)
     if interval.count is None:
         held = math.inf if history.gaps(interval.lower, interval.upper) else admitted.sum()
     else:
@@ -224,5 +225,5 @@ def plan_for(plan: Plan, interval: Interval, history: History) -> Plan:
         return plan
     survey = replace(plan.survey, spectrum=plan.spectrum)
     fresh = make_plan(survey, (interval.lower, interval.upper), interval.count, plan)
-    tol = max(fresh.method.accuracy.tol, plan.method.accuracy.tol * bool(history.found()))  # that all pairs have met
+    tol = max(fresh.method.accuracy.tol, plan.method.accuracy.tol if history.found() else 0)  # that all pairs meet
     return replace(fresh, method=replace(fresh.method, accuracy=replace(fresh.method.accuracy, tol=tol)))

@@ -28,7 +28,9 @@ def _without_block_solver(plan: Plan, failed: Outcome) -> Method | None:
     choice = Choice(survey, method.accuracy, window.lower, window.upper, window.estimate, True)
     layout = choice.of(plan.survey.options.transform, "as asked", False)
     changed = replace(method, transform=layout.transform, most_runs=layout.most_runs, preconditioner=None)
-    changed = replace(changed, serial=layout.serial if layout.transform == "invert" else method.serial)
+    changed = replace(
+        changed, without_pivoting=layout.without_pivoting if layout.transform == "invert" else method.without_pivoting
+    )
     news = "Krylov-Schur finishes what the block solver has left"
     return replace(changed, reason=f"{layout.reason}; {news}", news=news)
 
@@ -65,7 +67,7 @@ def _inverse(plan: Plan, failed: Outcome) -> Method | None:
     layout = Choice(plan.survey, method.accuracy, window.lower, window.upper, window.estimate, True).inverse(math.inf)
     reason = f"{method.transform} stalled"
     changed = replace(method, transform="invert", reason=reason, news=f"the transform is now invert, since {reason}")
-    return replace(changed, serial=layout.serial, most_runs=INVERT_RUNS) if layout else None
+    return replace(changed, without_pivoting=layout.without_pivoting, most_runs=INVERT_RUNS) if layout else None
 
 
 def _more_steps(plan: Plan, _: Outcome) -> Method | None:
@@ -130,7 +132,7 @@ def next_method(plan: Plan, failed: Outcome) -> Method | None:
     """None if the window has not failed, if it should be split first, or if no remedy is left."""
     if is_for_splitting(plan, failed) and not len(failed.rejected):
         return None
-    plan = replace(plan, method=replace(plan.method, news=""))
+    plan = replace(plan, method=replace(plan.method, news=None))
     return next(filter(None, (remedy(plan, failed) for remedy in REMEDIES.get(failed.ending, ()))), None)
 
 
@@ -157,7 +159,7 @@ def for_the_next_window(first: Method, last: Method) -> Method:
     """What one window has shown of the problem holds for the others. How hard it had to try does not."""
     is_alike = (last.transform, last.preconditioner) == (first.transform, first.preconditioner)
     most_runs = first.most_runs if is_alike else INVERT_RUNS if last.is_free else math.inf
-    return replace(last, most_runs=most_runs, ratio=math.inf, least_basis=0, news="")
+    return replace(last, most_runs=most_runs, ratio=math.inf, least_basis=0, news=None)
 
 
 def transform_scope(plan: Plan, window: Window, span: Window) -> Window:

@@ -66,7 +66,7 @@ class Outcome:
 class Failure(Exception):
     """Raised on every rank of a group when the plan cannot be carried on."""
 
-    def __init__(self, ending: Ending, cause: str = "", outcome: Outcome | None = None) -> None:
+    def __init__(self, ending: Ending, cause: str | None = None, outcome: Outcome | None = None) -> None:
         super().__init__(ending, cause, outcome)
         self.ending, self.cause, self.outcome = ending, cause, outcome
 

@@ -67,7 +67,7 @@ class Plan:
     @property
     def factor_price(self) -> costs.FactorPrice:
         """Of the way that its `invert` tries first. A group of the ranks may have none."""
-        ways = attempts(self.survey.prices.factorizations(None), self.method.serial, False)
+        ways = attempts(self.survey.prices.factorizations(None), self.method.without_pivoting, False)
         return ways[0] if ways else costs.FactorPrice(False, math.inf, math.inf, 0.0)
 
     @property
@@ -141,28 +141,27 @@ def make_plan(
         layout = choice.preconditioned(wish[0], name, preconditioning.price(replace(survey, preconditioner=None)))
     else:
         layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
-    why_probed, serial = why_not_count(survey, layout)
-    if (
-        why_probed and earlier and earlier.counting and total is not None
-    ):  # the count is there, and one window needs no other
+    why_probed, without_pivoting = why_not_count(survey, layout)
+    if why_probed and earlier and earlier.counting and total is not None:  # one window needs no further count
         layout = layout if name else Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
-        why_probed, serial = None, layout.serial if layout.transform == "invert" else earlier.method.serial
+        why_probed, without_pivoting = (
+            None,
+            layout.without_pivoting if layout.transform == "invert" else earlier.method.without_pivoting,
+        )
     if why_probed and options.completeness == "inertia":
         raise OptionError(f"--completeness inertia needs a factorization, but {why_probed}. Use more nodes, or probe.")
     accuracy = accuracy_for(spectrum, request, ends, options.tol, layout.transform == "invert")
     why = "one for each group" if layout.windows == survey.groups else "the number with the least modelled cost"
-    reason = layout.reason + f"; {layout.windows} windows, {why}" * (layout.windows > 1)
-    reason += f"; the block solver was set aside: {survey.declined}" * bool(survey.declined)
+    reason = f"{layout.reason}; {layout.windows} windows, {why}" if layout.windows > 1 else layout.reason
+    reason += f"; the block solver was set aside: {survey.declined}" if survey.declined else ""
     is_free = kept.is_free if kept else options.transform == "auto"
     method = Method(
-        layout.transform, reason, spectrum, accuracy, serial, is_free, layout.most_runs, preconditioner=name
+        layout.transform, reason, spectrum, accuracy, without_pivoting, is_free, layout.most_runs, preconditioner=name
     )
     plan = Plan(survey, method, layout.cuts, layout.count / layout.windows, why_probed, options.groups or layout.groups)
-    return (
-        replace(plan, why_probed=earlier.why_probed, warnings=earlier.warnings)
-        if earlier and earlier.warnings
-        else plan
-    )
+    if earlier and earlier.warnings:
+        return replace(plan, why_probed=earlier.why_probed, warnings=earlier.warnings)
+    return plan
 
 
 def check_resolvable(plan: Plan) -> None:
@@ -183,5 +182,5 @@ def fallback(plan: Plan, failure: Failure) -> Plan | None:
         return make_plan(replace(plan.survey, spectrum=coarser), earlier=plan)
     if failure.ending is Ending.UNCOUNTABLE and plan.counting and (failure.outcome or not spectrum.graded):
         warning = f"Completeness rests on a probe and is not proven: {failure.cause}."
-        return replace(plan, why_probed=failure.cause, warnings=(warning,))
+        return replace(plan, why_probed=failure.cause or "no count could be trusted", warnings=(warning,))
     return None

@@ -50,7 +50,7 @@ def is_considered(options: Options, n: int) -> bool:
     return bool(name_asked_for(options)) or (is_free(options) and n >= _LEAST_ROWS)
 
 
-def obstacle(survey: Survey) -> str:
+def obstacle(survey: Survey) -> str | None:
     """Why no block solver can serve, if that is so."""
     request, spectrum = survey.request, survey.spectrum
     if request.near != -math.inf or (request.count is None and request.upper == math.inf):
@@ -59,7 +59,7 @@ def obstacle(survey: Survey) -> str:
         return "the matrix is graded, or its mass matrix singular, and only a factorization resolves that"
     if spectrum.count_below(request.lower) > max(10, wanted_pairs(request, spectrum) / 2):
         return "too many eigenvalues lie below the interval"
-    return "it does not go with --groups" * (survey.groups > 1)
+    return "it does not go with --groups" if survey.groups > 1 else None
 
 
 def origin_of(spectrum: Spectrum) -> float:
@@ -75,10 +75,8 @@ def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
     place = min(
         int(np.searchsorted(np.cumsum(glance.counts) - glance.counts / 2, 4 * len(values))), len(glance.nodes) - 1
     )
-    bulk, last = (
-        max(4 * len(values), glance.count_below(glance.nodes[place])),
-        max(values[-1] - origin, glance.rounding),
-    )
+    bulk = max(4 * len(values), glance.count_below(glance.nodes[place]))
+    last = max(values[-1] - origin, glance.rounding)
     if last < _NULL * glance.scale:  # a null space says nothing of what follows it
         last = max(last, (glance.nodes[place] - origin) * (len(values) / bulk) ** _WEYL)
     ranks = np.geomspace(len(values), bulk, 2 + int(3 * math.log(bulk / len(values))))
@@ -86,10 +84,8 @@ def with_low_end(glance: Spectrum, values: Floats, errors: Floats) -> Spectrum:
     middles = (between[1:] + between[:-1]) / 2
     nodes = np.maximum.accumulate(np.r_[values, middles, glance.nodes[place:]])
     rest = glance.counts[place:] * max(0.0, glance.counts.sum() - bulk) / (glance.counts[place:].sum() or 1.0)
-    counts, errors = (
-        np.r_[np.ones(len(values)), np.diff(ranks), rest],
-        np.r_[errors, np.diff(between), glance.errors[place:]],
-    )
+    counts = np.r_[np.ones(len(values)), np.diff(ranks), rest]
+    errors = np.r_[errors, np.diff(between), glance.errors[place:]]
     return replace(glance, nodes=nodes, counts=counts, errors=errors, bottom_error=float(errors[0]), resolved=True)
 
 

@@ -81,4 +81,4 @@ class Request:
 
     def surely_admits(self, values: Any, radii: Any) -> Any:
         """Which pairs may make up a count, however a closer look at its lower end turns out."""
-        return values - radii * (not self.includes_ends) >= (0 if self.from_zero_hertz else self.lower)
+        return (values if self.includes_ends else values - radii) >= (0 if self.from_zero_hertz else self.lower)

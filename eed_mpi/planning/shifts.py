@@ -206,7 +206,7 @@ def view_inside(shifter: Shifter, plan: Plan, look: Callable[[Spectrum], Spectru
     target = request.near if request.is_centred else request.lower
     size = max(abs(target), 1e3 * spectrum.finest_row if spectrum.graded else 1e-3 * spectrum.scale)
     # The lower end must be counted anyway, and one factorization serves both.
-    offsets = [plan.method.accuracy.margin_past(target, -1, True)] * (not request.is_centred)
+    offsets = [] if request.is_centred else [plan.method.accuracy.margin_past(target, -1, True)]
     offsets += [_OFF_TARGET * 100**attempt * size for attempt in range(3)]
     view = look(spectrum) if any(shifter.can_count(target - offset) for offset in offsets) else spectrum
     # Seen from the target, a graded matrix's low end may be rounding noise. But λ₁ is below every row's size.

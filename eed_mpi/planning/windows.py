@@ -73,7 +73,8 @@ def _cut_in(plan: Plan, window: Window, capacity: float, counts: Counts, history
     has_stalled = any(_NEARLY_ALL * _width(plan, each.window) <= _width(plan, window) for each in stalls)
     is_too_wide = window.count != 0 and plan.spans_many_sizes(lower, upper)
     # Counts that have been made cost nothing. They may also show that most pairs crowd at the upper end.
-    known = {point: counts.window(lower, point, 0).estimate for point in counts.points_in(lower, upper) * plan.counting}
+    points = counts.points_in(lower, upper) if plan.counting else []
+    known = {point: counts.window(lower, point, 0).estimate for point in points}
     near_the_top = upper - _CROWDED * _width(plan, window)
     is_crowded = (
         plan.method.transform != "none"
@@ -119,7 +120,7 @@ def windows_for(
     each = plan.pairs_in_a_window
     if lower >= upper or interval.is_trial:
         only = Window(lower, upper, each, interval.count, interval.count, interval.enough, interval.is_trial, True)
-        return [only] * bool(history.gaps(lower, upper))
+        return [only] if history.gaps(lower, upper) else []
     windows, ahead = [], history
     for done in sorted(earlier if plan.method.transform != "none" else (), key=lambda done: (done.lower, -done.upper)):
         if done.lower >= lower - sliver and done.upper <= upper + sliver and ahead.gaps(done.lower, done.upper):
@@ -183,7 +184,7 @@ def moved_ends(plan: Plan, interval: Interval, outcome: Outcome) -> list[tuple[f
             raise Failure(Ending.MISMATCH, outcome=outcome)
         return None
     down, up = (-1 if inwards and interval.stops_short else 1 for inwards in (plan.request.is_centred, True))
-    steps = [5 * math.hypot(*radii) * (part > LARGEST_LEAK / 2) for part in leaks]
+    steps = [5 * math.hypot(*radii) if part > LARGEST_LEAK / 2 else 0 for part in leaks]
     lower, upper = window.lower - down * steps[0], min(window.upper + up * steps[1], plan.highest_end)
     return [(lower, -down * nudge), (max(lower, upper), up * nudge)]
 
@@ -191,9 +192,7 @@ def moved_ends(plan: Plan, interval: Interval, outcome: Outcome) -> list[tuple[f
 def share_out(windows: Sequence[Window], earlier: Sequence[Window], ranks: Sequence[int]) -> list[list[Window]]:
     """Among groups of so many ranks: the heaviest window first, to the group that would finish it soonest."""
     done = {(window.lower, window.upper) for window in earlier}
-    loads = {
-        window: (window.estimate + _WINDOW_OVERHEAD) * ((window.lower, window.upper) not in done) for window in windows
-    }
+    loads = {each: 0 if (each.lower, each.upper) in done else each.estimate + _WINDOW_OVERHEAD for each in windows}
     totals, owners = [0.0] * len(ranks), {}
     for window in sorted(windows, key=lambda window: -loads[window]):
         owners[window] = min(range(len(ranks)), key=lambda group: (totals[group] + loads[window]) / ranks[group])

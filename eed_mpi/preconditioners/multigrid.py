@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from eed_mpi.kernels.block_matrix import WIDTH_STEP, BlockMatrix, new_block, tile_side
-from eed_mpi.matrices.entries import exchange
+from eed_mpi.matrices.entries import exchange, on_rank_0
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.preconditioners.hierarchy import Hierarchy
@@ -52,10 +52,10 @@ def _smoother_steps(matrix: BlockMatrix, rows: Rows, degree: int) -> tuple[float
 
 def _dense_inverse(matrix: Matrix, scaling: Floats) -> Any:
     """This rank's rows of it. Collective."""
-    rows, whole, scaling = matrix.rows, matrix.on_rank_0(), matrix.rows.gather(scaling)
+    rows, whole, scaling = matrix.rows, on_rank_0(matrix.block, matrix.rows), matrix.rows.gather(scaling)
 
     def inverse() -> Any:
-        values, vectors = np.linalg.eigh(scaling[:, None] * whole.block.toarray() * scaling)
+        values, vectors = np.linalg.eigh(scaling[:, None] * whole.toarray() * scaling)
         regular = values[values > _NULL]
         least = _LEAST_SHARE * regular[:_REFERENCE_PLACE].max() if len(regular) else 1.0
         return ((vectors / np.maximum(np.abs(values), least)) @ vectors.T).astype(np.float32)

@@ -59,7 +59,7 @@ class UsersPreconditioner:
     def _on_whole_vectors(self, vectors: Any) -> Any:
         """Every rank applies its own copy, and keeps its rows."""
         rows, given = self._rows, self._given
-        whole = np.array([rows.gather(vector) for vector in vectors]).T
+        whole = rows.picked(vectors, slice(None)).T
         with callers_code(rows.comm, _WHAT):
             products = np.asarray(given @ whole if hasattr(given, "shape") else given(whole))
             if products.shape != whole.shape:

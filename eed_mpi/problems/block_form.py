@@ -1,6 +1,5 @@
 """A problem as a block solver works on it: with a vector in each column, and each node's neighbours close by."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -80,7 +79,8 @@ class BlockForm:
     def multiply(self, x: Floats, out: Floats, addend: Floats | None = None, weights: Any = 1.0) -> Floats:
         """out = Kx + weights·addend, with a weight for each column."""
         self.stiffness.multiply(x, out, addend=addend, weights=weights)
-        self.problem.block_products += x.shape[1] * isinstance(self.stiffness, BlockMatrix)
+        if isinstance(self.stiffness, BlockMatrix):  # an operator counts its own
+            self.problem.block_products += x.shape[1]
         return out
 
     def weigh(self, x: Floats, room: Floats) -> Floats:
@@ -147,6 +147,4 @@ def in_order(matrix: Matrix | MatrixFree, order: Indices | None) -> Matrix | Mat
     ghosts = Ghosts(rows, matrix.block)
     block, places = ghosts.block[order], ghosts.fetch(rows.start + np.argsort(order))
     columns = places.astype(matrix.block.indices.dtype).take(block.indices)
-    block = type(block)((block.data, columns, block.indptr), matrix.block.shape)
-    block.sort_indices()
-    return replace(matrix, block=block)
+    return matrix.with_block(type(block)((block.data, columns, block.indptr), matrix.block.shape))

@@ -53,10 +53,8 @@ class _Trials:
     def times(self, vectors: Floats, *, by_mass: bool = False) -> Floats:
         problem = self._problem
         ours = problem.users.from_the_user(vectors)
-        if by_mass or problem.given.form.is_buckling:
-            products = np.array(list(problem.space.weigh_each(ours))).reshape(ours.shape)
-        else:
-            problem.fill_residuals(ours, products := np.empty_like(ours), np.zeros(len(ours)))
+        is_second = by_mass or problem.given.form.is_buckling
+        products = problem.space.weigh_all(ours) if is_second else problem.products(ours)
         return problem.users.for_the_user(products, are_loads=True).real
 
     def terms(self, chosen: Mask) -> Floats:

@@ -4,7 +4,7 @@ Each constraint makes one freedom depend on others, so that u = Zy. The problem 
 the numbers of the rows, and those of the dependent freedoms and of the multipliers are left empty.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -83,9 +83,7 @@ def _projected(matrix: Matrix, basis: Any) -> Matrix:
     """Collective."""
     rows = matrix.rows
     share = basis[rows.start : rows.stop].conj().T @ (matrix.block @ basis)
-    block = symmetric_rows(Entries.of_block(share), rows, symmetrize=True)
-    block.sort_indices()
-    return replace(matrix, block=block, nnz=rows.comm.allreduce(block.nnz))
+    return matrix.with_block(symmetric_rows(Entries.of_block(share), rows, symmetrize=True))
 
 
 def without_constraints(geometric: Matrix, stiffness: Matrix) -> tuple[Matrix, Matrix, Elimination | None]:

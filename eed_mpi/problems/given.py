@@ -19,7 +19,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Given:
+class UsersProblem:
     """The problem as the user gave it."""
 
     matrix: Matrix | MatrixFree
@@ -43,13 +43,13 @@ class Given:
 
 
 class UsersLayout:
-    def __init__(self, given: Given, own: Rows, is_complex: bool) -> None:
+    def __init__(self, given: UsersProblem, own: Rows, is_complex: bool) -> None:
         """`rows` are the user's that are kept, counted in doubles as our `own` are."""
         self._given, self._own, self._scalar = given, own, complex if is_complex else float
         self.rows = Rows(own.comm, (1 + is_complex) * given.core.rows.offsets)
 
     def to_users_order(self, vectors: Floats, out: Floats | None = None) -> Floats:
-        """`out` must be the vectors' own memory, as the factor lays it out for the user. Collective."""
+        """`out` must be the vectors' own memory, as the basis lays it out for the user. Collective."""
         if (reordering := self._given.reordering) is None:
             return vectors
         out = np.empty((len(vectors), self.rows.size)) if out is None else out
@@ -67,11 +67,8 @@ class UsersLayout:
 
         Residuals and other loads are scaled the other way.
         """
-        vectors, kept, scaling = (
-            self.to_users_order(vectors, out).view(self._scalar),
-            self._given.kept,
-            self._given.scaling,
-        )
+        kept, scaling = self._given.kept, self._given.scaling
+        vectors = self.to_users_order(vectors, out).view(self._scalar)
         if scaling is not None:
             vectors = np.multiply(vectors, 1 / scaling if are_loads else scaling, out=None if out is None else vectors)
         if kept is None:

@@ -22,12 +22,12 @@ class Horizon:
         return Horizon(self.distance, self.pivots, self.unseen[::-1], self.is_blurred)
 
     def unseen_in(self, lower: float, upper: float) -> int:
-        return self.unseen[0] * (lower < -self.distance) + self.unseen[1] * (upper > self.distance)
+        return (self.unseen[0] if lower < -self.distance else 0) + (self.unseen[1] if upper > self.distance else 0)
 
-    def doubt(self, lower: float, upper: float) -> str:
+    def doubt(self, lower: float, upper: float) -> str | None:
         """What cannot be claimed of this interval, in words."""
         if not (unseen := self.unseen_in(lower, upper)):
-            return ""
+            return None
         if self.is_blurred:
             return f"Eigenvalues beyond ±{self.distance:.2g} count as infinite, since rounding in M cannot tell."
         return (

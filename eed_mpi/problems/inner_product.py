@@ -42,26 +42,26 @@ class InnerProduct:
         """Its product with the mass matrix. Collective."""
         return vector
 
+    def weigh_all(self, vectors: Floats) -> Floats:
+        """Collective."""
+        return vectors if self.mass is None else multiply_all(self.mass, vectors, np.empty(vectors.shape))
+
     def weigh_each(self, vectors: Floats) -> Iterator[Floats]:
         """Collective."""
         for first in range(0, len(vectors), _AT_ONCE):
-            part = vectors[first : first + _AT_ONCE]
-            yield from part if self.mass is None else multiply_all(self.mass, part, np.empty(part.shape))
+            yield from self.weigh_all(vectors[first : first + _AT_ONCE])
 
     def inner(self, block: Floats, other: Floats) -> Any:
         """Of each vector in `block` with the vector, or each vector in, `other`. Collective."""
-        if self.is_complex and other.ndim > 1:
-            return self._inner_by_chunks(block, other, lambda part: part)
-        return self.project(block, other)
-
-    def _inner_by_chunks(self, block: Floats, other: Floats, weigh: Callable[[Floats], Floats]) -> Any:
-        """For a metric whose products with all of `other` would double the memory. Collective."""
+        if other.ndim == 1 or (self.mass is None and not self.is_complex):
+            return self.project(block, self.weigh(other))
+        # In chunks, since the products with all of `other` would double the memory.
         same = block.shape == other.shape and block.ctypes.data == other.ctypes.data
         products = np.empty((len(block), len(other)), self.scalar)
         chunk = _AT_ONCE * min(4, 1 + len(other) // (8 * _AT_ONCE))  # wider is faster, but takes memory
         for first in range(0, len(other), chunk):
             part, above = slice(first, first + chunk), slice(first + chunk if same else None)
-            products[above, part] = self.project(block[above], weigh(other[part]))
+            products[above, part] = self.project(block[above], self.weigh_all(other[part]))
             if same:
                 products[part, :first] = products[:first, part].conj().T
         return products
@@ -170,12 +170,6 @@ class MassInnerProduct(InnerProduct):
     def metric(self, vector: Floats) -> Floats:  # type: ignore[override]
         """Collective."""
         return self.weigh(vector) if self.added is None else self.weigh(vector) + self.added * vector
-
-    def inner(self, block: Floats, other: Floats) -> Any:
-        """Collective."""
-        if other.ndim == 1:
-            return self.project(block, self.weigh(other))
-        return self._inner_by_chunks(block, other, lambda part: multiply_all(self.mass, part, np.empty(part.shape)))
 
     def least_square(self, x: Floats) -> float:
         return self._lowest * float(x @ (self._diagonal * x))

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block, row_maxima
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
-from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of, scaled
 from eed_mpi.planning import costs
 from eed_mpi.planning.costs import FactorPrice
@@ -53,12 +54,6 @@ class Mass:
         self.inverse(x, out := np.empty(len(x)))
         return out
 
-    def inverse_squares(self, rows: Rows, vectors: Floats, error: float) -> Floats:
-        """xᵀM⁻¹x for each, to at least this relative error. Collective."""
-        if self.polynomial is not None and self.polynomial.suits_blocks(len(vectors)):
-            return self.polynomial.inverse_squares(vectors, error)
-        return rows.sum(np.array([vector @ self.solve(vector, error) for vector in vectors], float))
-
     def solve_cost(self, error: float) -> float:
         if self.polynomial is not None:
             return self.polynomial.degree(error) * self.polynomial.problem.operator.cost
@@ -84,21 +79,13 @@ def _checked_diagonal(mass: Matrix, copies: int) -> Floats:
     rows, diagonal = mass.rows, mass.diagonal()
     for faulty, fault in (
         (diagonal < 0, "is negative on the diagonal"),
-        (
-            (diagonal == 0) & (row_maxima(mass.block) > 0),
-            "has 0 on the diagonal, but not beside it",
-        ),
+        ((diagonal == 0) & (row_maxima(mass.block) > 0), "has 0 on the diagonal, but not beside it"),
     ):
         if (row := rows.first(faulty)) is not None:
             raise _indefinite(f"{mass.numbering.name_of_row(row // copies)} {fault}")
     if not rows.maximum(diagonal):
         raise MatrixError("The mass matrix is zero, so every eigenvalue is infinite. Check its file.")
     return diagonal
-
-
-def _cheapest(problem: Problem) -> list[FactorPrice]:
-    ways = problem.factorization.prices(math.inf) if problem.stored else ()
-    return sorted(ways, key=lambda way: way.total(2, 100))[:1]
 
 
 def _largest_eigenvalue(matrix: MatrixFree) -> float:
@@ -126,14 +113,10 @@ def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFr
 
 def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice, levels: tuple[float, ...]) -> Mass:
     """Count the eigenvalues of the scaled M that are 0, and refuse negative ones. Collective."""
-    factorization, serial = problem.factorization, way.serial
-
-    def below(level: float) -> int | None:
-        counts = (factorization.count_below(level * factor, serial) for factor in (1, 1.7, 2.9))
-        return next((count for count in counts if count is not None), None)
-
+    factorization, without_pivoting = problem.factorization, way.without_pivoting
+    below = partial(factorization.count_near, without_pivoting=without_pivoting, multiples=(1, 1.7, 2.9))
     nullity = below(levels[0])
-    if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, serial, 1e-14, checked=False):
+    if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, without_pivoting, 1e-14, checked=False):
         inverse = MatrixFree(problem.rows, factorization.solve, "")
         solve = product_of(scaled(inverse, mass.scaling)).multiply
         return replace(mass, lowest=0.5 / _largest_eigenvalue(inverse), inverse=solve, inverse_cost=way.solve)
@@ -154,7 +137,6 @@ def examine(
     if isinstance(matrix, Matrix):
         mass = Mass(diagonal := _checked_diagonal(matrix, copies), int(rows.comm.allreduce(int((diagonal == 0).sum()))))
         unit = scaled(matrix, mass.scaling)
-        assert isinstance(unit, Matrix)
         matrix = replace(unit, block=unit.block + diagonal_block(1.0 * (diagonal == 0), rows)) if mass.nullity else unit
     else:
         product = np.empty(rows.size)
@@ -170,11 +152,7 @@ def examine(
             return replace(mass, regular_part=polynomial)
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)
-        for way in _cheapest(problem):
-            return _by_factorization(
-                problem,
-                replace(mass, highest=problem.bounds()[1]),
-                way,
-                _STIFF_LEVELS if is_stiffness else NULL_LEVELS,
-            )
+        if problem.stored and (way := problem.factorization.cheapest(2, 100)):
+            levels = _STIFF_LEVELS if is_stiffness else NULL_LEVELS
+            return _by_factorization(problem, replace(mass, highest=problem.bounds()[1]), way, levels)
     return None

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.matrices.checks import row_maxima
-from eed_mpi.matrices.entries import Entries
+from eed_mpi.matrices.entries import Entries, with_values
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
@@ -24,11 +24,7 @@ _DEEPEST = 4  # steps from a row that has mass or stiffness to a multiplier
 def _of_columns(matrix: Matrix, *vectors: Any) -> list[Any]:
     """For each of this rank's entries, what these vectors hold at its column. Collective."""
     ghosts = Ghosts(matrix.rows, matrix.block)
-    return [ghosts.fetch(vector)[ghosts.block.indices] for vector in vectors]
-
-
-def _within_rows(matrix: Matrix, values: Any) -> Any:
-    return type(matrix.block)((values, matrix.block.indices, matrix.block.indptr), matrix.block.shape)
+    return [ghosts.at_columns(vector) for vector in vectors]
 
 
 def doubled(stiffness: Matrix, is_massless: Mask) -> Mask:
@@ -40,7 +36,7 @@ def doubled(stiffness: Matrix, is_massless: Mask) -> Mask:
     may_be_too, other_roots, noise = _of_columns(stiffness, may_be, roots, rows.random(0, 0, 0, 13))
     terms = loose.values * noise * ~may_be_too / roots[loose.rows]
     # Their constraints are compared by a random combination of the entries.
-    marks, sizes = (np.ravel(_within_rows(stiffness, part).sum(axis=1)) for part in (terms, np.abs(terms)))
+    marks, sizes = (np.ravel(with_values(stiffness.block, part).sum(axis=1)) for part in (terms, np.abs(terms)))
     is_link = may_be[loose.rows] & may_be_too & (loose.columns != rows.start + loose.rows)
     links, own = loose.values / roots[loose.rows] / other_roots, marks[loose.rows]
     is_copy = np.abs(own - links * _of_columns(stiffness, marks)[0]) < _SAME * sizes[loose.rows]
@@ -52,7 +48,7 @@ def doubled(stiffness: Matrix, is_massless: Mask) -> Mask:
 def _induced_sizes(stiffness: Matrix, sizes: Floats) -> Floats:
     """max Kᵢⱼ²/wⱼ over the rows j whose size wⱼ is known: about the pivot that row i gets from them. Collective."""
     (others,) = _of_columns(stiffness, np.where(sizes > 0, sizes, np.inf))
-    return row_maxima(_within_rows(stiffness, (np.abs(stiffness.block.data) / np.sqrt(others)) ** 2))
+    return row_maxima(with_values(stiffness.block, (np.abs(stiffness.block.data) / np.sqrt(others)) ** 2))
 
 
 def balanced(stiffness: Matrix, mass: Matrix) -> tuple[Matrix, Floats | None]:
@@ -72,7 +68,7 @@ def balanced(stiffness: Matrix, mass: Matrix) -> tuple[Matrix, Floats | None]:
         factors = np.where(
             is_double_too & np.repeat(is_double, np.diff(stiffness.block.indptr)), np.sqrt(own * others), 1
         )
-        stiffness = replace(stiffness, block=_within_rows(stiffness, stiffness.block.data * factors))
+        stiffness = replace(stiffness, block=with_values(stiffness.block, stiffness.block.data * factors))
     sizes = np.where(is_multiplier, np.maximum(induced, np.abs(stiffness.diagonal())), sizes)
     for _ in range(_DEEPEST):  # as for the multiplier that fixes a mean pressure
         if rows.first(sizes == 0) is not None:

@@ -41,10 +41,10 @@ def is_nearly_singular(problem: Problem) -> bool:
     return problem.rows.agreed(not problem.rows.dot(vector, vector) < _SUSPECT**2)
 
 
-def _null_vectors(unit: Problem, serial: bool, level: float) -> Floats:
+def _null_vectors(unit: Problem, without_pivoting: bool, level: float) -> Floats:
     """Orthonormal, from a block that grows until it holds more than there are. Collective."""
     rows, width = unit.rows, 2
-    while unit.factorization.invert_at(-_SHIFT, serial, 1e-10, checked=False):
+    while unit.factorization.invert_at(-_SHIFT, without_pivoting, 1e-10, checked=False):
         block = np.array([rows.random(0, place) for place in range(min(width, rows.n))])
         for _ in range(_STEPS):
             for vector in block:
@@ -52,9 +52,9 @@ def _null_vectors(unit: Problem, serial: bool, level: float) -> Floats:
             for _ in range(_PASSES):
                 weights, mixing = rows.agreed(np.linalg.eigh(rows.inner(block, block)))
                 block = (mixing / np.sqrt(np.maximum(weights, 1e-14 * weights[-1]))).T @ block
-        unit.fill_residuals(block, products := np.empty_like(block), np.zeros(len(block)))
+        products = unit.products(block)
         mixing = rows.agreed(np.linalg.eigh(rows.inner(products, products))[1])
-        unit.fill_residuals(block := mixing.T @ block, products, np.zeros(len(block)))
+        products = unit.products(block := mixing.T @ block)
         is_null = rows.agreed(unit.space.norms(products) <= level * unit.space.norms(block))
         if is_null.sum() < len(block) or width >= rows.n:
             return block[is_null]
@@ -87,8 +87,7 @@ def _is_mechanism(problem: Problem, unit: Problem, vectors: Floats, level: float
 
 def _is_rounding(problem: Problem, unit: Problem, vectors: Floats, scaling: Floats, level: float) -> bool:
     """Whether both matrices leave no more of them than their last digits explain. Collective."""
-    unit.fill_residuals(vectors, products := np.empty_like(vectors), np.zeros(len(vectors)))
-    sizes = unit.space.norms(products), problem.space.norms(vectors * scaling) ** 2
+    sizes = unit.space.norms(unit.products(vectors)), problem.space.norms(vectors * scaling) ** 2
     return problem.rows.agreed(bool(np.max(sizes) <= level))
 
 
@@ -115,14 +114,14 @@ def _pivot_rows(problem: Problem, vectors: Floats) -> Indices:
     return np.concatenate(numbers)[pivots[: len(vectors) // (1 + problem.is_complex) or 1]]
 
 
-def check_null_vectors(problem: Problem, shift: float, serial: bool) -> None:
+def check_null_vectors(problem: Problem, shift: float, without_pivoting: bool) -> None:
     """Raises if K + shift·M has any that M has too. Collective."""
     stiffness, mass, rows, given = problem.matrix, problem.mass_matrix, problem.rows, problem.given.matrix
     assert isinstance(stiffness, Matrix) and isinstance(mass, Matrix) and isinstance(given, Matrix)
     scaling, digits = problem.sizes.at(shift) ** -0.5, 30 * precision.last_digit(given.block, rows.comm)
     level = float(np.clip(digits, *_NULL))
     unit = Problem(problem.job, scaled(combined(1, stiffness, shift, mass), scaling), problem.monitor)
-    vectors = _massless(problem, _null_vectors(unit, serial, level), scaling * shift**0.5, level**0.5)
+    vectors = _massless(problem, _null_vectors(unit, without_pivoting, level), scaling * shift**0.5, level**0.5)
     unit.factorization.close()
     if not len(vectors):
         return

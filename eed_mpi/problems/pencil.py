@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from eed_mpi.factorizations.ways import Shiftable
+from eed_mpi.factorizations.factorizers import Shiftable
 from eed_mpi.kernels.products import CallersOperator
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import combined, scaled
 from eed_mpi.planning.filters import POLE_CONDITION
 from eed_mpi.problems.definite import DefiniteMatrix, as_definite
-from eed_mpi.problems.given import Given
+from eed_mpi.problems.given import UsersProblem
 from eed_mpi.problems.inner_product import MassInnerProduct
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.mass import Mass
@@ -39,7 +39,7 @@ class Pencil(Problem):
         matrix: Matrix | MatrixFree,
         mass: Mass,
         monitor: Monitor,
-        given: Given,
+        given: UsersProblem,
     ) -> None:
         """`matrix` is M, and `mass` what is known of it. Collective."""
         super().__init__(job, stiffness, monitor, given)
@@ -128,7 +128,8 @@ class Pencil(Problem):
 
     def residual_norms(self, residuals: Floats) -> Floats:
         """(rᵀM⁻¹r)^(1/2), rounded up by the error of M⁻¹. Collective."""
-        return np.sqrt(np.maximum(self._mass.inverse_squares(self.rows, residuals, self._rough), 0) / (1 - self._rough))
+        squares = np.array([residual @ self._mass.solve(residual, self._rough) for residual in residuals], float)
+        return np.sqrt(np.maximum(self.rows.sum(squares), 0) / (1 - self._rough))
 
     def bounds(self) -> tuple[float, float]:
         return -math.inf, math.inf

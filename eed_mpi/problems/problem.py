@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.factorizations.factorization import Factorization
-from eed_mpi.factorizations.ways import Shiftable
+from eed_mpi.factorizations.factorizers import Shiftable
 from eed_mpi.kernels.products import Operator, is_large, multiply_all, operator_for
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.mesh import Mesh
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.problems.given import Given, UsersLayout
+from eed_mpi.problems.given import UsersLayout, UsersProblem
 from eed_mpi.problems.horizon import Horizon
 from eed_mpi.problems.inner_product import InnerProduct
 from eed_mpi.problems.lanczos import Lanczos
@@ -52,10 +52,12 @@ class Problem:
     has_poles = False  # whether `variable` can use any
     needs_grading = False  # whether ‖A‖₂ says little of the eigenvalues, whatever the rows' sizes
 
-    def __init__(self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given | None = None) -> None:
+    def __init__(
+        self, job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: UsersProblem | None = None
+    ) -> None:
         """Collective."""
         self.job, self.matrix, self.monitor, self.rows = job, matrix, monitor, matrix.rows
-        self.given = given or Given(matrix)
+        self.given = given or UsersProblem(matrix)
         self.mesh = Mesh(matrix, self.given.core)
         self.epsilon = (matrix.precision if isinstance(matrix, MatrixFree) else DOUBLE).epsilon
         self.dimension = self.given.core.rows.n  # the number of eigenvalues
@@ -149,6 +151,11 @@ class Problem:
 
     def random(self, *seed: int) -> Floats:
         return self.rows.random(*seed)
+
+    def products(self, vectors: Floats) -> Floats:
+        """With the matrix itself, which is K in a pencil. Collective."""
+        products = multiply_all(self.operator, vectors, np.empty_like(vectors))
+        return products if self.sign > 0 else np.negative(products, out=products)
 
     def fill_residuals(self, vectors: Floats, residuals: Floats, values: Floats | None = None) -> Floats:
         """Write AV − VΛ for unit vectors, and return the values: Rayleigh quotients unless given. Collective."""

@@ -7,6 +7,7 @@ import numpy as np
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.embedding import embedded
+from eed_mpi.matrices.entries import with_values
 from eed_mpi.matrices.fixed_rows import fixed_rows, without_rows
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
@@ -19,7 +20,7 @@ from eed_mpi.matrices.scaling import scaled
 from eed_mpi.matrices.setup import Setup
 from eed_mpi.options import Options
 from eed_mpi.problems.elimination import without_constraints
-from eed_mpi.problems.given import Form, Given
+from eed_mpi.problems.given import Form, UsersProblem
 from eed_mpi.problems.mass import NULL_LEVELS, IndefiniteMass, Mass, examine, inverts, with_callers_inverse
 from eed_mpi.problems.multipliers import balanced
 from eed_mpi.problems.null_vectors import Redundant
@@ -44,7 +45,7 @@ def _not_definite(evidence: str) -> MatrixError:
     )
 
 
-def _examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Given) -> Mass | None:
+def _examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: UsersProblem) -> Mass | None:
     """Collective."""
     copies = matrix.rows.n // given.core.rows.n
     if not given.form.is_buckling:
@@ -67,9 +68,7 @@ def _rounded_zeros(stiffness: Matrix, mass: Matrix) -> Mask:
     rows, masses, sizes = mass.rows, mass.diagonal(), row_maxima(abs(mass.block))
     if rows.first(is_faulty := (masses <= 0) & (sizes > 0)) is None:
         return is_faulty
-    ghosts = Ghosts(rows, stiffness.block)
-    nearby = ghosts.fetch(np.maximum(masses, 0))[ghosts.block.indices]
-    heaviest = row_maxima(type(mass.block)((nearby, stiffness.block.indices, stiffness.block.indptr), mass.block.shape))
+    heaviest = row_maxima(with_values(stiffness.block, Ghosts(rows, stiffness.block).at_columns(np.maximum(masses, 0))))
     shares = sizes / np.where(heaviest > 0, heaviest, rows.maximum(sizes))
     return (sizes > 0) & (shares <= min(NULL_LEVELS[-1], 100 * rows.maximum(shares[is_faulty])))
 
@@ -85,13 +84,12 @@ def _without_negligible_masses(stiffness: Matrix, mass: Matrix) -> Matrix:
         if count := rows.comm.allreduce(int(negligible.sum())):
             _note(stiffness, f"Rows {which} are taken to have no mass: {count}.")
             lighter = scaled(mass, 1.0 * ~negligible)
-            assert isinstance(lighter, Matrix)
             lighter.block.eliminate_zeros()
-            mass = replace(lighter, nnz=rows.comm.allreduce(lighter.block.nnz))
+            mass = lighter.with_block(lighter.block)
     return mass
 
 
-def _rows_to_keep(stiffness: Matrix, mass: Matrix | None, given: Given) -> Mask:
+def _rows_to_keep(stiffness: Matrix, mass: Matrix | None, given: UsersProblem) -> Mask:
     """A fixed row without mass or load always goes: its eigenvalue is infinite. Collective."""
     rows, form = stiffness.rows, given.form
     second = stiffness if form.is_buckling else mass
@@ -116,7 +114,7 @@ def _pencil(
     stiffness: Matrix | MatrixFree,
     matrix: Matrix | MatrixFree,
     monitor: Monitor,
-    given: Given,
+    given: UsersProblem,
     inverse: Either | None = None,
 ) -> Problem:
     exact = inverse is not None and inverts(matrix, inverse)
@@ -148,7 +146,7 @@ def _partition(matrix: Matrix, mass: Matrix | None, setup: Setup) -> Reordering 
 
 
 def _built(
-    job: Job, given: Given, mass: Either | None, kept: Mask | None, monitor: Monitor, mass_inverse: Either | None
+    job: Job, given: UsersProblem, mass: Either | None, kept: Mask | None, monitor: Monitor, mass_inverse: Either | None
 ) -> Problem:
     """Scales a lumped mass away, partitions a poor order and embeds complex entries. Collective."""
     matrix, is_complex = given.matrix, given.matrix.is_complex or (mass is not None and mass.is_complex)
@@ -187,7 +185,7 @@ def problem_for(
     earlier: Setup | None = None,
 ) -> Problem:
     """Leaves out the rows that have no part in the answer. Collective."""
-    given, kept = Given(matrix, mass, form=form or Form(), setup=earlier or Setup()), None
+    given, kept = UsersProblem(matrix, mass, form=form or Form(), setup=earlier or Setup()), None
     if isinstance(matrix, Matrix) and isinstance(mass, Matrix) and given.form.is_buckling:
         matrix, mass, elimination = without_constraints(matrix, mass)
         given = replace(given, matrix=matrix, mass=mass, elimination=elimination)

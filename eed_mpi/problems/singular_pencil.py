@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from eed_mpi.errors import MatrixError
-from eed_mpi.factorizations.ways import Shiftable
+from eed_mpi.factorizations.factorizers import Shiftable
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.matrices.scaling import scaled
-from eed_mpi.problems.given import Given
+from eed_mpi.problems.given import UsersProblem
 from eed_mpi.problems.horizon import Horizon, find_horizon
 from eed_mpi.problems.inner_product import MassInnerProduct
 from eed_mpi.problems.mass import Mass
@@ -31,17 +31,14 @@ _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that canno
 _NULL_STIFFNESS = 1.3e-13  # beside a unit diagonal: what rounding leaves of a zero eigenvalue
 
 
-def _count_near(problem: Problem, shift: float, serial: bool) -> int | None:
-    counts = (problem.factorization.count_below(times * shift, serial) for times in _TRIALS)
-    return next((count for count in counts if count is not None), None)
-
-
 class SingularPencil(Pencil):
     has_norm = False
     horizon: Horizon
     space: MassInnerProduct
 
-    def __init__(self, job: Job, stiffness: Matrix, matrix: Matrix, mass: Mass, monitor: Monitor, given: Given) -> None:
+    def __init__(
+        self, job: Job, stiffness: Matrix, matrix: Matrix, mass: Mass, monitor: Monitor, given: UsersProblem
+    ) -> None:
         """Raises if K shares a null vector with M. Collective."""
         super().__init__(job, stiffness, matrix, mass, monitor, given)
         self._copies = self.rows.n // self.dimension
@@ -49,13 +46,12 @@ class SingularPencil(Pencil):
         added = self._added_masses(0.0)
         self.space = MassInnerProduct(self._mass_operator, self.is_complex, mass.diagonal, mass.lowest, added)
         self.horizon = Horizon(math.inf, (0, self.dimension))
-        ways = sorted(self.factorization.prices(math.inf), key=lambda way: way.total(3, 100))
-        if not ways:
+        if (way := self.factorization.cheapest(3, 100)) is None:
             raise MatrixError(
                 f"The mass matrix is singular, which needs a factorization of K − sM, but "
                 f"{self.factorization.obstacle()}. Use more nodes."
             )
-        self._serial = ways[0].serial
+        self._without_pivoting = way.without_pivoting
         self.horizon = self._horizon(stiffness)
         self.factorization.origins = origin, top = self.horizon.pivots
         self.purifications = 2 if origin else 1  # the first leaves the multipliers wrong
@@ -75,20 +71,20 @@ class SingularPencil(Pencil):
 
     def _horizon(self, stiffness: Matrix) -> Horizon:
         """Collective."""
-        mass, negatives = self._mass, partial(_count_near, self, serial=self._serial)
+        mass, negatives = (
+            self._mass,
+            partial(self.factorization.count_near, without_pivoting=self._without_pivoting, multiples=_TRIALS),
+        )
         if (pivots := negatives(-self._typical)) is None or is_nearly_singular(self):
-            check_null_vectors(self, self._typical, self._serial)
+            check_null_vectors(self, self._typical, self._without_pivoting)
         if pivots is None:
             raise MatrixError(
                 "The stiffness and the mass matrix nearly share a null vector, so no factorization can be trusted. "
                 "Look for constraints that almost repeat one another, or for a part with neither support nor mass."
             )
         massless = scaled(stiffness, 1.0 * (mass.diagonal == 0))
-        assert isinstance(massless, Matrix)
         sizes, empty_rows = row_sizes(massless), self._rows_where(mass.diagonal == 0)
-        multipliers = self._rows_where(
-            (sizes == 0) & (mass.diagonal == 0)
-        )  # each puts a negative pivot in every factor
+        multipliers = self._rows_where((sizes == 0) & (mass.diagonal == 0))  # each adds a negative pivot
         largest = self.rows.maximum(self.sizes.of_eigenvalues) or 1.0
         distance, with_mass = largest * 0.01 / mass.null_level, self.dimension - empty_rows
         if pivots == multipliers and mass.regular_part:  # then K is definite where the constraints allow
@@ -101,10 +97,11 @@ class SingularPencil(Pencil):
     def _inertia(self, massless: Matrix, sizes: Floats) -> tuple[int, int]:
         """The negative and the zero eigenvalues of the rows that have a size, each on its own scale. Collective."""
         unit = scaled(massless, np.where(sizes > 0, sizes, np.inf) ** -0.5)
-        assert isinstance(unit, Matrix)
         block = unit.block + diagonal_block(1.0 * (sizes == 0), self.rows)
-        problem = Problem(self.job, replace(unit, block=block, nnz=self.rows.comm.allreduce(block.nnz)), self.monitor)
-        counts = [_count_near(problem, way * _NULL_STIFFNESS, self._serial) for way in (-1, 1)]
+        problem = Problem(self.job, unit.with_block(block), self.monitor)
+        counts = [
+            problem.factorization.count_near(way * _NULL_STIFFNESS, self._without_pivoting, _TRIALS) for way in (-1, 1)
+        ]
         problem.factorization.close()
         if counts[0] is None or counts[1] is None:
             raise MatrixError(

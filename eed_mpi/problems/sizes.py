@@ -84,7 +84,8 @@ class RowSizes:
     def quantiles(self) -> dict[str, float]:
         """Of the eigenvalues' sizes, as `Spectrum` holds them."""
         finest, small, typical = quantiles(self._rows, self.of_eigenvalues)
-        return {"finest_row": finest * isinstance(self._matrix, Matrix), "small_row": small, "typical_row": typical}
+        finest = finest if isinstance(self._matrix, Matrix) else 0.0
+        return {"finest_row": finest, "small_row": small, "typical_row": typical}
 
     @cached_property
     def _positive(self) -> Floats:

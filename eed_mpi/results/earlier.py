@@ -10,7 +10,8 @@ from mpi4py import MPI
 from eed_mpi.deflation.start import Start
 from eed_mpi.errors import InputError, OptionError
 from eed_mpi.matrices.rows import Rows
-from eed_mpi.results.result import Result, open_result
+from eed_mpi.results.reading import open_result
+from eed_mpi.results.result import Result
 from eed_mpi.runtime.agreement import together
 
 _EXPECTED = "Give a result, its folder, or an array or .npy file with a column for each vector."

@@ -1,21 +1,18 @@
-"""What a group of ranks notes down as it works: its steps, its checkpoint, and reports of progress."""
+"""What a group of ranks notes down as it works: its steps, and its checkpoint."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 
 from eed_mpi.errors import StorageError
 from eed_mpi.matrices.rows import Floats
-from eed_mpi.planning.choice import Method
 from eed_mpi.planning.outcomes import Outcome, Window
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.checkpoint import Checkpoint
-from eed_mpi.results.saved import Record, Saved
-from eed_mpi.runtime.monitor import Progress
+from eed_mpi.results.saved import Record, SavedPairs
 
 
-def finished_earlier(saved: Saved, counts: Counts, problem: Problem) -> list[Window]:
+def finished_earlier(saved: SavedPairs, counts: Counts, problem: Problem) -> list[Window]:
     """The windows of an earlier job. Their inertia counts go into the table."""
     # Before they noted the dimension, checkpoints of buckling counted the rows without load too.
     windows, unsaid = [], None if problem.given.form.is_buckling else problem.dimension
@@ -33,11 +30,10 @@ def finished_earlier(saved: Saved, counts: Counts, problem: Problem) -> list[Win
 class Journal:
     def __init__(self, problem: Problem, open_checkpoint: Callable[[], Checkpoint] | None) -> None:
         """Collective, like all that follows."""
-        self._problem, self._monitor, self._standing = problem, problem.monitor, Progress()
+        self._problem, self._monitor = problem, problem.monitor
         self.steps: list[Record] = []  # the work done by each step that brought pairs
         self.warnings: list[str] = []
         self.resumed = 0
-        self._news: str | None = None
         self._checkpoint: Checkpoint | None = None
         if open_checkpoint is not None:
             self._saving(lambda: setattr(self, "_checkpoint", open_checkpoint()))
@@ -79,31 +75,3 @@ class Journal:
         }
         if checkpoint is not None:
             self._saving(lambda: checkpoint.add_window(record))
-
-    def begin_window(self, settled: Sequence[Outcome], pending: Sequence[Window], total: int | None) -> None:
-        """The first of the `pending`. `total` is the number of pairs in the answer, if that is known."""
-        found = sum(outcome.found for outcome in settled)
-        expected = found + round(sum(window.estimate for window in pending)) if total is None else total
-        place = {"window": len(settled) + 1, "windows": len(settled) + len(pending)}
-        self._standing = Progress(found, expected, total is not None, **place)  # type: ignore[arg-type]
-
-    def announce(self, method: Method, saved: int, found: int) -> None:
-        """Say how the first window is solved, and what changes later. It holds so many pairs `found` already."""
-        message = f"Changing course: {method.news}." * bool(method.news and method.news != self._news)
-        if self._news is None:
-            resuming = f" Resuming from {saved} saved vectors." * bool(saved)
-            how = (
-                f"Method: {method.reason}"
-                if method.preconditioner
-                else f"Transform: {method.transform} ({method.reason})"
-            )
-            message = f"{how}.{resuming}"
-        self._news = method.news
-        self.report(found, message)
-
-    def report(self, found: int = 0, message: str = "") -> None:
-        """With so many pairs `found` in the present window."""
-        standing, found = self._standing, self._standing.found + found
-        expected = standing.expected if standing.exact else max(found, standing.expected)
-        now = replace(standing, found=min(found, expected), expected=expected, message=message)
-        self._monitor.report(replace(now, steps=len(self.steps), matvecs=self._problem.work_done))

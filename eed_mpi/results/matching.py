@@ -2,7 +2,7 @@
 
 from collections import defaultdict, deque
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.matrices.sources import obtain
 from eed_mpi.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from eed_mpi.results.result import Result
 
 _LEAST_OVERLAP = 0.5
 _CHUNK = 24  # vectors
@@ -35,12 +38,8 @@ class Weighed:
 
     def lengths(self, rows: Rows, vectors: Any, others: Any, overlaps: Any) -> Floats:
         """Of the `others` in M. Their part outside the `vectors` is an estimate unless M is diagonal. Collective."""
-        outside = np.array(
-            [
-                np.abs(other - parts @ vectors) ** 2 @ self.diagonal
-                for other, parts in zip(others, overlaps.T, strict=True)
-            ]
-        )
+        rests = (other - parts @ vectors for other, parts in zip(others, overlaps.T, strict=True))
+        outside = np.array([np.abs(rest) ** 2 @ self.diagonal for rest in rests])
         return np.sqrt(np.sum(np.abs(overlaps) ** 2, axis=0) + rows.sum(outside))
 
 
@@ -52,9 +51,7 @@ def weighed_by(problem: Problem, vectors: Any) -> Weighed | None:
     weighed = np.empty(vectors.shape, np.complex64 if problem.is_complex else np.float32)
     for first in range(0, len(vectors), _CHUNK):
         ours = users.from_the_user(vectors[first : first + _CHUNK])
-        products = users.for_the_user(
-            np.array(list(problem.space.weigh_each(ours))).reshape(ours.shape), are_loads=True
-        )
+        products = users.for_the_user(problem.space.weigh_all(ours), are_loads=True)
         np.divide(products, scale, out=weighed[first : first + _CHUNK], casting="same_kind")
     diagonal = mass.diagonal() if isinstance(mass, Matrix) else np.ones(mass.rows.size)
     return Weighed(
@@ -103,10 +100,45 @@ def products_with(mass: Any, rows: Rows, labels: list[Any] | None, vectors: Any)
         )
     places, product = np.arange(rows.n) if places is None else places, product_of(matrix)
     product = as_complex(product) if np.iscomplexobj(vectors) else product
-    weighed, whole = np.empty_like(vectors), np.zeros(rows.n, vectors.dtype)
-    for vector, out in zip(vectors, weighed, strict=True):
-        own = rows.gather(vector)[places[matrix.rows.start : matrix.rows.stop]]
-        product.multiply(own, image := np.empty_like(own))
-        whole[places] = matrix.rows.gather(image)
-        out[:] = whole[rows.start : rows.stop]
-    return weighed
+    owns = rows.picked(vectors, places[matrix.rows.own])
+    images = np.empty_like(owns)
+    for own, image in zip(owns, images, strict=True):
+        product.multiply(own, image)
+    return matrix.rows.picked(images, np.argsort(places)[rows.own])
+
+
+def _vectors_like(result: "Result", earlier: "Result") -> Any:
+    """The earlier ones on the result's rows, by label where both have labels. Rows that they lack are 0. Collective."""
+    rows, places = result._rows, rows_by_label(result.labels, earlier.labels)
+    if earlier._rows.n != rows.n if places is None else (places < 0).all():
+        raise OptionError(f"match needs an earlier Result with the same {rows.n:,} rows, or with labels in common.")
+    if places is not None:
+        return earlier._on_rows(own := places[rows.own]) * (own >= 0)
+    return earlier._vectors if np.array_equal(earlier._rows.offsets, rows.offsets) else earlier._on_rows(rows.own)
+
+
+def _metric_mark(result: "Result") -> Any:
+    """The fingerprint of the matrix in which its vectors have unit length, and None for the identity."""
+    marks = result.summary["fingerprint"]
+    return (marks["digest"], marks["sketch"]) if marks.get("buckling") else marks.get("mass")
+
+
+def overlaps_of(result: "Result", earlier: "Result", mass: Any) -> Any:
+    """With the earlier vectors scaled to unit length in the result's inner product. Collective."""
+    rows, others, weighed = result._rows, _vectors_like(result, earlier), result._weighed
+    if mass is not None:
+        both = products_with(mass, rows, result.labels, np.concatenate([result._vectors, others]))
+        overlaps = rows.inner(both[: result.count].conj(), others)
+        lengths = np.sqrt(np.abs(rows.sum(np.einsum("ij,ij->i", others.conj(), both[result.count :]))))
+        return overlaps / np.where(lengths > 0, lengths, 1.0)
+    if result.summary.get("mass") is result.summary.get("buckling") is None:
+        weighed = Weighed(result._vectors, 1.0, np.ones(rows.size))
+    if weighed is None:
+        raise OptionError(
+            "This result does not hold its mass matrix, as a stored one never does. Pass mass=M, or K for buckling."
+        )
+    overlaps = rows.sum(weighed.overlaps(others))
+    if _metric_mark(result) == _metric_mark(earlier) and result.labels == earlier.labels:
+        return overlaps
+    lengths = weighed.lengths(rows, result._vectors, others, overlaps)
+    return overlaps / np.where(lengths > 0, lengths, 1.0)

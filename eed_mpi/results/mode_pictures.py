@@ -47,7 +47,8 @@ def mode_shapes(result: Result) -> Any:
     numbers = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_NODES])
     points, order = nodes.places(numbers), np.argsort(sizes, kind="stable")
     points = points / (np.abs(points).max() or 1.0)
-    chosen = order[sizes[order] >= _RIGID * sizes.max() * (not result.summary.get("buckling"))][:_MOST_MODES]
+    least = 0 if result.summary.get("buckling") else _RIGID * sizes.max()
+    chosen = order[sizes[order] >= least][:_MOST_MODES]
     is_flat = 2 not in nodes.axes and not np.ptp(points[:, 2])
     columns, rows = min(_COLUMNS, len(chosen)), -(-len(chosen) // _COLUMNS)
     figure = Figure(figsize=(3.4 * columns, 2.8 * rows), dpi=110, layout="constrained")

@@ -13,8 +13,10 @@ from eed_mpi.planning.request import Request
 from eed_mpi.results.checkpoint import Checkpoint, new_generation
 from eed_mpi.results.fingerprint import same_matrix
 from eed_mpi.results.folder import CHECKPOINT_LOG, GROUP_LOG, Folder
-from eed_mpi.results.result import Result, open_result, write
-from eed_mpi.results.saved import Saved, stored_blocks
+from eed_mpi.results.reading import open_result
+from eed_mpi.results.result import Result
+from eed_mpi.results.saved import SavedPairs, stored_blocks
+from eed_mpi.results.writing import write
 from eed_mpi.runtime.agreement import on_root, together
 
 _REQUEST = ("lower", "upper", "count", "near", "largest", "hertz")
@@ -36,11 +38,9 @@ class OutputWriter:
         self._checkpoint = Checkpoint(folder.path / CHECKPOINT_LOG, rows)
         self._stored: Result | None = None
         self._overwrite, self._resume, self._has_begun = options.overwrite, options.resume, False
-        self.notices, self._saved = list(folder.notices), Saved()
-        self._request, self._requests = (
-            [getattr(options, name) for name in _REQUEST],
-            list[Any](),
-        )  # of the jobs that wrote before
+        self.notices, self._saved = list(folder.notices), SavedPairs()
+        self._request = [getattr(options, name) for name in _REQUEST]
+        self._requests: list[Any] = []  # of the jobs that wrote before
         if options.resume:
             self._checkpoint.read_log()
             self._requests = self._checkpoint.header.get("requests", [None]) if self._checkpoint.header else []
@@ -93,7 +93,7 @@ class OutputWriter:
             checkpoint.read_log()
         return [c for c in checkpoints if not c.header or same_matrix(c.header["fingerprint"], self._fingerprint)]
 
-    def restore(self) -> Saved:
+    def restore(self) -> SavedPairs:
         """What an earlier job left, as far as it is sound. Collective."""
         checkpoints = [self._checkpoint, *(self._group_checkpoints() if self._resume else [])]
         blocks = [block for checkpoint in checkpoints for block in checkpoint.sound_blocks()]
@@ -104,7 +104,7 @@ class OutputWriter:
             )
         if stored is not None and (stored.complete or stored.count > count):
             blocks = [*stored_blocks(stored), *blocks]
-        self._saved = Saved(blocks, [window for checkpoint in checkpoints for window in checkpoint.windows])
+        self._saved = SavedPairs(blocks, [window for checkpoint in checkpoints for window in checkpoint.windows])
         return self._saved
 
     def clear(self) -> None:

@@ -12,6 +12,7 @@ from eed_mpi.options import frequencies
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import writing
 from eed_mpi.results.tables import hertz_radii, running_shares
+from eed_mpi.results.words import noun
 
 Table = Sequence[Mapping[str, Any]]
 
@@ -75,13 +76,7 @@ def in_users_units(result: Result, values: Any) -> Any:
 
 
 def _unit(result: Result) -> str:
-    return (
-        "frequency, Hz"
-        if result.summary.get("hertz")
-        else "load factor"
-        if result.summary.get("buckling")
-        else "eigenvalue"
-    )
+    return "frequency, Hz" if result.summary.get("hertz") else noun(result.summary)
 
 
 def spectrum(result: Result) -> Any:
@@ -107,7 +102,7 @@ def errors(result: Result) -> Any:
     (panel,), radii, is_in_hertz = panels(), result.error_radii, result.summary.get("hertz")
     radii = hertz_radii(result.eigenvalues, radii) if is_in_hertz else radii
     log_line(panel, in_users_units(result, result.eigenvalues), radii, ".")
-    return _label(panel, _unit(result), "largest possible error" + ", Hz" * bool(is_in_hertz))
+    return _label(panel, _unit(result), "largest possible error, Hz" if is_in_hertz else "largest possible error")
 
 
 def mass_shares(result: Result) -> Any:
@@ -150,9 +145,7 @@ def _omega_by_pair(result: Result) -> tuple[Any, Any]:
 
 
 def stability(result: Result) -> Any:
-    norms = result.residuals / (
-        result.eigenvalues**2 if result.summary.get("buckling") else 1
-    )  # as the bounds have them
+    norms = result.residuals / (result.eigenvalues**2 if result.summary.get("buckling") else 1)  # as in the bounds
     residual = np.sqrt(np.cumsum(norms[np.argsort(result.found_order)] ** 2))
     curves = _omega_by_pair(result), (np.arange(1, result.count + 1), residual)
     for panel, curve, (_, bound, title), colour in zip(panels(2), curves, (OMEGA, RESIDUAL), ("C0", "C1"), strict=True):

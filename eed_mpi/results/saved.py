@@ -54,7 +54,7 @@ def found_blocks(results: Sequence[Result]) -> list[Block]:
     return [block for result in results for block in blocks_of(reader(result), np.arange(result.count), ())]
 
 
-class Saved:
+class SavedPairs:
     def __init__(self, blocks: Sequence[Block] = (), windows: Sequence[Record] = ()) -> None:
         self._blocks, self.windows = blocks, windows
         self._values: list[Floats] = []  # NaN once taken

@@ -80,15 +80,12 @@ def eigenvalue_rows(summary: Mapping[str, Any]) -> tuple[list[str], list[list[st
             radius = float(hertz_radii(value, radius))
             numbers.append(right_digits(float(frequencies(value)), radius))
         may_be_more = summary["status"] != "complete" or cut_off.intersection(range(first, stop))
-        number, copies = f"{first + 1}" + f"–{stop}" * (stop > first + 1), "≥ " * bool(may_be_more) + str(stop - first)
+        number = f"{first + 1}–{stop}" if stop > first + 1 else str(stop)
+        copies = f"≥ {stop - first}" if may_be_more else str(stop - first)
         rows.append([number, *numbers, copies, f"{radius:.1e}", *(f"{shares[stop - 1, axis]:.1%}" for axis in axes)])
-    titles = ["number", "load factor" if summary.get("buckling") else "eigenvalue", *["frequency, Hz"] * bool(hertz)]
-    return [
-        *titles,
-        "multiplicity",
-        "error, Hz" if hertz else "error radius",
-        *(f"Σ mass {'xyz'[axis]}" for axis in axes),
-    ], rows
+    titles = ["number", "load factor" if summary.get("buckling") else "eigenvalue"]
+    titles += ["frequency, Hz", "multiplicity", "error, Hz"] if hertz else ["multiplicity", "error radius"]
+    return [*titles, *(f"Σ mass {'xyz'[axis]}" for axis in axes)], rows
 
 
 def _align_points(rows: list[list[str]], column: int) -> None:

@@ -5,13 +5,10 @@ from typing import Any
 
 from eed_mpi.options import frequencies
 from eed_mpi.results.tables import hertz_radii, running_shares
+from eed_mpi.wording import plural
 
 
-def plural(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
-
-
-def _noun(summary: Mapping[str, Any]) -> str:
+def noun(summary: Mapping[str, Any]) -> str:
     return "load factor" if summary.get("buckling") else "mode" if summary.get("hertz") else "eigenvalue"
 
 
@@ -29,36 +26,34 @@ def _interval(summary: Mapping[str, Any]) -> str:
 
 def _chosen(summary: Mapping[str, Any]) -> str:
     count, near = summary["requested_count"], _ends(summary)[2]
-    number, noun = ("", _noun(summary)) if count == 1 else (f"{count} ", f"{_noun(summary)}s")
+    number, name = ("", noun(summary)) if count == 1 else (f"{count} ", f"{noun(summary)}s")
     side = "highest" if summary.get("largest") else "lowest"
     end = "" if summary.get("lower") is None and summary.get("upper") is None else f" {_interval(summary)}"
     if summary.get("buckling") and summary["lower"] == 0:
-        noun, end = f"positive {noun}", ""
-    return f"the {number}{side} {noun}{end}" if near is None else f"the {number}{noun} nearest to {near}"
+        name, end = f"positive {name}", ""
+    return f"the {number}{side} {name}{end}" if near is None else f"the {number}{name} nearest to {near}"
 
 
 def headline(summary: Mapping[str, Any]) -> str:
-    count, found = summary["count"], plural(summary["count"], _noun(summary))
+    count, found = summary["count"], plural(summary["count"], noun(summary))
     if summary["status"] != "complete":
         asked = _chosen(summary) if summary["requested_count"] else f"all {_interval(summary)}"
         return f"Incomplete: {found} so far. You asked for {asked}, and some may be missing, even among these."
     if summary["requested_count"] == count:
         return f"Complete: {'this is' if count == 1 else 'these are'} {_chosen(summary)}."
     if not count:
-        return f"Complete: no {_noun(summary)} lies {_interval(summary)}."
+        return f"Complete: no {noun(summary)} lies {_interval(summary)}."
     return f"Complete: {found} {'lies' if count == 1 else 'lie'} {_interval(summary)}."
 
 
 def _accuracy(summary: Mapping[str, Any]) -> str:
     radii = summary["error_radii"]
-    values = f"Each value is within {max(radii):.1e} of a true {_noun(summary)}"
+    values = f"Each value is within {max(radii):.1e} of a true {noun(summary)}"
     if summary.get("hertz"):
         values = f"Each frequency is within {hertz_radii(summary['eigenvalues'], radii).max():.1e} Hz of a true one"
     vectors = "vectors are K-orthonormal" if summary.get("buckling") else "vectors are orthonormal"
     if summary.get("mass") is not None:
-        vectors = (
-            f"{'modes are mass-normalized and orthogonal' if summary.get('hertz') else 'vectors are M-orthonormal'}"
-        )
+        vectors = "modes are mass-normalized and orthogonal" if summary.get("hertz") else "vectors are M-orthonormal"
     return f"{values}, and the {vectors} to within {summary['omega']:.1e}."
 
 

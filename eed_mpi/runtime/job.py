@@ -48,15 +48,6 @@ class Job:
         self.cleanup.enter_context(petsc_options(options.petsc_options))
         allot_memory(self.comm, options.memory)
 
-    @contextmanager
-    def closing_on_failure(self, resource: Closable) -> Iterator[None]:
-        """For a resource on its way to an owner."""
-        try:
-            yield
-        except BaseException:
-            self.own(resource)
-            raise
-
 
 def as_mpi_comm(comm: Any) -> MPI.Comm:
     if isinstance(comm, PETSc.Comm):

@@ -45,7 +45,7 @@ class Monitor:
         self._comm, self._max_seconds, self._callback = comm, max_seconds, callback
         self._most_steps, self._may_refuse = most_steps, True
         self._started = time.perf_counter()
-        self.reason = ""
+        self.reason: str | None = None  # to stop
         self.factorizations = 0  # numeric ones, of any matrix
         self.requests = StopRequests(comm.rank == 0)
         self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
@@ -95,15 +95,15 @@ class Monitor:
             if self._callback is not None:
                 self._callback(replace(progress, seconds=self.seconds))
 
-    def _objection(self, seconds_ahead: float) -> str:
+    def _objection(self, seconds_ahead: float) -> str | None:
         reason = self.requests.reason()
         if self._max_seconds is not None and self.seconds + seconds_ahead >= self._max_seconds:
             reason = reason or f"the time limit of {self._max_seconds:g} s"
-        return self.reason or self._comm.allreduce(reason, MPI.MAX)
+        return self.reason or self._comm.allreduce(reason or "", MPI.MAX) or None
 
     def must_stop(self, steps: int = 0) -> bool:
         """After this many Lanczos steps. Collective."""
-        self.reason = self._objection(0.0) or ("maxiter" if steps >= self._most_steps else "")
+        self.reason = self._objection(0.0) or ("maxiter" if steps >= self._most_steps else None)
         return bool(self.reason)
 
     def refuse_overtime(self) -> None:

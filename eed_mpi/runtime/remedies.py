@@ -23,11 +23,11 @@ def _command(installed: bool) -> str:
     if Path(sys.prefix, "conda-meta").is_dir():
         return f"conda install -c conda-forge -p {shlex.quote(sys.prefix)} slepc4py petsc4py mpi4py 'petsc=*=real*'"
     if _apt_serves_this_python():
-        sudo, numpy = "sudo " * (os.geteuid() != 0), f"{pip} {_NUMPY_OF_THE_SYSTEM} {_ON_NUMPY}"
+        sudo, numpy = "sudo " if os.geteuid() else "", f"{pip} {_NUMPY_OF_THE_SYSTEM} {_ON_NUMPY}"
         return numpy if installed else f"{sudo}apt-get update && {sudo}{_APT} && {numpy}"
     packages = "petsc4py slepc4py" if installed else "petsc slepc petsc4py slepc4py"
     build = f"PETSC_CONFIGURE_OPTIONS='--with-fc=0 --with-debugging=0' {pip} --no-build-isolation --no-cache-dir"
-    again = " --force-reinstall --no-deps" * installed
+    again = " --force-reinstall --no-deps" if installed else ""
     return f"{pip} setuptools wheel cython patchelf && for p in {packages}; do {build}{again} $p || break; done"
 
 

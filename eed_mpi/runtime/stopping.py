@@ -23,23 +23,24 @@ _ITEMS_BETWEEN_LOOKS = 1 << 14
 class StopRequests:
     def __init__(self, looks: bool) -> None:
         """One rank of each group `looks` for the files."""
-        self._looks, self._looked, self._seen = looks, -_SECONDS_BETWEEN_LOOKS, ""
+        self._looks, self._looked = looks, -_SECONDS_BETWEEN_LOOKS
+        self._seen: str | None = None
         self.files = [Path(name) for name in {os.environ.get(variable) for variable in _VARIABLES} if name]
 
-    def _from_files(self) -> str:
+    def _from_files(self) -> str | None:
         for file in self.files:
             try:
                 word = file.read_bytes().decode(errors="replace").strip()
             except OSError:
                 continue
             return f"the signal {word}" if word in signal.Signals.__members__ else STOP_FILE
-        return ""
+        return None
 
-    def reason(self) -> str:
-        """Empty if there is no request. A file that holds a signal's name stands for that signal."""
+    def reason(self) -> str | None:
+        """None if there is no request. A file that holds a signal's name stands for that signal."""
         if self._looks and not self._seen and time.monotonic() - self._looked >= _SECONDS_BETWEEN_LOOKS:
             self._seen, self._looked = self._from_files(), time.monotonic()
-        return self._seen or (f"the signal {signals_received[0]}" if signals_received else "")
+        return self._seen or (f"the signal {signals_received[0]}" if signals_received else None)
 
 
 class StoppableRead:

@@ -20,8 +20,6 @@ from eed_mpi.planning.preconditioning import block_width
 _SETTLED = 0.05  # of a Ritz value's distance above the window, that it may still fall in a step
 _LEAST_PROGRESS, _USUAL_PROGRESS = (2, 30), (4, 8)  # a factor by which residuals fall, and in how many steps
 _IF_SLOW = 6  # times its steps so far, that a slow solve is likely to need
-_LEAST_SAMPLE = 4  # pairs, that show the slack in the bounds on residuals
-_TRUSTED, _MOST_SLACK = 0.85, 3.0  # the share of that slack which is taken up, and the most that is
 _MOST_REFUSALS = 3  # of candidates or of probes, in a row
 
 
@@ -38,7 +36,7 @@ class BlockSearch:
     ) -> None:
         self._solver, self._operator, self._coordinator = solver, operator, coordinator
         self._budget, self._normals, self._monitor = budget, normals, operator.problem.monitor
-        self._residual, self._refusals, self._is_calibrated = budget.residual, 0, False
+        self._residual, self._refusals = budget.residual, 0
         self._progress: list[float] = []  # the logarithm of the leading residuals, since the last pairs came
         self.probe_products = 0
 
@@ -65,31 +63,26 @@ class BlockSearch:
         return ready[: self._budget.batch or None] if is_enough else ready[:0]
 
     def _hand_in(self, columns: Indices, on_accepted: Callable[[int], None]) -> None:
-        solver, before = self._solver, self._operator.factor.count
-        bounds, vectors = solver.residuals[columns], solver.take(columns)
+        solver, before = self._solver, self._operator.basis.count
+        vectors = solver.take(columns)
         admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
-        self._refusals = (self._refusals + 1) * (self._operator.factor.count == before)
-        if self._operator.factor.count - before < len(columns):
-            self._residual, self._is_calibrated = self._residual / 3, True
+        self._refusals = self._refusals + 1 if self._operator.basis.count == before else 0
+        if self._operator.basis.count - before < len(columns):
+            self._residual /= 3
             solver.restart()
             solver.offer(solver.form.from_problem(vectors.T).T)
-        elif len(columns) >= _LEAST_SAMPLE and not self._is_calibrated:
-            # With a mass matrix the solver only bounds its residuals. The coordinator has shown how far too high.
-            measured = np.maximum(np.sort(self._operator.factor.records["residual"][before:]), 1e-300)
-            self._residual *= float(np.clip(_TRUSTED * np.min(np.sort(bounds) / measured), 1, _MOST_SLACK))
-            self._is_calibrated = True
 
     def _is_time_to_probe(self) -> bool:
         """Whether the next Ritz value has settled above the window."""
         solver, upper = self._solver, self._coordinator.target.upper
         first = int(np.argmin(solver.values))
-        is_full = self._operator.factor.count >= self._operator.problem.dimension
+        is_full = self._operator.basis.count >= self._operator.problem.dimension
         has_settled = solver.descents[first] <= _SETTLED * (solver.values[first] - upper) < math.inf
         return bool(is_full or (has_settled and not solver.has_offers))
 
     def _probe(self, must_stop: Callable[[], bool]) -> Ending:
-        solver, factor, problem = self._solver, self._operator.factor, self._operator.problem
-        probe = BlockProbe(solver, factor.vectors, factor.records["value"], self._coordinator.target.upper)
+        solver, basis, problem = self._solver, self._operator.basis, self._operator.problem
+        probe = BlockProbe(solver, basis.vectors, basis.records["value"], self._coordinator.target.upper)
         normals, before = np.transpose([next(self._normals) for _ in range(WIDTH_STEP)]), problem.work_done
         probed = probe.run(solver.form.from_problem(normals), must_stop)
         self.probe_products += problem.work_done - before
@@ -108,7 +101,7 @@ class BlockSearch:
 
     def _step(self) -> None:
         solver = self._solver
-        solver.step(self._operator.factor.vectors, block_width(self._wanted()))
+        solver.step(self._operator.basis.vectors, block_width(self._wanted()))
         leading = solver.residuals[solver.residuals > self._residual][: max(1, min(WIDTH_STEP, len(self._inside())))]
         self._progress.append(float(np.log(leading).mean()) if len(leading) else -math.inf)
 

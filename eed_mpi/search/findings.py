@@ -19,7 +19,7 @@ from eed_mpi.planning.request import Request
 from eed_mpi.preconditioners.users import check_preconditioner
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.output import OutputWriter
-from eed_mpi.results.saved import Record, Saved
+from eed_mpi.results.saved import Record, SavedPairs
 from eed_mpi.runtime.monitor import Progress
 from eed_mpi.runtime.stopping import STOP_FILE
 from eed_mpi.search.driver import run
@@ -33,8 +33,8 @@ class Findings:
     plan: Plan  # the last one
     history: History
     failure: Failure | None
-    factor: DeflationBasis
-    deflated: AcceptedPairs  # in the factor's order
+    basis: DeflationBasis
+    deflated: AcceptedPairs  # in the basis's order
     steps: list[Record]
     work: dict[str, int]
     groups: int
@@ -72,39 +72,43 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
     """Brings the groups' pairs together, and makes those of different windows orthogonal. Collective."""
     group, solver, problem, plan = done.group, done.solver, done.group.whole, done.plan
     solver.block_solver = None
-    own, journal, monitor = solver.factor, solver.journal, problem.monitor
+    own, journal, monitor = solver.basis, solver.journal, problem.monitor
     records, spans, steps, warnings, work = list[Any](), list[Window](), list[Record](), done.warnings, Tally[str]()
     report = (own.all_records, solver.spans, journal.steps, journal.warnings, solver.work, group.problem.monitor.reason)
     for own_records, own_spans, own_steps, own_warnings, own_work, reason in group.from_each(report):
         records.append(own_records.copy())
-        for name, before in (("serial", sum(map(len, records[:-1]))), ("step", len(steps)), ("window", len(spans))):
+        for name, before in (
+            ("order_found", sum(map(len, records[:-1]))),
+            ("step", len(steps)),
+            ("window", len(spans)),
+        ):
             records[-1][name] += before
         spans, steps, warnings = spans + own_spans, steps + own_steps, warnings + own_warnings
         work.update(own_work)
         monitor.reason = monitor.reason or reason
     if failure and done.writer and monitor.reason == STOP_FILE:  # a time limit is near, which the rest could outlast
         raise IncompleteError(f"Stopped by {STOP_FILE}. The checkpoint holds every pair that has converged.")
-    factor, deflated = own, solver.deflated
+    basis, deflated = own, solver.deflated
     if len(group.sizes) > 1:
-        factor = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor)
-        group.hand_in(own, records, factor)
-        factor.steps, work["matvecs"] = len(steps), work["matvecs"] + problem.work_done
+        basis = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor)
+        group.hand_in(own, records, basis)
+        basis.steps, work["matvecs"] = len(steps), work["matvecs"] + problem.work_done
         work["factorizations"] += monitor.factorizations
-        monitor.report(Progress(factor.total, factor.total, not failure, len(steps), work["matvecs"]))
-    if factor is not own or solver.has_set_aside:
+        monitor.report(Progress(basis.total, basis.total, not failure, len(steps), work["matvecs"]))
+    if basis is not own or solver.has_set_aside:
         with monitor.timing("certify"), monitor.uninterrupted():
             deflated = stitch(
-                problem, plan, factor, spans, lambda: steps.append({**steps[-1], "seconds": monitor.seconds})
+                problem, plan, basis, spans, lambda: steps.append({**steps[-1], "seconds": monitor.seconds})
             )
     return Findings(
-        problem, plan, done.history, failure, factor, deflated, steps, dict(work), len(group.sizes), warnings
+        problem, plan, done.history, failure, basis, deflated, steps, dict(work), len(group.sizes), warnings
     )
 
 
 def search(
     problem: Problem,
     options: Options,
-    saved: Saved,
+    saved: SavedPairs,
     writer: OutputWriter | None = None,
     request: Request | None = None,
     given: Start | None = None,

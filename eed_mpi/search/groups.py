@@ -18,7 +18,7 @@ from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.memory import rank_memory, split_into
 from eed_mpi.runtime.monitor import OutOfTime
-from eed_mpi.surveys.plain import prices_of
+from eed_mpi.surveys.prices import prices_of
 
 T = TypeVar("T")
 
@@ -75,7 +75,7 @@ class RankGroup:
         """Below each point, with its nudge. Collective over this group only."""
         counted = []
         for point, nudge in points:
-            if (found := self._counter.below(point, nudge, plan.method.serial)) is None:
+            if (found := self._counter.below(point, nudge, plan.method.without_pivoting)) is None:
                 raise Failure(Ending.UNCOUNTABLE, self.problem.factorization.failure)
             if abs(found[0] - point) > 0.1 * abs(point) and plan.spectrum.may_coarsen:
                 raise Failure(Ending.UNCOUNTABLE, "an end lies in rounding noise")
@@ -99,16 +99,16 @@ class RankGroup:
             counted[number :: len(self.sizes)] = share
         return counted
 
-    def hand_in(self, own: DeflationBasis, records: Sequence[Any], factor: DeflationBasis) -> None:
-        """Append every group's pairs, in the groups' order, to an empty factor on all ranks.
+    def hand_in(self, own: DeflationBasis, records: Sequence[Any], basis: DeflationBasis) -> None:
+        """Append every group's pairs, in the groups' order, to an empty basis on all ranks.
 
         Each has a partition of its own, so the vectors travel in the user's order.
         """
         firsts, part, whole = np.cumsum([0, *map(len, records)]), self.problem.users, self.whole.users
-        staged = factor.stage(firsts[-1])
-        vectors, arrived = own.in_users_layout(own.total), factor.in_users_layout(len(staged))
+        staged = basis.stage(firsts[-1])
+        vectors, arrived = own.in_users_layout(own.total), basis.in_users_layout(len(staged))
         part.to_users_order(own.all_vectors, vectors)
         redistribute(vectors, part.rows, arrived, whole.rows, int(firsts[self.number]))
         whole.from_users_order(arrived, staged)
-        factor.append(np.concatenate(records))
+        basis.append(np.concatenate(records))
         own.clear()

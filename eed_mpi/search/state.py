@@ -16,18 +16,18 @@ from eed_mpi.planning.windows import Counts, share_out, uncounted_ends, windows_
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal, finished_earlier
 from eed_mpi.results.output import OutputWriter
-from eed_mpi.results.saved import Saved
+from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.turns import cached_property
 from eed_mpi.search.groups import RankGroup
 from eed_mpi.search.window_solver import WindowSolver
 from eed_mpi.surveys.inverse import inverse_view, view_from_above
-from eed_mpi.surveys.survey import HeadStart
+from eed_mpi.surveys.survey import SurveyWork
 
 
 class Search:
     def __init__(
-        self, problem: Problem, survey: Survey, start: HeadStart, saved: Saved, writer: OutputWriter | None
+        self, problem: Problem, survey: Survey, start: SurveyWork, saved: SavedPairs, writer: OutputWriter | None
     ) -> None:
         self.plan = plan_within_memory(problem, survey)
         self.history, self.group = History(), RankGroup(problem, 1, Counts())
@@ -47,7 +47,7 @@ class Search:
         # A group holds its share of the pairs, and as much again for their copy.
         room = (plan.pairs, options.factor) if groups == 1 else (2 * plan.pairs / groups, "distributed")
         with together(group.whole.rows.comm), problem.job.team.guard():
-            factor = new_basis(problem, plan, *room)
+            basis = new_basis(problem, plan, *room)
         with group.whole.monitor.timing("checkpoint"):
             self._saved.locate(group.whole)
             if writer is not None:
@@ -56,7 +56,7 @@ class Search:
         opener = partial(writer.checkpoint_for, group.number, problem.given.matrix.rows) if writer else None
         seed = (options.seed, group.number)[: 1 + (groups > 1)]
         with together(group.whole.rows.comm), problem.job.team.guard():
-            solver = WindowSolver(problem, factor, self._saved, self._start.given, Journal(problem, opener), seed)
+            solver = WindowSolver(problem, basis, self._saved, self._start.given, Journal(problem, opener), seed)
         is_wanted = options.transform == "auto" and options.warm_start and groups == 1
         solver.starts = [self._start.vector] if self._start.vector is not None and is_wanted else []
         solver.block_solver, self._start.block_solver = self._start.block_solver, None
@@ -104,7 +104,7 @@ class Search:
         """The same for a method that was chosen late. Collective over this group only."""
         if not needs_inverse_view(plan.method, plan.request, window.lower):
             return plan
-        return with_view(plan, inverse_view(self.solver.problem, plan), bool(self.solver.factor.total))
+        return with_view(plan, inverse_view(self.solver.problem, plan), bool(self.solver.basis.total))
 
     def _at_once(self, windows: list[Window]) -> list[Window]:
         """Groups must know all that they will share."""
@@ -137,13 +137,13 @@ class Search:
         group, journal, batch, outcomes = self.group, self.solver.journal, self._at_once(windows), list[Outcome]()
         share, later = share_out(batch, self._earlier, group.sizes)[group.number], windows[len(batch) :]
         plan, is_alone = group.own(self.plan), len(group.sizes) == 1
-        total = (plan.request.count or interval.count) if is_alone else None
+        total, before = (plan.request.count or interval.count, self.history.outcomes) if is_alone else (None, ())
 
         def work() -> None:
             nonlocal plan
             for place, window in enumerate(share):
-                settled = History((*self.history.outcomes * is_alone, *outcomes)).settled
-                journal.begin_window(settled, share[place:] + later, total)
+                settled = History((*before, *outcomes)).settled
+                self.solver.reporter.begin_window(settled, share[place:] + later, total)
                 started, first = group.problem.monitor.seconds, plan.method
                 plan, outcome = solve(plan, window)
                 outcomes.append(replace(outcome, seconds=group.problem.monitor.seconds - started))

@@ -32,11 +32,12 @@ from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.windows import neighbourhood
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal
-from eed_mpi.results.saved import Saved
+from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.block_search import BlockSearch
 from eed_mpi.search.lanczos_search import lanczos_candidates
-from eed_mpi.search.warm_start import WarmStart
+from eed_mpi.search.reporter import Reporter
+from eed_mpi.search.start_in_window import StartInWindow
 from eed_mpi.surveys.preconditioned import new_block_solver
 from eed_mpi.transforms.building import build_transform
 from eed_mpi.transforms.invert import Invert
@@ -50,16 +51,16 @@ class WindowSolver:
     def __init__(
         self,
         problem: Problem,
-        factor: DeflationBasis,
-        saved: Saved,
+        basis: DeflationBasis,
+        saved: SavedPairs,
         start: Start,
         journal: Journal,
         seed: tuple[int, ...],
     ) -> None:
         """Collective."""
-        self.problem, self.factor, self.journal, self._saved = problem, factor, journal, saved
-        self._start = start
-        self.operator = DeflatedOperator(problem, factor)
+        self.problem, self.basis, self.journal, self._saved = problem, basis, journal, saved
+        self._start, self.reporter = start, Reporter(problem, journal)
+        self.operator = DeflatedOperator(problem, basis)
         self.krylov = problem.job.own(KrylovSchur(problem, self.operator.apply))
         self.krylov.read_options()
         # Saved vectors and a start's depend on the draws of earlier jobs, so a probe must never repeat those.
@@ -70,8 +71,8 @@ class WindowSolver:
         self.lanczos: BlockLanczos | None = None  # the survey's, until the first window
         self._known_to_the_block = 0  # the deflated pairs that its vectors are orthogonal to
         self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
-        self.spans: list[Window] = []  # that the transforms were built for, as the factor's records number them
-        self.deflated = AcceptedPairs()  # the factor's active ones
+        self.spans: list[Window] = []  # that the transforms were built for, as the basis's records number them
+        self.deflated = AcceptedPairs()  # the basis's active ones
         self.has_set_aside = False  # then some pairs were found without deflating others, and may overlap them
         self._built_for: Method | None = None  # None if the operator's transform must be built again
 
@@ -80,7 +81,7 @@ class WindowSolver:
 
         When a window at the low end narrows, its span stays, since the pairs found under a transform suit it best.
         """
-        factor, last = self.factor, self.spans[-1] if self.spans else None
+        basis, last = self.basis, self.spans[-1] if self.spans else None
         is_within = last and last.lower == window.lower and window.upper <= last.upper
         if (
             last
@@ -89,21 +90,21 @@ class WindowSolver:
             and (math.isinf(last.lower) or window.upper == last.upper)
         ):
             return last
-        (lower, upper), records = neighbourhood(plan, window), factor.all_records
+        (lower, upper), records = neighbourhood(plan, window), basis.all_records
         near = (records["value"] + records["radius"] >= lower) & (records["value"] - records["radius"] <= upper)
-        while near.sum() != factor.count or not near[factor.total - factor.count :].all():
-            factor.activate(near)
-            self.deflated, self.has_set_aside = accepted_pairs_of(self.problem, factor), True
+        while near.sum() != basis.count or not near[basis.total - basis.count :].all():
+            basis.activate(near)
+            self.deflated, self.has_set_aside = accepted_pairs_of(self.problem, basis), True
             # Two windows can both find a pair beyond their ends. It must be deflated, and counted, once.
             repeated = self.problem.rows.agreed(self.deflated.overlaps() > _SAME_PAIR)
-            near = np.append(np.zeros(factor.total - factor.count, bool), ~repeated)
-        factor.window, self._built_for = len(self.spans), None
+            near = np.append(np.zeros(basis.total - basis.count, bool), ~repeated)
+        basis.window, self._built_for = len(self.spans), None
         self.spans.append(window)
         return window
 
     def _use_transform(self, plan: Plan, window: Window, coordinator: Coordinator) -> bool:
         """False if its factorization fails. Collective."""
-        transform, records = self.operator.transform, self.factor.records
+        transform, records = self.operator.transform, self.basis.records
         if self._built_for is not plan.method or not transform.still_serves(window.upper):
             scope = transform_scope(plan, window, self.spans[-1])
             built = build_transform(
@@ -116,7 +117,7 @@ class WindowSolver:
         return True
 
     def _add_step(self, tick: Callable[[], None], count: int, _: None = None) -> None:
-        self.journal.add_step(self.factor.vectors[-count:])
+        self.journal.add_step(self.basis.vectors[-count:])
         tick()
 
     def _search_in_blocks(
@@ -124,13 +125,13 @@ class WindowSolver:
     ) -> Ending | None:
         """Collective."""
         solver = self.block_solver = self.block_solver or new_block_solver(self.problem, plan.survey, self._start)
-        if self._known_to_the_block != self.factor.count:
+        if self._known_to_the_block != self.basis.count:
             solver.restart()
         budget = block_budget_for(plan, window, coordinator.found)
         search = BlockSearch(solver, self.operator, coordinator, budget, self._normals)
         ending = search.run(partial(self._add_step, tick), tick)
         self.krylov.probe_products += search.probe_products
-        self._known_to_the_block = self.factor.count
+        self._known_to_the_block = self.basis.count
         if ending is None and plan.counting and search.stands_at_a_gap():
             self.block_solver = None  # the count that follows needs the memory, and will very likely ask for no more
         return ending
@@ -147,14 +148,14 @@ class WindowSolver:
 
     def _invert_in_blocks(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> bool:
         """One run of block Lanczos, if that pays. Returns whether another may bring more. Collective."""
-        problem, operator, inverse, before = self.problem, self.operator, self.operator.transform, self.factor.count
+        problem, operator, inverse, before = self.problem, self.operator, self.operator.transform, self.basis.count
         lanczos, self.lanczos = self.lanczos, None
         if coordinator.done or not isinstance(inverse, Invert):
             return False
         if (budget := lanczos_budget_for(plan, window, coordinator.found, inverse.shift)) is None:
             return False
         if lanczos is None or lanczos.shift != inverse.shift or before:
-            lanczos = BlockLanczos(problem, np.array([next(self._draws) for _ in range(BLOCK)]), self.factor.vectors)
+            lanczos = BlockLanczos(problem, np.array([next(self._draws) for _ in range(BLOCK)]), self.basis.vectors)
 
         def must_stop() -> bool:
             tick()
@@ -164,16 +165,16 @@ class WindowSolver:
             lanczos_candidates(lanczos, inverse, coordinator, budget, must_stop), coordinator, tick
         )
         operator.use(inverse, coordinator.mu)
-        return self.factor.count >= before + BLOCK and math.isfinite(coordinator.missing)
+        return self.basis.count >= before + BLOCK and math.isfinite(coordinator.missing)
 
-    def _take_in(self, warm: WarmStart, coordinator: Coordinator, tick: Callable[[], None]) -> None:
+    def _take_in(self, warm: StartInWindow, coordinator: Coordinator, tick: Callable[[], None]) -> None:
         """Collective."""
         left = self._admit(warm.candidates(self.problem.monitor.must_stop), coordinator, tick)
         self.starts = left or ([] if coordinator.found else self.starts)
 
     def _deflate(self, plan: Plan, window: Window, coordinator: Coordinator, tick: Callable[[], None]) -> Ending | None:
         """Candidates first, and then Krylov-Schur. Gives the ending, unless the coordinator has it. Collective."""
-        problem, operator, factor = self.problem, self.operator, self.factor
+        problem, operator, basis = self.problem, self.operator, self.basis
         saved = iter(self._saved.take(problem, *neighbourhood(plan, self.spans[-1], for_candidates=True)))
         if (first := next(saved, None)) is not None:
             needs_inverse = plan.spectrum.graded  # to measure their errors
@@ -190,24 +191,24 @@ class WindowSolver:
         self.block_solver = None  # whose memory Krylov-Schur may need
         if operator.applications and problem.monitor.must_stop():
             return Ending.INTERRUPTED
-        if (warm := WarmStart(self._start, operator, plan, window)) and not plan.spectrum.graded:
+        if (warm := StartInWindow(self._start, operator, plan, window)) and not plan.spectrum.graded:
             self._take_in(warm, coordinator, tick)
         if not (coordinator.done or self._use_transform(plan, window, coordinator)):
             return Ending.UNINVERTIBLE
         if warm and plan.spectrum.graded:  # which needs the inverse to measure errors
             self._take_in(warm, coordinator, tick)
             operator.use(operator.transform, coordinator.mu)
-        known = factor.count
+        known = basis.count
         while self._invert_in_blocks(plan, window, coordinator, tick) and not problem.monitor.reason:
             pass
         if coordinator.done:
             return None
-        if factor.count > known and problem.monitor.reason:
+        if basis.count > known and problem.monitor.reason:
             return Ending.INTERRUPTED
-        if factor.count > known and not self._use_transform(plan, window, coordinator):  # not from the upper end
+        if basis.count > known and not self._use_transform(plan, window, coordinator):  # not from the upper end
             return Ending.UNINVERTIBLE
         self.starts = (warm.hint() if warm and coordinator.found < warm.count else []) or self.starts
-        budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, factor.total))
+        budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, basis.total))
         starts, self.starts = self.starts, []
         for step in deflate(
             operator, Eigensolver(self.krylov, coordinator, budget, starts, self._draws, Probe, tick), coordinator
@@ -221,13 +222,13 @@ class WindowSolver:
         span = self._open(plan, window)
         accuracy = plan.accuracy_in(span.lower, span.upper)
         known = int(np.sum((self.deflated.values > window.lower) & (self.deflated.values <= window.upper)))
-        self.journal.announce(plan.method, self._saved.count, known)
+        self.reporter.announce(plan.method, self._saved.count, known)
         enough = max(window.enough, known + 1)  # so that no search ends without news
         target = Target(window.lower, window.upper, accuracy, window.count, enough, plan.request.mu)
-        radii, decide = self.factor.records["radius"].copy(), partial(on_root, self.problem.rows.comm)
+        radii, decide = self.basis.records["radius"].copy(), partial(on_root, self.problem.rows.comm)
         coordinator = Coordinator(target, self.deflated, radii, decide)
         try:
-            ending = self._deflate(plan, window, coordinator, lambda: self.journal.report(coordinator.found))
+            ending = self._deflate(plan, window, coordinator, lambda: self.reporter.report(coordinator.found))
         finally:
             self.deflated, self.lanczos = coordinator.deflated, None
         if ending is Ending.MISMATCH:

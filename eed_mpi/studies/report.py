@@ -1,8 +1,7 @@
 """One self-contained HTML page for a result or a sweep."""
 
 import base64
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from html import escape
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +10,8 @@ from eed_mpi.results import plots, storage, tables, words
 from eed_mpi.results.mode_pictures import mode_shapes
 from eed_mpi.studies import sweep_folder
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; color: #1c2330 }
-h1 { overflow-wrap: anywhere } img { max-width: 100% }
-.scroll { overflow: auto; max-height: 26rem; width: fit-content; max-width: 100% }
-th { position: sticky; top: 0; background: white }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .25rem .7rem; border-bottom: 1px solid #d8dce3; text-align: left }
-.good, .bad { padding: .1rem 1rem; margin: 1rem 0; border-left: .35rem solid }
-.good { border-color: #23803c; background: #eef8f0 } .bad { border-color: #b85c00; background: #fff5e8 }
-"""
+Section = tuple[str, str | None, str | bytes]  # a heading, a caption, and a table in HTML or a picture in PNG
+
 _OF_A_WINDOW = ("count", "transform", "seconds", "proven")
 _CERTIFICATE = {
     "omega": "Loss of orthogonality ω",
@@ -37,34 +28,21 @@ _CERTIFICATE = {
 }
 
 
-def _box(sentences: Iterable[str], good: bool) -> str:
-    paragraphs = "".join(f"<p>{escape(sentence)}</p>" for sentence in sentences)
-    return f'<div class="{"good" if good else "bad"}">{paragraphs}</div>' if paragraphs else ""
-
-
-def _table(title: str, table: str, caption: str = "") -> str:
-    return f'<h2>{title}</h2>{f"<p>{caption}</p>" * bool(caption)}<div class="scroll">{table}</div>'
-
-
-def _windows(result: eed_mpi.Result) -> list[str]:
-    """Results of the first release have none."""
-
+def _windows(result: eed_mpi.Result) -> Section:
     def end(value: float | None, side: str) -> str:
-        unit = " Hz" * bool(result.summary.get("hertz"))
+        unit = " Hz" if result.summary.get("hertz") else ""
         return f"the {side}" if value is None else f"{plots.in_users_units(result, value):.6g}{unit}"
 
-    rows = [
-        [end(row["lower"], "lowest"), end(row["upper"], "highest"), *map(row.get, _OF_A_WINDOW)]
-        for row in result.summary.get("windows", ())
-    ]
-    return [_table("Windows", tables.table(("from", "to", *_OF_A_WINDOW), rows, "html"))] if rows else []
+    windows = result.summary["windows"]
+    rows = ([end(row["lower"], "lowest"), end(row["upper"], "highest"), *map(row.get, _OF_A_WINDOW)] for row in windows)
+    return "Windows", None, tables.table(("from", "to", *_OF_A_WINDOW), rows, "html")
 
 
-def _certificate(summary: Mapping[str, Any]) -> str:
+def _certificate(summary: Mapping[str, Any]) -> Section:
     rows = [(title, summary[key]) for key, title in _CERTIFICATE.items() if summary.get(key) is not None]
-    units = "Its norms and shifts are in the eigenvalues' units, (rad/s)²." if summary.get("hertz") else ""
+    units = "Its norms and shifts are in the eigenvalues' units, (rad/s)²." if summary.get("hertz") else None
     units = "Its norms and shifts are those of G x = ν K x, with ν = −1/λ." if summary.get("buckling") else units
-    return _table("Certificate", tables.table(("figure", "value"), rows, "html"), units)
+    return "Certificate", units, tables.table(("figure", "value"), rows, "html")
 
 
 def _normalization(summary: Mapping[str, Any]) -> str:
@@ -72,119 +50,92 @@ def _normalization(summary: Mapping[str, Any]) -> str:
         return "The modes are normalized with the stiffness: vᵀKv = 1."
     if summary.get("mass") is None:
         return "The vectors have unit length."
-    shares = " Σ mass is the share of the total mass in the modes up to that row." * bool(summary.get("effective_mass"))
-    return f"The modes are mass-normalized: vᵀMv = 1.{shares}"
+    shares = " Σ mass is the share of the total mass in the modes up to that row."
+    return "The modes are mass-normalized: vᵀMv = 1." + (shares if summary.get("effective_mass") else "")
 
 
-def _effective_masses(result: eed_mpi.Result) -> list[str]:
-    if not (result.count and (masses := result.summary.get("effective_mass"))):
-        return []
-    axes, values = (
-        [axis for axis in range(3) if masses["total"][axis]],
-        plots.in_users_units(result, result.eigenvalues),
-    )
+def _effective_masses(result: eed_mpi.Result) -> Section:
+    masses, values = result.summary["effective_mass"], plots.in_users_units(result, result.eigenvalues)
+    axes = [axis for axis in range(3) if masses["total"][axis]]
     titles = [f"{title} {'xyz'[axis]}" for title in ("Γ", "mass") for axis in axes]
     rows = [
-        [
-            place + 1,
-            f"{value:.6g}",
-            *(f"{masses[name][place][axis]:.4g}" for name in ("participation", "modes") for axis in axes),
-        ]
-        for place, value in enumerate(values)
+        [number, f"{value:.6g}", *(f"{figures[axis]:.4g}" for figures in both for axis in axes)]
+        for number, (value, *both) in enumerate(zip(values, masses["participation"], masses["modes"], strict=True), 1)
     ]
     rows.append(["whole body", "", *[""] * len(axes), *(f"{masses['total'][axis]:.4g}" for axis in axes)])
     table = tables.table(("mode", "Hz" if result.summary["hertz"] else "eigenvalue", *titles), rows, "html")
-    return [
-        _table(
-            "Effective mass",
-            table,
-            "For a unit translation d, the participation is Γ = vᵀMd, and the effective mass Γ².",
-        )
-    ]
+    return (
+        "Effective mass",
+        "For a unit translation d, the participation is Γ = vᵀMd, and the effective mass Γ².",
+        table,
+    )
 
 
-def _picture(title: str, caption: str, png: bytes) -> str:
-    source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    return f'<h2>{title}</h2><p>{caption}</p><img alt="{title}" src="{source}">'
+def _result_sections(folder: Path, result: eed_mpi.Result) -> Iterator[Section]:
+    def png(name: str, draw: Callable[[eed_mpi.Result], Any]) -> bytes:
+        return plots.save(draw(result), folder / f"{name}.png")
 
-
-def _result_sections(folder: Path, result: eed_mpi.Result) -> list[str]:
     summary = result.summary
-
-    def picture(
-        title: str, caption: str, name: str, draw: Callable[[eed_mpi.Result], Any], is_shown: Any = result.count
-    ) -> list[str]:
-        return [_picture(title, escape(caption), plots.save(draw(result), folder / f"{name}.png"))] if is_shown else []
-
-    title = "Load factors" if summary.get("buckling") else "Modes" if summary.get("hertz") else "Eigenvalues"
-    values = _table(title, tables.eigenvalue_table(summary, "html")[0], _normalization(summary))
-    shapes, masses = result.count and result._nodes.places, result.count and summary.get("effective_mass")
-    if summary.get("hertz") or summary.get("buckling"):
-        errors = picture("Errors", "No value is further than this from a true one.", "residuals", plots.errors)
-    else:
-        errors = picture(
-            "Residuals", "An eigenvalue of A lies within its residual of each value.", "residuals", plots.residuals
+    if result.count:
+        yield (
+            f"{words.noun(summary).capitalize()}s",
+            _normalization(summary),
+            tables.eigenvalue_table(summary, "html")[0],
         )
-    return [
-        _box([*words.verdict(summary), words.effort(summary, "total")], result.complete and summary["stable"]),
-        _box(result.warnings, good=False),
-        *[values] * bool(result.count),
-        *picture(
-            "Mode shapes",
-            "The motion is magnified. ParaView opens modes.vtu in this folder.",
-            "modes",
-            mode_shapes,
-            shapes,
-        ),
-        *picture(
-            "Share of the mass",
-            "Codes of practice often ask for 90% in each direction.",
-            "mass",
-            plots.mass_shares,
-            masses,
-        ),
-        *_effective_masses(result),
-        *picture("Spectrum", "A level run of points is a repeated eigenvalue.", "spectrum", plots.spectrum),
-        *picture("Density of the spectrum", "Every copy of an eigenvalue counts.", "density", plots.density),
-        *errors,
-        *picture(
-            "Stability", "How the errors grow as pairs are deflated, beside their bounds.", "stability", plots.stability
-        ),
-        _certificate(summary),
-        *_windows(result),
-        *picture("Where the time went", words.how_it_was_solved(summary), "time", plots.time_spent, True),
-    ]
+        if result._nodes.places:
+            caption = "The motion is magnified. ParaView opens modes.vtu in this folder."
+            yield "Mode shapes", caption, png("modes", mode_shapes)
+        if summary.get("effective_mass"):
+            caption = "Codes of practice often ask for 90% in each direction."
+            yield "Share of the mass", caption, png("mass", plots.mass_shares)
+            yield _effective_masses(result)
+        yield "Spectrum", "A level run of points is a repeated eigenvalue.", png("spectrum", plots.spectrum)
+        yield "Density of the spectrum", "Every copy of an eigenvalue counts.", png("density", plots.density)
+        if summary.get("hertz") or summary.get("buckling"):
+            yield "Errors", "No value is further than this from a true one.", png("residuals", plots.errors)
+        else:
+            caption = "An eigenvalue of A lies within its residual of each value."
+            yield "Residuals", caption, png("residuals", plots.residuals)
+        caption = "How the errors grow as pairs are deflated, beside their bounds."
+        yield "Stability", caption, png("stability", plots.stability)
+    yield _certificate(summary)
+    if summary.get("windows"):  # format 1 has none
+        yield _windows(result)
+    yield "Where the time went", words.how_it_was_solved(summary), png("time", plots.time_spent)
 
 
-def _sweep_sections(folder: Path, rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    complete = [row for row in rows if row["status"] == "complete"]
-    stable = sum(row["stable"] for row in complete)
-    verdict = f"Points complete: {len(complete)} of {len(rows)}. Stable: {stable} of those."
+def _of_a_result(folder: Path) -> dict[str, Any]:
+    summary = (result := eed_mpi.load(folder)).summary
+    kind = "Buckling" if summary.get("buckling") else "Modes" if summary.get("hertz") else "Eigenpairs"
+    return {
+        "title": f"{kind} of {summary['matrix']}",
+        "verdict": [*words.verdict(summary), words.effort(summary, "total")],
+        "is_good": result.complete and summary["stable"],
+        "warnings": result.warnings,
+        "sections": _result_sections(folder, result),
+    }
+
+
+def _of_a_sweep(folder: Path) -> dict[str, Any]:
+    rows = sweep_folder.assemble(folder)
+    stable = [row["stable"] for row in rows if row["status"] == "complete"]
     picture = (folder / sweep_folder.PLOT).read_bytes()
-    return [
-        _box([verdict], stable == len(rows)),
-        _box((f"Point {row['index']}: {row['message']}" for row in rows if row["message"]), good=False),
-        _picture("Error against tolerance", "Dashed lines are the paper's bounds.", picture),
-        _table("Points", tables.of_records(sweep_folder.SHOWN, rows, "html")),
-    ]
+    return {
+        "title": f"Sweep of {sweep_folder.read_plan(folder)['matrix']}",
+        "verdict": [f"Points complete: {len(stable)} of {len(rows)}. Stable: {sum(stable)} of those."],
+        "is_good": sum(stable) == len(rows),
+        "warnings": [f"Point {row['index']}: {row['message']}" for row in rows if row["message"]],
+        "sections": [
+            ("Error against tolerance", "Dashed lines are the paper's bounds.", picture),
+            ("Points", None, tables.of_records(sweep_folder.SHOWN, rows, "html")),
+        ],
+    }
 
 
 def write_report(folder: Path) -> Path:
-    if (folder / sweep_folder.PLAN).exists():
-        title = f"Sweep of {sweep_folder.read_plan(folder)['matrix']}"
-        sections = _sweep_sections(folder, sweep_folder.assemble(folder))
-    else:
-        result = eed_mpi.load(folder)
-        kind = (
-            "Buckling" if result.summary.get("buckling") else "Modes" if result.summary.get("hertz") else "Eigenpairs"
-        )
-        title, sections = f"{kind} of {result.summary['matrix']}", _result_sections(folder, result)
-    head = '<!doctype html><html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-    page = [
-        head,
-        f"<title>{escape(title)}</title><style>{_STYLE}</style><h1>{escape(title)}</h1>",
-        *sections,
-        "</html>\n",
-    ]
-    storage.write_text(folder / "report.html", "\n".join(page))
+    from jinja2 import Environment, PackageLoader
+
+    template = Environment(loader=PackageLoader("eed_mpi", "studies"), autoescape=True).get_template("report.html")
+    page = _of_a_sweep(folder) if (folder / sweep_folder.PLAN).exists() else _of_a_result(folder)
+    storage.write_text(folder / "report.html", template.render(page, base64=base64.b64encode))
     return folder / "report.html"

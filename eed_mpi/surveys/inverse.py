@@ -16,7 +16,7 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.problem import Problem
 from eed_mpi.surveys.plain import start_from
-from eed_mpi.surveys.survey import HeadStart
+from eed_mpi.surveys.survey import SurveyWork
 from eed_mpi.transforms.invert import TrialShifts
 
 _ROUGH_SOLVE = 1e-9  # backward error
@@ -51,44 +51,44 @@ def _new_block_lanczos(problem: Problem, plan: Plan, given: Start) -> BlockLancz
     return BlockLanczos(problem, first, deflated=first[:0].copy())
 
 
-def view_from_above(problem: Problem, plan: Plan, interval: Interval, head_start: HeadStart) -> Spectrum | None:
+def view_from_above(problem: Problem, plan: Plan, interval: Interval, survey_work: SurveyWork) -> Spectrum | None:
     """With the factor that has just counted the interval, if that can spare another. Collective."""
     if not (most_steps := blocks.steps_from_above(plan, interval)):
         return None
-    shifter, shift = TrialShifts(problem, plan.method.accuracy, plan.method.serial), interval.upper
+    shifter, shift = TrialShifts(problem, plan.method.accuracy, plan.method.without_pivoting), interval.upper
     if not (interval.count and shifter.shift == shift and shifter.can_invert(shift)):
         return None
-    lanczos, spectrum = _new_block_lanczos(problem, plan, head_start.given), replace(plan.spectrum, for_inverse=True)
+    lanczos, spectrum = _new_block_lanczos(problem, plan, survey_work.given), replace(plan.spectrum, for_inverse=True)
     for steps in range(blocks.survey_steps(spectrum, plan.request), most_steps + 1):
         view = _view(spectrum, shift, lanczos.run_to(steps), at_low_end=False)[0]
         if lanczos.exhausted or shifts.is_too_steep(view, shift):
             break
         if shifts.shows_all_below(view, shift, interval.count):
-            head_start.lanczos = lanczos
+            survey_work.lanczos = lanczos
             return replace(view, through_inverse=True)
     return None
 
 
-def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = None) -> Spectrum:
-    """The eigenvalues around a shift near the interval. The search can go on from the `head_start`. Collective."""
-    request, serial, factorization = plan.request, plan.method.serial, problem.factorization
+def inverse_view(problem: Problem, plan: Plan, survey_work: SurveyWork | None = None) -> Spectrum:
+    """The eigenvalues around a shift near the interval. The search can go on from the `survey_work`. Collective."""
+    request, without_pivoting, factorization = plan.request, plan.method.without_pivoting, problem.factorization
     at_low_end = request.count is None or plan.spectrum.nothing_below(request.lower) > request.is_centred
-    shifter = TrialShifts(problem, plan.method.accuracy, serial)
+    shifter = TrialShifts(problem, plan.method.accuracy, without_pivoting)
 
     def by_blocks(spectrum: Spectrum) -> Spectrum:
-        assert head_start is not None
-        head_start.lanczos = None
+        assert survey_work is not None
+        survey_work.lanczos = None
         if not shifter.can_invert(factorization.shift):  # the search needs more than a rough solve
             return by_columns(spectrum)
-        lanczos = _new_block_lanczos(problem, plan, head_start.given)
+        lanczos = _new_block_lanczos(problem, plan, survey_work.given)
         run = lanczos.run_to(blocks.survey_steps(spectrum, request))
         if lanczos.exhausted:
             return by_columns(spectrum)
-        head_start.lanczos = lanczos
+        survey_work.lanczos = lanczos
         return replace(_view(spectrum, factorization.shift, run, at_low_end)[0], interlaces=True)
 
     def by_columns(spectrum: Spectrum) -> Spectrum:
-        if not factorization.invert_at(factorization.shift, serial, _ROUGH_SOLVE, checked=False):
+        if not factorization.invert_at(factorization.shift, without_pivoting, _ROUGH_SOLVE, checked=False):
             return spectrum
         problem.prepare_to_invert()
         lanczos = Lanczos(
@@ -99,11 +99,11 @@ def inverse_view(problem: Problem, plan: Plan, head_start: HeadStart | None = No
         run = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
         view, nodes = _view(spectrum, factorization.shift, run, at_low_end)
         view = replace(view, interlaces=lanczos.is_orthogonal)
-        if head_start is not None:
-            head_start.vector = start_from(lanczos, nodes, view, request) if at_low_end else None
+        if survey_work is not None:
+            survey_work.vector = start_from(lanczos, nodes, view, request) if at_low_end else None
         return view
 
     if not at_low_end:
         return shifts.view_inside(shifter, plan, by_columns)
-    in_blocks = head_start is not None and plan.survey.prices.prefers_blocks(plan.factor_price)
+    in_blocks = survey_work is not None and plan.survey.prices.prefers_blocks(plan.factor_price)
     return shifts.view_of_the_low_end(shifter, plan.spectrum, request, by_blocks if in_blocks else by_columns)

@@ -1,4 +1,4 @@
-"""A cheap look at the spectrum by plain Lanczos, and the prices of this problem's work."""
+"""A cheap look at the spectrum by plain Lanczos."""
 
 import math
 from dataclasses import replace
@@ -6,37 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import costs, surveying
-from eed_mpi.planning.costs import Prices
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.turns import cached_property
-
-_SLIGHT = 0.1  # of its size, by which a row may change before a glance is taken again
+from eed_mpi.surveys.prices import prices_of
 
 # An estimate, and this rank's rows of a vector from which a few steps bring back what it has learnt of the low end.
 Look = tuple[Spectrum, Floats | None]
-
-
-def prices_of(problem: Problem, groups: int = 1) -> Prices:
-    """For one of this many groups of the ranks."""
-    # A complex basis is read twice: by SLEPc, and to remove the rotations by i.
-    rows, product = groups * int(problem.rows.counts.max()) * (1 + problem.is_complex), groups * problem.product_cost
-    prices = Prices(problem.dimension, rows, product, 0.0, product * problem.has_poles, groups * problem.operator.cost)
-    prices = replace(prices, reads_partly=problem.space.allows_partial_reorthogonalization)
-    if not problem.stored:
-        return prices
-    entries = problem.matrix.nnz / problem.rows.comm.size  # type: ignore[operator]
-    prices = replace(
-        prices, multigrid_setup=costs.multigrid_setup(rows, entries), is_mesh=lambda: problem.mesh.is_local
-    )
-    prices = replace(prices, cycle=lambda: costs.multigrid_cycle(rows, entries, problem.mesh.node_size))
-    ways, obstacle = problem.factorization.prices, problem.factorization.obstacle
-    return replace(prices, entries=problem.matrix.nnz, factorizations=ways, obstacle=obstacle, has_mumps=has_mumps())
 
 
 def start_from(lanczos: Lanczos, nodes: Floats, spectrum: Spectrum, request: Request) -> Floats | None:
@@ -73,21 +53,11 @@ class PlainSurvey:
         error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + self._problem.survey_error * abs(bottom)
         return Spectrum(nodes, counts, residuals, error, top, max(abs(bottom), abs(top)), **self._facts)
 
-    def _first_steps(self, has_stayed: bool) -> tuple[Floats, Floats, Floats]:
-        """Those of an earlier solve will do, as long as no row has changed by more than so few steps can tell."""
-        problem, setup, sizes = self._problem, self._problem.given.setup, self._problem.sizes.of_eigenvalues
-        sign, earlier_sizes, _ = setup.glance if setup.glance and has_stayed else (0, sizes, None)
-        if sign != problem.sign or problem.rows.first(np.abs(sizes - earlier_sizes) > _SLIGHT * sizes) is not None:
-            setup.glance = problem.sign, sizes, self._lanczos.run_to(surveying.LEAST_STEPS)
-        return setup.glance[-1]
-
-    def glance(self, has_stayed: bool = False) -> Spectrum:
-        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all.
-
-        `has_stayed` says that the eigenvalues of a start have hardly moved.
-        """
+    def glance(self) -> Spectrum:
+        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all."""
         if self._problem.has_norm:
-            return replace(self._spectrum(self._first_steps(has_stayed), surveying.LEAST_STEPS), resolved=False)
+            steps = surveying.LEAST_STEPS
+            return replace(self._spectrum(self._lanczos.run_to(steps), steps), resolved=False)
         ceiling, typical = self._facts["ceiling"], self._facts["typical_row"]
         nodes, counts = np.array([0, typical or ceiling]), np.full(2, self._problem.dimension / 2)
         return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **self._facts)

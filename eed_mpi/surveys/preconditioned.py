@@ -50,8 +50,8 @@ def _first_steps(solver: Lobpcg, survey: Survey, glance: Survey) -> Survey | Non
     return survey
 
 
-def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple[Survey, Lobpcg] | str:
-    """The survey that the block solver gives, and the solver. Or else why it does not serve. Collective."""
+def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple[Survey, Lobpcg] | str | None:
+    """The block solver's survey, and the solver. Or else why not, if it was asked for or tried. Collective."""
     asked = preconditioning.name_asked_for(glance.options)
     survey = replace(glance, spectrum=preconditioning.guessed(glance.spectrum))
     if len(start.numbers) >= preconditioning.wanted_pairs(survey.request, survey.spectrum) / 2:
@@ -59,9 +59,9 @@ def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple
     if asked == "multigrid" and not problem.stored:
         return "multigrid needs the entries, and an operator has only a product"
     if obstacle := preconditioning.obstacle(survey):
-        return obstacle * bool(asked)
+        return obstacle if asked else None
     if not (asked or (problem.stored and preconditioning.is_worth_trying(survey))):
-        return ""
+        return None
     if not problem.monitor.has_time_for(survey.prices.multigrid_setup):
         return "there was no time to set it up"
     solver = new_block_solver(problem, survey, start)

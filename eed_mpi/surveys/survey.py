@@ -12,12 +12,13 @@ from eed_mpi.planning import filters, preconditioning, surveying
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
-from eed_mpi.surveys.plain import PlainSurvey, estimate, prices_of
+from eed_mpi.surveys.plain import PlainSurvey, estimate
 from eed_mpi.surveys.preconditioned import preconditioned_view
+from eed_mpi.surveys.prices import prices_of
 
 
 @dataclass
-class HeadStart:
+class SurveyWork:
     """Work of a survey that the search can go on from."""
 
     given: Start  # by the user
@@ -28,19 +29,19 @@ class HeadStart:
 
 def survey(
     problem: Problem, request: Request, options: Options, given: Start | None = None
-) -> tuple[Problem, Survey, HeadStart]:
+) -> tuple[Problem, Survey, SurveyWork]:
     """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
-    room, declined, is_mirrored = vectors_that_fit(problem.matrix), "", request.from_the_top
+    room, declined, is_mirrored = vectors_that_fit(problem.matrix), None, request.from_the_top
     (given := given or Start()).locate(problem)
     if is_mirrored:
         problem, request = problem.mirrored(), request.mirrored()
     plain = PlainSurvey(problem, request, options.seed, options.transform)
     if preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
-        asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance(given.has_stayed)
+        asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance()
         glance = Survey(asked, options, spectrum, prices, room, sign=problem.sign, has_stayed=given.has_stayed)
-        if not isinstance(view := preconditioned_view(problem, glance, given), str):
-            return problem, view[0], HeadStart(given, block_solver=view[1])
+        if isinstance(view := preconditioned_view(problem, glance, given), tuple):
+            return problem, view[0], SurveyWork(given, block_solver=view[1])
         declined = view
     spectrum, start = plain.complete()
     if request.is_centred:  # far outside the spectrum, distances would all round alike
@@ -57,4 +58,4 @@ def survey(
     seen = Survey(
         request, options, spectrum, prices, room, declined=declined, sign=problem.sign, has_stayed=given.has_stayed
     )
-    return problem, seen, HeadStart(given, start)
+    return problem, seen, SurveyWork(given, start)

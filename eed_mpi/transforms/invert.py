@@ -65,11 +65,8 @@ class Invert(Transform):
 
     def tolerance(self, residual: float, lower: float, upper: float) -> float:
         spectrum = self.spectrum
-        farthest = (
-            self.reach
-            if spectrum.graded
-            else max(self.reach, abs(spectrum.top - self.shift), spectrum.scale + self.shift * self.two_sided)
-        )
+        to_the_bottom = spectrum.scale + self.shift if self.two_sided else spectrum.scale
+        farthest = self.reach if spectrum.graded else max(self.reach, abs(spectrum.top - self.shift), to_the_bottom)
         relative = min(1e-5, (0.1 if spectrum.graded else 0.5) * residual / farthest)
         return max(relative, 1e-14)
 
@@ -77,9 +74,9 @@ class Invert(Transform):
 class TrialShifts:
     """A problem's factorization, as the planner's `Shifter`. Collective throughout."""
 
-    def __init__(self, problem: Problem, accuracy: Accuracy, serial: bool) -> None:
+    def __init__(self, problem: Problem, accuracy: Accuracy, without_pivoting: bool) -> None:
         self._problem, self._factorization = problem, problem.factorization
-        self._accuracy, self._serial = accuracy, serial
+        self._accuracy, self._without_pivoting = accuracy, without_pivoting
 
     @property
     def definite_shift(self) -> float:
@@ -91,16 +88,16 @@ class TrialShifts:
 
     def is_definite(self, shift: float) -> bool:
         if self._accuracy.graded:  # rounding may then pass for definiteness, so the inertia is checked
-            return self._factorization.count_below(shift, self._serial, below_all=True) == 0
-        return self._factorization.is_definite(shift, self._serial)
+            return self._factorization.count_below(shift, self._without_pivoting, below_all=True) == 0
+        return self._factorization.is_definite(shift, self._without_pivoting)
 
     def can_count(self, shift: float) -> bool:
-        return self._factorization.count_below(shift, self._serial) is not None
+        return self._factorization.count_below(shift, self._without_pivoting) is not None
 
     def can_invert(self, shift: float) -> bool:
         accuracy = self._accuracy
         error = max(_ACCURATE_SOLVE, _ERROR_SHARE * accuracy.tol * (1e-3 if accuracy.graded else 1))
-        return self._factorization.invert_at(shift, self._serial, error, checked=accuracy.graded)
+        return self._factorization.invert_at(shift, self._without_pivoting, error, checked=accuracy.graded)
 
     def inverse_norm(self) -> float:
         return inverse_norm(self._problem)

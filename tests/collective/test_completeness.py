@@ -115,7 +115,7 @@ def test_a_tolerance_coarser_than_the_interval_still_finds_all(transform):
 
 @needs_mumps
 def test_invert_through_mumps(monkeypatch):
-    monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 1e9, 1e9, 1e9))
+    monkeypatch.setattr(costs, "unpivoted_price", lambda *_: costs.FactorPrice(True, 1e9, 1e9, 1e9))
     assert_right(eed_mpi.solve(PATHS, upper=0.02, transform="invert"), PATHS, PATH_VALUES)
 
 
@@ -168,7 +168,7 @@ def test_auto_changes_course_when_the_filter_stalls(monkeypatch):
     honest = PlainSurvey.complete
     monkeypatch.setattr(PlainSurvey, "complete", lambda *given: (replace(honest(*given)[0], resolved=True), None))
     values = np.r_[np.logspace(-7, -4, 300), np.linspace(0.5, 1, 100)]
-    monkeypatch.setattr(costs, "serial_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
+    monkeypatch.setattr(costs, "unpivoted_price", lambda *_: costs.FactorPrice(True, 0.5, 0, 0))
     steps, inverting = costs.ConvergenceRate.steps, (costs.INVERT_BELOW, costs.INVERT_LOWEST, costs.INVERT_INSIDE)
     monkeypatch.setattr(
         costs.ConvergenceRate, "steps", lambda rate, count: steps(rate, count) if rate in inverting else 2.0

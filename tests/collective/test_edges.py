@@ -150,6 +150,8 @@ def test_solves_side_by_side_share_their_node(monkeypatch):
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks; test_ranks.py provides them")
 def test_ranks_stay_together_if_no_group_can_hold_a_factor(monkeypatch):
-    monkeypatch.setattr("eed_mpi.factorizations.ways.rank_memory", lambda comm: 10**9 if comm.size == WORLD.size else 9)
+    monkeypatch.setattr(
+        "eed_mpi.factorizations.factorizers.rank_memory", lambda comm: 10**9 if comm.size == WORLD.size else 9
+    )
     result = eed_mpi.solve("laplace:30x30", lower=1, upper=2, groups=2, transform="invert")
     assert result.proven and result.summary["groups"] == 1 and "as one group" in result.warnings[0]

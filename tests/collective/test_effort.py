@@ -8,7 +8,6 @@ from spectra import grid, laplace_eigenvalues, path_laplacian
 from support import needs_mumps
 
 import eed_mpi
-from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.factorizations.separator import separator_size
 
 
@@ -27,14 +26,6 @@ def steps_to_find(expected, matrix, **request):
     assert result.complete
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=1e-7, atol=1e-12)
     return result.summary["work"]["applications"]
-
-
-@pytest.fixture
-def shifts(monkeypatch):
-    """Those of all factorizations."""
-    factor, seen = Factorization._factor, set()
-    monkeypatch.setattr(Factorization, "_factor", lambda self, s, *a, **k: seen.add(s) or factor(self, s, *a, **k))
-    return seen
 
 
 def test_wide_levels_are_no_separator_in_a_tree_or_around_hubs():
@@ -56,9 +47,9 @@ def test_a_few_stiff_rows_do_not_make_a_cluster_of_the_rest(transform):
 
 
 @needs_mumps
-def test_the_shift_comes_straight_to_the_low_end_of_a_long_chain(shifts):
+def test_the_shift_comes_straight_to_the_low_end_of_a_long_chain():
     assert steps_to_find(laplace_eigenvalues(60_000)[:10], "laplace:60000", count=10) < 100
-    assert len(shifts) <= 4
+    assert eed_mpi.solve("laplace:60000", count=10).summary["factorizations"] <= 4
 
 
 @needs_mumps

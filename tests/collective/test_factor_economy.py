@@ -15,7 +15,7 @@ from support import needs_mumps
 import eed_mpi
 from eed_mpi.deflation.eigensolver import Eigensolver
 from eed_mpi.factorizations.mumps import MumpsLdl
-from eed_mpi.factorizations.order import Order
+from eed_mpi.factorizations.order import OrderSearch
 from eed_mpi.factorizations.symbolic import Analysis, first_analysis
 from eed_mpi.factorizations.tree import TRUNK, share_tree
 from eed_mpi.factorizations.tree_ldl import TreeLdl
@@ -23,7 +23,6 @@ from eed_mpi.kernels import products
 from eed_mpi.matrices.checks import make_symmetric
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.matrices.rows import Rows
-from eed_mpi.matrices.setup import checksum
 from eed_mpi.options import Options
 from eed_mpi.planning import costs
 from eed_mpi.problems.routes import problem_for
@@ -115,7 +114,7 @@ def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
     edges[-trunk:] = edges[:, -trunk:] = 1
     dense = np.diag(edges.sum(axis=1) + 1) - edges
     matrix, values = eed_mpi.read_matrix(dense), np.linalg.eigvalsh(dense)
-    order = Order(matrix, None, np.ones(matrix.rows.size), 1)
+    order = OrderSearch(matrix, None, np.ones(matrix.rows.size), 1)
     assert (order.shared_tree()[1] == TRUNK).any() == (WORLD.size > 1)
     solver, own, right = (
         TreeLdl(matrix, None, order),
@@ -137,7 +136,7 @@ def test_a_null_pivot_in_the_trunk_fails_on_every_rank(monkeypatch):
     monkeypatch.setattr("eed_mpi.factorizations.tree._LEAST_SHARED", 0)
     star = sp.bmat([[sp.eye(400), -np.ones((400, 1))], [-np.ones((1, 400)), [[400.0]]]]).tocsr()
     matrix = eed_mpi.read_matrix(star)
-    solver = TreeLdl(matrix, None, Order(matrix, None, np.ones(matrix.rows.size), 1))
+    solver = TreeLdl(matrix, None, OrderSearch(matrix, None, np.ones(matrix.rows.size), 1))
     assert solver.factor(0.0) is None and solver.factor(0.5) == 1
 
 
@@ -156,14 +155,6 @@ def test_the_analysis_of_another_pattern_changes_no_answer(monkeypatch):
     earlier = eed_mpi.solve(grid(30, 40), count=5, transform="invert")
     result = eed_mpi.solve(grid(40, 30), upper=0.1, transform="invert", start=earlier)
     assert_right(result, grid(40, 30), laplace_eigenvalues(40, 30, upper=0.1))
-
-
-@given(st.integers(0, 999), st.integers(2, 5000), st.integers(1, 3000))
-def test_a_checksum_notices_two_changes_that_cancel(seed, length, distance):
-    words = np.random.default_rng(seed).integers(0, 999, length, dtype=np.int32)
-    changed = words.copy()
-    changed[[seed % length, (seed + 1 + distance % (length - 1)) % length]] += [1, -1]
-    assert checksum(changed) != checksum(words) == checksum(words.copy())
 
 
 def test_a_trunk_that_would_crowd_the_ranks_is_left_to_mumps():

@@ -13,7 +13,7 @@ from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
 from eed_mpi.results.folder import Folder
-from eed_mpi.results.saved import Saved
+from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -199,13 +199,13 @@ def test_a_later_format_is_refused(folder):
 def test_saved_pairs_that_overlap_slightly_are_corrected_and_kept(folder, monkeypatch):
     """As when two groups of ranks found them."""
     eed_mpi.solve(GRID, upper=1.2, transform="invert", batch=6, tol=1e-11, out=folder)
-    take = Saved.take
+    take = SavedPairs.take
 
     def overlapping(*arguments):
         (first, row), *later = take(*arguments)
         return [(first, row), *((block + 3e-8 * first[0], row) for block, row in later)]
 
-    monkeypatch.setattr(Saved, "take", overlapping)
+    monkeypatch.setattr(SavedPairs, "take", overlapping)
     result = eed_mpi.solve(GRID, upper=1.25, transform="invert", tol=1e-8, out=folder, resume=True)
     assert_right(result, GRID, laplace_eigenvalues(16, 16, upper=1.25))
     assert result.summary["resumed"] == len(VALUES)

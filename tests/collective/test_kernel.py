@@ -17,7 +17,8 @@ from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.surveys.plain import estimate, prices_of
+from eed_mpi.surveys.plain import estimate
+from eed_mpi.surveys.prices import prices_of
 from eed_mpi.transforms.chebyshev import BandChebyshev, EdgeChebyshev
 
 
@@ -81,8 +82,6 @@ def test_recurrence_matches_petsc(shape, instructions, monkeypatch):
         operator.recur(steps[:degree], start, out)
         whole = matrix.rows.gather(current)
         assert np.abs(matrix.rows.gather(out) - whole).max() <= 1e-13 * np.abs(whole).max()
-    tuned = matrix.rows.comm.allgather((len(operator._parts) > 1, operator._order is not None))
-    assert np.any(tuned, axis=0).tolist() == [shape == "dense blocks", shape == "reordered"]
     operator.close()
 
 

@@ -12,12 +12,11 @@ from support import SHARED, TRANSFORMS, needs_shared
 
 import eed_mpi
 from eed_mpi.deflation import basis, memory
-from eed_mpi.factorizations.factorization import Factorization
 from eed_mpi.planning import costs
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems import inner_product
 from eed_mpi.search import findings
-from eed_mpi.surveys.survey import HeadStart
+from eed_mpi.surveys.survey import SurveyWork
 
 GRID = grid(16, 16)
 GRID_VALUES = laplace_eigenvalues(16, 16, upper=1.2)
@@ -122,18 +121,10 @@ def test_half_of_a_small_spectrum_needs_no_transform():
     assert eed_mpi.solve("laplace:100", count=58).summary["transform"] == "none"
 
 
-@pytest.fixture
-def shifts(monkeypatch):
-    """At which anything has been factorized."""
-    factorize, seen = Factorization._factor, set()
-    monkeypatch.setattr(Factorization, "_factor", lambda s, at, *a, **k: seen.add(at) or factorize(s, at, *a, **k))
-    return seen
-
-
-def test_a_few_pairs_start_from_the_view_through_the_inverse(shifts):
+def test_a_few_pairs_start_from_the_view_through_the_inverse():
     warm = eed_mpi.solve("laplace:3000", count=4)
     assert warm.proven and warm.eigenvalues == pytest.approx(laplace_eigenvalues(3000)[:4], rel=1e-8)
-    assert len(shifts) <= 3
+    assert warm.summary["factorizations"] <= 3
     cold = eed_mpi.solve("laplace:3000", count=4, warm_start=False)
     assert warm.summary["work"]["applications"] < cold.summary["work"]["applications"]
 
@@ -160,7 +151,7 @@ def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeyp
     def blind(*arguments):
         problem, seen, start = survey(*arguments)
         rest = {name: getattr(seen.spectrum, name)[1:] for name in ("nodes", "counts", "errors")}
-        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), HeadStart(start.given)
+        return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), SurveyWork(start.given)
 
     monkeypatch.setattr(findings, "survey", blind)
     monkeypatch.setattr(costs.FactorPrice, "repays_a_shift", lambda self, pairs: True)
@@ -175,10 +166,10 @@ def test_a_count_whose_guess_falls_short_needs_no_probe(monkeypatch):
     assert result.proven and result.summary["work"]["probe_matvecs"] == 0
 
 
-def test_a_crowded_low_end_takes_few_factorizations(shifts):
+def test_a_crowded_low_end_takes_few_factorizations():
     result = eed_mpi.solve("laplace:2000x6", count=4, transform="invert")
     assert result.eigenvalues == pytest.approx(laplace_eigenvalues(2000, 6)[:4], rel=1e-10)
-    assert len(shifts) <= 5
+    assert result.summary["factorizations"] <= 5
 
 
 def test_a_copy_in_the_survey_does_not_cancel_the_lowest_vector():

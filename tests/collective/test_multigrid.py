@@ -274,8 +274,12 @@ def test_multigrid_says_why_it_cannot_serve(source, options, why):
 def costly_factors(monkeypatch):
     """As for a large model."""
     monkeypatch.setattr(preconditioning, "_LEAST_ROWS", 0)
-    for name, serial in (("serial_price", True), ("tree_price", True), ("mumps_price", False)):
-        monkeypatch.setattr(costs, name, lambda *_, serial=serial: costs.FactorPrice(serial, 0, 0.2 / WORLD.size, 0))
+    for name, without_pivoting in (("unpivoted_price", True), ("tree_price", True), ("mumps_price", False)):
+        monkeypatch.setattr(
+            costs,
+            name,
+            lambda *_, without_pivoting=without_pivoting: costs.FactorPrice(without_pivoting, 0, 0.2 / WORLD.size, 0),
+        )
     monkeypatch.setattr(costs, "_LEAST_FOR_A_PROOF", 0)
     monkeypatch.setattr(costs.Prices, "filter", lambda *_: 1.0)
 

@@ -85,7 +85,8 @@ def test_a_petsc_matrix_keeps_its_own_uneven_layout():
 
 def test_checkpoints_pass_between_orders(folder):
     """Written partitioned, read on one rank, and the other way."""
-    stopped = eed_mpi.api.solve.solve_quietly(GRID, upper=1.0, batch=8, max_seconds=0, out=folder)
+    with pytest.warns(eed_mpi.IncompleteWarning):
+        stopped = eed_mpi.solve(GRID, upper=1.0, batch=8, max_seconds=0, out=folder)
     for name in ("summary.json", "eigenvectors.npy") if WORLD.rank == 0 else ():
         (folder / name).unlink()
     if WORLD.rank == 0:

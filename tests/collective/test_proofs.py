@@ -1,6 +1,5 @@
 """What `proven` and `complete` rest on is checked: fresh starts, orthogonality and the factorization."""
 
-import itertools
 from contextlib import suppress
 
 import numpy as np
@@ -13,9 +12,9 @@ from spectra import laplace_eigenvalues, random_symmetric
 from support import needs_mumps
 
 import eed_mpi
-from eed_mpi.deflation.coordinator import Coordinator
-from eed_mpi.factorizations import mumps, orderings, tree, ways
-from eed_mpi.factorizations.order import Order
+from eed_mpi.deflation.coordinator import Coordinator, Step
+from eed_mpi.factorizations import factorizers, mumps, orderings, tree
+from eed_mpi.factorizations.order import OrderSearch
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.matrices.reordering import moved
 from eed_mpi.matrices.rows import Rows
@@ -25,7 +24,7 @@ from eed_mpi.runtime.monitor import Monitor
 
 @pytest.fixture
 def only_mumps(monkeypatch):
-    monkeypatch.setattr(ways, "_SERIAL_BYTES_PER_ENTRY", 1e15)
+    monkeypatch.setattr(factorizers, "_TREE_BYTES_PER_ENTRY", 1e15)
 
 
 @pytest.fixture
@@ -64,10 +63,7 @@ def test_no_job_draws_a_start_that_saved_vectors_depend_on(folder, monkeypatch):
 
 @needs_mumps
 def test_a_pair_taken_twice_is_never_proven(monkeypatch):
-    def accept_all(coordinator, pairs):
-        return np.arange(len(pairs.values)), 1.001
-
-    monkeypatch.setattr(Coordinator, "_passing", accept_all)
+    monkeypatch.setattr(Coordinator, "test", lambda _, pairs: Step(pairs, np.arange(len(pairs.values)), 1.001))
     monkeypatch.setattr(eed_mpi.deflation.shell.DeflatedOperator, "add_low_rank", lambda *_: None)
     with pytest.warns(eed_mpi.IncompleteWarning, match="far from orthogonal"):
         result = eed_mpi.solve(sp.diags([0.0, 0.5, *range(2, 30)]), upper=1, transform="none", batch=1)
@@ -77,7 +73,7 @@ def test_a_pair_taken_twice_is_never_proven(monkeypatch):
 @needs_mumps
 def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
     for solver in (mumps.MumpsLdl, TreeLdl):
-        monkeypatch.setattr(solver, "factor", lambda self, shift, sign, f=solver.factor: f(self, shift - 0.05, sign))
+        monkeypatch.setattr(solver, "factor", lambda self, shift, f=solver.factor: f(self, shift - 0.05))
     result = eed_mpi.solve("laplace:20x20", upper=0.25, transform="chebyshev", completeness="inertia")
     np.testing.assert_allclose(result.eigenvalues, laplace_eigenvalues(20, 20, upper=0.25), atol=1e-10)
     assert result.complete and not result.proven and "errors are too large" in result.summary["completeness"]["reason"]
@@ -85,7 +81,7 @@ def test_a_factor_of_a_slightly_different_matrix_proves_nothing(monkeypatch):
 
 @needs_mumps
 def test_a_failed_analysis_is_not_priced_as_free(factorized, monkeypatch):
-    monkeypatch.setattr(ways, "_GATHERED_BYTES_PER_ENTRY", 1e15)
+    monkeypatch.setattr(factorizers, "_GATHERED_BYTES_PER_ENTRY", 1e15)
     wrong_block_size = {"mat_mumps_icntl_15": -7}
     result = eed_mpi.solve("laplace:59", upper=1.01, petsc_options=wrong_block_size)
     assert result.complete and result.count == 20 and not factorized
@@ -98,10 +94,8 @@ def test_a_failed_analysis_is_not_priced_as_free(factorized, monkeypatch):
 def test_the_memory_guard_counts_the_factor_and_only_one_is_held(only_mumps, factorized):
     matrix = eed_mpi.read_matrix("laplace:200x200")
     solver = mumps.MumpsLdl(matrix, None, np.ones(matrix.rows.size))
-    solver.factor(-1.0)
-    assert solver.bytes_per_rank >= 0.95e6 * solver._shifted.factor.getMumpsInfog(18)
+    assert solver.bytes_per_rank * matrix.rows.comm.size >= 8 * solver.entries > 8 * matrix.nnz
     solver.close()
-    factorized.clear()
     assert eed_mpi.solve("laplace:20x20", upper=0.5, transform="invert").proven
     assert len(factorized) > 1 and len(set(factorized)) == 1
 
@@ -118,10 +112,11 @@ def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
         mass = moved(eed_mpi.read_matrix(weights), matrix.rows) if seed % 2 else None
         own, ones = slice(matrix.rows.start, matrix.rows.stop), np.ones(matrix.rows.size)
         is_ours = engine != "mumps"
-        solver = TreeLdl(matrix, mass, Order(matrix, mass, ones, 1)) if is_ours else mumps.MumpsLdl(matrix, mass, ones)
-        # A wrong guess at where the shift lies must change no answer.
-        for shift, below_all in itertools.product((values[0] - 1, values[-1] + 1, 0.377), (True, False)):
-            assert solver.factor(shift, below_all) == np.sum(values < shift)
+        solver = (
+            TreeLdl(matrix, mass, OrderSearch(matrix, mass, ones, 1)) if is_ours else mumps.MumpsLdl(matrix, mass, ones)
+        )
+        for shift in (values[0] - 1, values[-1] + 1, 0.377):
+            assert solver.factor(shift) == np.sum(values < shift)
             for right in (np.cos(np.arange(n)), np.cos(np.arange(8 * n)).reshape(n, 8)):
                 solver.solve(right[own], solution := np.empty_like(right[own]))
                 expected = np.linalg.solve(dense - shift * weights, right)
@@ -132,14 +127,14 @@ def test_factors_count_and_solve_like_lapack(engine, monkeypatch, request):
 @pytest.mark.skipif(not orderings.has_cholmod(), reason="this PETSc has no CHOLMOD")
 @pytest.mark.parametrize(("sizes", "shrinks"), [((13, 14, 15), True), ((3000,), False)], ids=str)
 def test_nested_dissection_is_kept_where_it_fills_less(sizes, shrinks, monkeypatch):
-    flops, dissect = [], Order.dissect
+    flops, dissect = [], OrderSearch.dissect
 
     def watched(self):
         before = self.found.flops
         dissect(self)
         flops.append(self.found.flops / before)
 
-    monkeypatch.setattr(Order, "dissect", watched)
+    monkeypatch.setattr(OrderSearch, "dissect", watched)
     monkeypatch.setattr(costs, "dissection", lambda n, entries: 0.0)
     name = "x".join(map(str, sizes))
     result = eed_mpi.solve(f"stiffness:{name}", mass=f"mass:{name}", count=5, transform="invert")
@@ -154,15 +149,17 @@ def test_a_solid_is_proven_without_cholmod(without_cholmod, monkeypatch):
 
 
 def test_no_factorization_begins_beyond_memory(monkeypatch, factorized):
-    monkeypatch.setattr(ways, "rank_memory", lambda comm: 100_000)
+    monkeypatch.setattr(factorizers, "rank_memory", lambda comm: 100_000)
     with pytest.raises(eed_mpi.OptionError, match="memory"):
         eed_mpi.solve("laplace:40x40", upper=0.1, transform="invert")
     assert not factorized
 
 
 def test_no_factorization_begins_that_cannot_end_in_time(monkeypatch, factorized):
-    for name, serial in (("serial_price", True), ("mumps_price", False)):
-        monkeypatch.setattr(costs, name, lambda *_, serial=serial: costs.FactorPrice(serial, 0, 1000, 0))
+    for name, without_pivoting in (("unpivoted_price", True), ("mumps_price", False)):
+        monkeypatch.setattr(
+            costs, name, lambda *_, without_pivoting=without_pivoting: costs.FactorPrice(without_pivoting, 0, 1000, 0)
+        )
     with pytest.warns(eed_mpi.IncompleteWarning, match="a factorization could not end"):
         eed_mpi.solve("laplace:20x20", upper=0.5, transform="invert", max_seconds=500)
     assert not factorized

@@ -224,10 +224,8 @@ def test_a_result_hands_on_its_set_up_only_where_it_fits(built):
 def test_the_norm_is_estimated_again_once_a_row_has_changed():
     """The changed row lies by the clamped face, where the lowest modes hardly move."""
     earlier, spike = eed_mpi.solve(K, count=6, **MULTIGRID), sp.diags(K.diagonal() * (np.arange(K.shape[0]) == 0))
-    slight, large = (eed_mpi.solve(K + share * spike, count=6, start=earlier, **MULTIGRID) for share in (0.02, 0.5))
-    assert slight.summary["anorm"] == earlier.summary["anorm"]
-    assert large.summary["anorm"] == eed_mpi.solve(K + 0.5 * spike, count=6, **MULTIGRID).summary["anorm"]
-    assert large.summary["anorm"] != earlier.summary["anorm"]
+    later, alone = (eed_mpi.solve(K + 0.5 * spike, count=6, start=start, **MULTIGRID) for start in (earlier, None))
+    assert later.summary["anorm"] == alone.summary["anorm"] != earlier.summary["anorm"]
 
 
 def test_a_result_keeps_nothing_large_unless_asked():

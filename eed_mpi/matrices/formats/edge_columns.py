@@ -95,5 +95,6 @@ def columns_of(lines: list[Line], notices: list[str]) -> tuple[Columns, list[Lin
     if weight in nodes:
         raise MatrixError(f"The header {header.text[:60]!r} names a weight, but not two nodes. An edge needs both.")
     ignored = [field for place, field in enumerate(header.fields) if field and place not in (*nodes, weight)]
-    notices += [f"The columns {', '.join(map(repr, ignored))} are not used."] * bool(ignored)
+    if ignored:
+        notices.append(f"The columns {', '.join(map(repr, ignored))} are not used.")
     return Columns(nodes, weight, len(titles)), body

@@ -12,12 +12,14 @@ import scipy.sparse
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.entries import Entries, Triangle
 from eed_mpi.matrices.formats.edge_columns import Columns, Line, columns_of
-from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, ERROR_CELL, NUMBER, PLAIN
+from eed_mpi.matrices.formats.fortran import plain
+from eed_mpi.matrices.formats.tables import DECIMAL_COMMA, ERROR_CELL, NUMBER
 from eed_mpi.matrices.limits import check_fits
 from eed_mpi.matrices.numbering import MOST_DIGITS, NODE, Numbering, PackedLabels
 from eed_mpi.matrices.streams import decoded
 from eed_mpi.runtime.memory import describe_bytes
 from eed_mpi.runtime.stopping import StoppableRead
+from eed_mpi.wording import plural
 
 Edge = tuple[str, str, float | None]  # two names and a weight
 
@@ -30,7 +32,6 @@ _WEIGHT_ATTRIBUTE = re.compile(r"""(?:^|, *)['"]+weight['"]+: *(?:[\w.]+\()?([^,
 _WHOLE_NUMBER = re.compile(rf"[+-]?(0|[1-9]\d{{0,{MOST_DIGITS - 1}}})(\.0*)?", re.ASCII)
 _SIZE = re.compile(r"\d{1,18}", re.ASCII)
 _BIPARTITE = re.compile(r'[\s"\ufeff]*%\s*bip\b', re.IGNORECASE)  # KONECT's first line
-_SPELLING = str.maketrans(PLAIN)
 _SAMPLE = 200
 _SAME_WEIGHT = 1e-13
 _BYTES_PER_LINE, _BYTES_PER_CHARACTER = 700, 3  # at the peak of a read
@@ -103,12 +104,12 @@ def _separator(sample: list[str]) -> str | None:
 
 
 def _weight(word: str, line: Line) -> float:
-    if not NUMBER.fullmatch(plain := word.translate(_SPELLING).strip()):
-        comma = re.fullmatch(r"[+-]?[\d.]*\d,\d.*", plain)
+    if not NUMBER.fullmatch(number := plain(word).strip()):
+        comma = re.fullmatch(r"[+-]?[\d.]*\d,\d.*", number)
         raise _fault(
             line.number, line.text, DECIMAL_COMMA if comma else f"The weight {word!r} is not a number like 1.5."
         )
-    return float(plain)
+    return float(number)
 
 
 def _edge(line: Line, columns: Columns) -> Edge:
@@ -236,8 +237,6 @@ def read(stream: Any, memory: int) -> Entries:
     check_fits(n, 2 * len(kept), memory)
     rows, others, weights = ends[kept].max(axis=1), ends[kept].min(axis=1), weights[kept]
     components = connected_components(scipy.sparse.csr_matrix((weights != 0, (rows, others)), (n, n)) != 0, False)[0]
-    counts = zip((n, len(kept), components), ("node", "edge", "component"), strict=True)
-    notices.append(
-        "{} {}, {} and {}.".format(GRAPH_READ, *(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts))
-    )
+    sizes = map(plural, (n, len(kept), components), ("node", "edge", "component"))
+    notices.append("{} {}, {} and {}.".format(GRAPH_READ, *sizes))
     return Entries(n, rows, others, weights, Triangle.ONE, notices, numbering=Numbering(PackedLabels.of(labels), NODE))

@@ -57,13 +57,11 @@ def choose(read_members: Callable[[Callable[[str], bool]], Iterable[Member]], wa
     uses = Counter(member.name for member in members)
     for member in members:
         seen[member.name] += 1
-        named[member.name + f"#{seen[member.name]}" * (uses[member.name] > 1)] = member
+        named[f"{member.name}#{seen[member.name]}" if uses[member.name] > 1 else member.name] = member
     if chosen := members[0] if wanted is None and len(members) == 1 else named.get((wanted or "").upper()):
         return _as_taken(chosen.entries(), chosen.name) if wanted is None else chosen.entries()
     listed, likely = [f"{name} ({each.shape[0]} × {each.shape[1]})" for name, each in named.items()], _likely(named)
-    listing = ", ".join(listed[:_MOST_LISTED]) + f" and {len(listed) - _MOST_LISTED} more" * (
-        len(listed) > _MOST_LISTED
-    )
+    listing = ", ".join(listed[:_MOST_LISTED]) + (f" and {len(rest)} more" if (rest := listed[_MOST_LISTED:]) else "")
     hint = "".join(f" {name} looks like the {role}." for name, role in likely.items())
     rivals = [
         name

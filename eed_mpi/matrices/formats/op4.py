@@ -117,7 +117,7 @@ def _text_matrix(matrix: _Columns, lines: Iterator[str], width: int) -> str:
         end_run()
         match _integers(line):
             case [column, row, words]:
-                words *= bool(row)
+                words = words if row else 0
             case [words, row]:
                 words -= 1
             case [packed]:

@@ -191,12 +191,12 @@ def read(text: Any, name: str, comm: MPI.Comm) -> Entries:
         bool((table[:, :2] == head.first[:2]).all(axis=1).any()), MPI.LOR
     )
     if (n := head.first and _declared_size(head, count, largest, repeated)) is None and head.first is not None:
-        table, largest = np.r_[[head.first] * (comm.rank == 0) or table[:0], table], max(largest, *head.first[:2])
+        table, largest = table if comm.rank else np.r_[[head.first], table], max(largest, *head.first[:2])
         _refuse_dense(table, count + 1, comm)
     first_index = int(min(1, comm.allreduce(table[:, :2].min(initial=math.inf), MPI.MIN)))
     numbering = Numbering(first_index=first_index, size_is_declared=bool(n))
-    notices += ["The file has no banner, so its first line is read as its size."] * bool(n)
-    notices += ["An index is 0, so the rows are counted from 0."] * (not first_index)
+    notices += ["The file has no banner, so its first line is read as its size."] if n else []
+    notices += ["An index is 0, so the rows are counted from 0."] if first_index == 0 else []
     if labels := on_root(comm, lambda: _freedoms_beside(name)):
         n = labels.count
         numbering = replace(numbering, list_labels=labels, columns=NODE_AND_FREEDOM, size_is_declared=True)

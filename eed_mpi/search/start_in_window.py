@@ -18,7 +18,7 @@ _GUARD_SHARE, _LEAST_GUARD = 0.2, 4  # vectors above the wanted ones, which make
 _LEAST_LEFT = 0.25  # of the sum's squared length, once the deflated vectors are taken out of it
 
 
-class WarmStart:
+class StartInWindow:
     """Collective throughout."""
 
     def __init__(self, start: Start, operator: DeflatedOperator, plan: Plan, window: Window) -> None:
@@ -39,13 +39,13 @@ class WarmStart:
         problem, start, plan, numbers = self._problem, self._start, self._plan, self._numbers
         accuracy, misfits = plan.method.accuracy, start.misfits[numbers[: self.count]]
         is_possible = (
-            problem.mass_matrix is None and not self._operator.factor.count and misfits.max() > accuracy.tol / 3
+            problem.mass_matrix is None and not self._operator.basis.count and misfits.max() > accuracy.tol / 3
         )
         if is_possible and starting.correction_pays(
             plan, self._window, problem.sign * start.values[numbers], start.share_outside * misfits
         ):
             correction = SubspaceCorrection(problem, len(numbers), float(np.ptp(plan.spectrum.enclosure)), must_stop)
-            staged, first = self._operator.factor.stage(len(numbers)), 0
+            staged, first = self._operator.basis.stage(len(numbers)), 0
             for block in start.blocks(problem, numbers):
                 staged[first : (first := first + len(block))] = block
             values = problem.sign * start.values[numbers]
@@ -56,7 +56,7 @@ class WarmStart:
 
     def hint(self) -> list[Floats]:
         """The sum of what has not been accepted, unless the window's transform shows it to be no use."""
-        problem, transform, deflated = self._problem, self._operator.transform, self._operator.factor.vectors
+        problem, transform, deflated = self._problem, self._operator.transform, self._operator.basis.vectors
         numbers, space = self._numbers[: self.count], problem.space
         weights = np.random.default_rng(0).uniform(1, 2, len(numbers))  # so that no two cancel
         mixing = np.array([weights, weights * transform.value(problem.sign * self._start.values[numbers])])

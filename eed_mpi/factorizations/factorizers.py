@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from eed_mpi.factorizations.mumps import MumpsLdl, has_mumps
-from eed_mpi.factorizations.order import Order, Ordering
+from eed_mpi.factorizations.order import Ordering, OrderSearch
 from eed_mpi.factorizations.separator import separator_size
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels.products import Operator
@@ -22,7 +22,7 @@ from eed_mpi.runtime.turns import cached_property
 
 Ldl = MumpsLdl | TreeLdl
 
-_SERIAL_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
+_TREE_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 20  # of the factor, with its fronts and workspace
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
@@ -44,19 +44,15 @@ class Shiftable:
     mass_operator: Operator | None = None
 
 
-class Ways:
+class Factorizers:
     """Nothing is analysed until a price is asked for."""
 
     def __init__(self, shiftable: Shiftable, monitor: Monitor) -> None:
-        self._shiftable, self._monitor, self._matrix, self._rows = (
-            shiftable,
-            monitor,
-            shiftable.matrix,
-            shiftable.matrix.rows,
-        )
+        self._shiftable, self._monitor = shiftable, monitor
+        self._matrix, self._rows = shiftable.matrix, shiftable.matrix.rows
         self.solvers: dict[bool, Ldl] = {}  # by whether they do without pivoting
-        self.obstacle = ""  # why there is no way, once that is known
-        self._order: Order | None = None
+        self.obstacle: str | None = None  # why there is no way, once that is known
+        self._order: OrderSearch | None = None
         self._prices: tuple[FactorPrice, ...] | None = None
         self._entries = 0.0
 
@@ -75,20 +71,20 @@ class Ways:
         """About those of the graph that is analysed."""
         return self._matrix.nnz // self._node_size**2
 
-    def solver(self, serial: bool) -> Ldl:
-        if serial not in self.solvers:
-            if serial:
+    def solver(self, without_pivoting: bool) -> Ldl:
+        if without_pivoting not in self.solvers:
+            if without_pivoting:
                 assert self._order is not None
-                self.solvers[serial] = TreeLdl(self._matrix, self._shiftable.mass, self._order)
+                self.solvers[without_pivoting] = TreeLdl(self._matrix, self._shiftable.mass, self._order)
             else:
                 flops = self._order.found.flops if self._order else self._separator**3.0
                 if self._order:
                     self._order.release()
                 dissects = factorizing.mumps_dissects(flops, self._rows.n, self._matrix.nnz)
-                self.solvers[serial] = MumpsLdl(
+                self.solvers[without_pivoting] = MumpsLdl(
                     self._matrix, self._shiftable.mass, self._shiftable.sizes_at(0), dissects=dissects
                 )
-        return self.solvers[serial]
+        return self.solvers[without_pivoting]
 
     def _mumps_size(self, memory: float) -> tuple[float, float, bool] | None:
         """The entries and flops of a factor, and whether MUMPS can hold it, from the cheapest source that can tell."""
@@ -97,7 +93,7 @@ class Ways:
             return order.entries, order.flops, has_mumps() and _MUMPS_BYTES_PER_ENTRY * order.entries <= memory * ranks
         if not has_mumps():
             return math.inf, math.inf, False
-        mumps = self.solver(serial=False)
+        mumps = self.solver(without_pivoting=False)
         assert isinstance(mumps, MumpsLdl)
         if mumps.status < 0:
             self.obstacle = f"MUMPS's analysis failed with INFOG(1) = {mumps.status}"
@@ -105,7 +101,7 @@ class Ways:
         return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
 
     def _tree_fits(self, order: Ordering, memory: float) -> bool:
-        needed = _SERIAL_BYTES_PER_ENTRY * order.entries + _GATHERED_BYTES_PER_ENTRY / 2 * self._matrix.nnz
+        needed = _TREE_BYTES_PER_ENTRY * order.entries + _GATHERED_BYTES_PER_ENTRY / 2 * self._matrix.nnz
         return needed / order.speed_up <= memory and order.entries < 2**31
 
     def _priced(self, memory: float) -> tuple[FactorPrice, ...]:
@@ -114,11 +110,11 @@ class Ways:
         if (size := self._mumps_size(memory)) is None:
             return ()
         self._entries, flops, fits_mumps = size
-        ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] * fits_mumps
+        ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] if fits_mumps else []
         if order and self._tree_fits(order, memory):
-            crowding = order.trunk_share * self._rows.comm.size * fits_mumps
+            crowding = order.trunk_share * self._rows.comm.size if fits_mumps else 0.0
             ways.append(costs.tree_price(n, order.entries, order.flops, order.speed_up, crowding))
-        self.obstacle = "" if ways else "no factor fits in half of the memory"
+        self.obstacle = None if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
     def _dissect_if_it_pays(self, affordable: float) -> bool:
@@ -126,7 +122,7 @@ class Ways:
         if self._order is None or self._order.found.is_dissected or self.solvers:
             return False
         seconds, order = costs.dissection(self._rows.n // self._node_size, self._edges), self._order
-        present = costs.serial_price(self._rows.n, order.found.entries, order.found.flops)
+        present = costs.unpivoted_price(self._rows.n, order.found.entries, order.found.flops)
         if factorizing.dissection_pays(seconds, affordable, present) and self._monitor.has_time_for(seconds):
             order.dissect()
         return order.found.is_dissected
@@ -149,7 +145,9 @@ class Ways:
             return ()
         if _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
             given = self._shiftable
-            self._order = Order(self._matrix, given.mass, given.sizes_at(0), self._node_size, given.setup.ordering)
+            self._order = OrderSearch(
+                self._matrix, given.mass, given.sizes_at(0), self._node_size, given.setup.ordering
+            )
             self._dissect_if_it_pays(affordable)
         self._prices = self._priced(memory)
         return self._prices
