@@ -9,6 +9,7 @@ import numpy as np
 from eed_mpi.api.certifying import certify_pairs, history_of, promise_of
 from eed_mpi.certificate.selection import Chosen, choose_pairs
 from eed_mpi.certificate.verdict import Verdict, cautions, judge, why_failed
+from eed_mpi.deflation.next_vectors import keep_surplus
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import frequencies
@@ -83,6 +84,8 @@ def conclude(findings: Findings) -> Result:
     noise = replace(plan.spectrum, graded=False).rounding / 2
     radii = np.maximum(chosen["radius"], chosen["residual"] - noise if problem.has_norm else 0)
     values, found_order = sign * chosen["value"], np.searchsorted(in_order, order)
+    if plan.request.count and plan.request.from_the_bottom and not plan.method.inverts_first:
+        keep_surplus(problem.given.setup, basis, by_order_found[order])
     vectors = basis.release(by_order_found[order])
     deflated = deflated.subset(in_order)
     certificate = certify_pairs(problem, deflated, vectors, found_order, promise)

@@ -8,6 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.deflation.coordinator import Coordinator, Step
+from eed_mpi.deflation.next_vectors import NextVectors
 from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.refinement import measure_staged, refinements, smooth
 from eed_mpi.deflation.shell import DeflatedOperator
@@ -24,7 +25,7 @@ from eed_mpi.runtime.agreement import on_root
 RootJudge = Callable[[RitzPairs, Ending | None], Stop | None]
 
 _PROBE_START = 8  # steps
-_SHORT_STRIDE = 0.4  # where a look costs next to nothing: only products are counted
+_SHORT_STRIDE = 0.4  # where a look costs next to nothing: products are counted, or the basis stays small
 _SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
 _OVERLAP = 0.01  # of the tolerance: what partial reorthogonalization may leave between Lanczos vectors
 _ORTHOGONALIZE_ONCE_TOL = 1e-9  # below this, every step orthogonalizes twice
@@ -75,15 +76,39 @@ class Eigensolver:
 
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
-        transform = operator.transform
+        transform, target = operator.transform, self._coordinator.target
         first_look = _PROBE_START if transform.rate or self._budget.counts_products else None
         for threshold, low, high in ((thresholds[0], 1, 0), (-thresholds[1], 0, 1))[: 1 + transform.two_sided]:
             # SLEPc must not lock a pair at the usual tolerance: a missing neighbour could hide in its error.
             policy = RestartPolicy(self._budget.basis, tol * EPSILON, low=low, high=high, first_look=first_look)
             judge = self._new_probe(threshold, operator.rows.n, transform.stall_steps)
+            if transform.rate and math.isinf(target.lower) and not (transform.two_sided or target.accuracy.graded):
+                return self._probe_low_end(operator, policy, judge, NextVectors(operator, threshold))
             if (ending := self._run(operator, next(self._fresh_starts), policy, judge).ending) is not Ending.CLEAR:
                 break
         return ending
+
+    def _probe_low_end(
+        self, operator: DeflatedOperator, policy: RestartPolicy, judge: RootJudge, beyond: NextVectors
+    ) -> Ending:
+        """With the help of an earlier probe's lowest Ritz vectors, and leaving its own. Collective."""
+        values = np.empty(0)
+
+        def taking_the_lowest(ritz: RitzPairs, cut_short: Ending | None) -> Stop | None:
+            nonlocal values
+            if (stop := judge(ritz, cut_short)) is None or stop.ending is not Ending.CLEAR:
+                return stop
+            lowest = np.sort(np.argsort(ritz.values, kind="stable")[: beyond.count])
+            values = ritz.values[lowest]
+            return replace(stop, take=lowest)
+
+        with beyond.taken_away() as is_shortened:
+            policy = replace(policy, stride=_SHORT_STRIDE) if is_shortened else policy
+            before = operator.applications
+            stop = self._run(operator, next(self._fresh_starts), policy, taking_the_lowest)
+        if stop.ending is Ending.CLEAR:
+            beyond.keep(operator.basis.stage(len(stop.take)), values, operator.applications - before)
+        return stop.ending
 
     def _search(
         self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float, start: Floats, hinted: bool

@@ -1,5 +1,8 @@
 """f(A) + V̂Σ′V̂ᵀ, the product of SLEPc's MatShell. With a mass matrix, V̂ᵀM takes the place of V̂ᵀ."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from eed_mpi.deflation.basis import DeflationBasis
@@ -17,6 +20,7 @@ class DeflatedOperator:
         self.problem, self.basis, self.rows = problem, basis, problem.rows
         self.transform: Transform = Identity(problem)
         self._shifts: Floats = np.empty(0)
+        self._terms: tuple[Floats, Floats] | None = None
         self.applications = self.vectors_read = 0
 
     def use(self, transform: Transform, mu: float) -> None:
@@ -32,6 +36,17 @@ class DeflatedOperator:
         self.transform.apply(x, out)
         self.applications += 1
         self.add_low_rank(x, out)
+        if self._terms is not None:
+            self.problem.space.add_outer_products(*self._terms, x, out)
+
+    @contextmanager
+    def with_terms(self, vectors: Floats, weights: Floats) -> Iterator[None]:
+        """Meanwhile `apply` adds these outer products too."""
+        self._terms = vectors, weights
+        try:
+            yield
+        finally:
+            self._terms = None
 
     def apply_all(self, vectors: Floats) -> None:
         """In place, with a vector in each row. Collective."""

@@ -66,10 +66,18 @@ class Lobpcg:
         """Vectors in the block form's order, which the next step searches in place of as many residuals."""
         self._offered += list(vectors)
 
+    def _copies(self, columns: Indices) -> Floats:
+        """As the problem keeps vectors."""
+        copies = np.empty((len(columns), self.form.rows.size))
+        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), copies)
+        return copies
+
+    def lowest(self, count: int) -> Floats:
+        return self._copies(np.argsort(self.values)[: min(count, np.isfinite(self.values).sum())])
+
     def take(self, columns: Indices) -> Floats:
-        """Hand these Ritz vectors over, as the problem keeps vectors."""
-        taken = np.empty((len(columns), self.form.rows.size))
-        copy_transposed(self.form.to_problem(self.vectors.take(columns, axis=1)), taken)
+        """Hand these Ritz vectors over."""
+        taken = self._copies(columns)
         self.values[columns] = self.residuals[columns] = self.descents[columns] = np.inf
         self._small[:, columns], self._small[:, :, columns] = 0, 0
         return taken

@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
-from eed_mpi.matrices.rows import Indices
+from eed_mpi.matrices.rows import Floats, Indices
 
 
 def checksum(words: Any) -> int:
@@ -23,6 +23,8 @@ class Setup:
     partition: tuple[Indices, Indices, str] | tuple[()] | None = None  # empty if the rows keep their places
     ordering: Any = None  # of a factorization
     hierarchy: Any = None  # of multigrid
+    glance: Any = None  # a few Lanczos steps, with the sign and the sizes of the rows that they were taken for
+    next_vectors: Floats | None = None  # rough ones, just above those that were returned
 
     def for_pattern_of(self, matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None) -> "Setup":
         """A copy if this one was made for the same pattern on the same ranks, and else an empty one. Collective."""

@@ -5,9 +5,12 @@ import math
 import numpy as np
 from scipy.fft import dct
 
-from eed_mpi.kernels.products import clenshaw_steps
+from eed_mpi.kernels.block_matrix import BlockMatrix, as_block
+from eed_mpi.kernels.products import clenshaw_steps, is_large
+from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.turns import cached_property
 
 _STEPS_PER_ROOT = 6  # Lanczos steps, over the square root of the condition number, that settle the lowest node
 _ENCLOSURE = (0.85, 1.03)  # of the lowest and the highest node
@@ -44,6 +47,28 @@ class DefiniteMatrix:
     def solve(self, x: Floats, error: float) -> Floats:
         """Collective."""
         return self.scaling * self.power(-1, error, self.scaling * x)
+
+    def suits_blocks(self, width: int) -> bool:
+        return width > 2 and isinstance(matrix := self.problem.matrix, Matrix) and is_large(matrix)
+
+    @cached_property
+    def _for_blocks(self) -> BlockMatrix:
+        assert isinstance(self.problem.matrix, Matrix)
+        return BlockMatrix(self.problem.matrix.block, self.problem.rows, 1)
+
+    def inverse_squares(self, vectors: Floats, error: float) -> Floats:
+        """xᵀX⁻¹x for each. Every product gives two Chebyshev moments, since T₂ₖ = 2Tₖ² − 1. Collective."""
+        centre, radius = (self.highest + self.lowest) / 2, (self.highest - self.lowest) / 2
+        current = as_block(vectors * self.scaling)
+        previous, moments = np.zeros_like(current), [np.einsum("ij,ij->j", current, current)]
+        for step in range(-(-self.degree(error) // 2)):
+            # The terms have the signs +, +, −, −, so that the one before last is always added.
+            factor = (2 if step else 1) * (-1) ** step / radius
+            self._for_blocks.multiply(current, previous, -factor, current, factor * centre, previous)
+            previous, current = current, previous
+            odd = (-1) ** step * np.einsum("ij,ij->j", previous, current)
+            moments += [2 * odd - moments[1] if step else odd, 2 * np.einsum("ij,ij->j", current, current) - moments[0]]
+        return self.problem.rows.sum(self._series(-1, len(moments)) @ moments)[: len(vectors)]
 
     def passes_a_trial(self) -> bool:
         """An eigenvalue outside the bounds would leave its share of a random vector behind. Collective."""

@@ -10,7 +10,7 @@ import numpy as np
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.checks import diagonal_block, row_maxima
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.matrices.scaling import product_of, scaled
 from eed_mpi.planning import costs
 from eed_mpi.planning.costs import FactorPrice
@@ -53,6 +53,12 @@ class Mass:
         assert self.inverse is not None
         self.inverse(x, out := np.empty(len(x)))
         return out
+
+    def inverse_squares(self, rows: Rows, vectors: Floats, error: float) -> Floats:
+        """xᵀM⁻¹x for each, to at least this relative error. Collective."""
+        if self.polynomial is not None and self.polynomial.suits_blocks(len(vectors)):
+            return self.polynomial.inverse_squares(vectors, error)
+        return rows.sum(np.array([vector @ self.solve(vector, error) for vector in vectors], float))
 
     def solve_cost(self, error: float) -> float:
         if self.polynomial is not None:

@@ -128,8 +128,7 @@ class Pencil(Problem):
 
     def residual_norms(self, residuals: Floats) -> Floats:
         """(rᵀM⁻¹r)^(1/2), rounded up by the error of M⁻¹. Collective."""
-        squares = np.array([residual @ self._mass.solve(residual, self._rough) for residual in residuals], float)
-        return np.sqrt(np.maximum(self.rows.sum(squares), 0) / (1 - self._rough))
+        return np.sqrt(np.maximum(self._mass.inverse_squares(self.rows, residuals, self._rough), 0) / (1 - self._rough))
 
     def bounds(self) -> tuple[float, float]:
         return -math.inf, math.inf

@@ -20,6 +20,8 @@ from eed_mpi.planning.preconditioning import block_width
 _SETTLED = 0.05  # of a Ritz value's distance above the window, that it may still fall in a step
 _LEAST_PROGRESS, _USUAL_PROGRESS = (2, 30), (4, 8)  # a factor by which residuals fall, and in how many steps
 _IF_SLOW = 6  # times its steps so far, that a slow solve is likely to need
+_LEAST_SAMPLE = 4  # pairs, that show the slack in the bounds on residuals
+_TRUSTED, _MOST_SLACK = 0.85, 3.0  # the share of that slack which is taken up, and the most that is
 _MOST_REFUSALS = 3  # of candidates or of probes, in a row
 
 
@@ -36,7 +38,7 @@ class BlockSearch:
     ) -> None:
         self._solver, self._operator, self._coordinator = solver, operator, coordinator
         self._budget, self._normals, self._monitor = budget, normals, operator.problem.monitor
-        self._residual, self._refusals = budget.residual, 0
+        self._residual, self._refusals, self._is_calibrated = budget.residual, 0, False
         self._progress: list[float] = []  # the logarithm of the leading residuals, since the last pairs came
         self.probe_products = 0
 
@@ -64,13 +66,18 @@ class BlockSearch:
 
     def _hand_in(self, columns: Indices, on_accepted: Callable[[int], None]) -> None:
         solver, before = self._solver, self._operator.basis.count
-        vectors = solver.take(columns)
+        bounds, vectors = solver.residuals[columns], solver.take(columns)
         admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
         self._refusals = self._refusals + 1 if self._operator.basis.count == before else 0
         if self._operator.basis.count - before < len(columns):
-            self._residual /= 3
+            self._residual, self._is_calibrated = self._residual / 3, True
             solver.restart()
             solver.offer(solver.form.from_problem(vectors.T).T)
+        elif len(columns) >= _LEAST_SAMPLE and not self._is_calibrated:
+            # With a mass matrix the solver only bounds its residuals. The coordinator has shown how far too high.
+            measured = np.maximum(np.sort(self._operator.basis.records["residual"][before:]), 1e-300)
+            self._residual *= float(np.clip(_TRUSTED * np.min(np.sort(bounds) / measured), 1, _MOST_SLACK))
+            self._is_calibrated = True
 
     def _is_time_to_probe(self) -> bool:
         """Whether the next Ritz value has settled above the window."""

@@ -43,6 +43,7 @@ from eed_mpi.transforms.building import build_transform
 from eed_mpi.transforms.invert import Invert
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
+_NEXT_VECTORS = 4
 
 
 class WindowSolver:
@@ -132,6 +133,7 @@ class WindowSolver:
         ending = search.run(partial(self._add_step, tick), tick)
         self.krylov.probe_products += search.probe_products
         self._known_to_the_block = self.basis.count
+        self.problem.given.setup.next_vectors = solver.lowest(_NEXT_VECTORS)
         if ending is None and plan.counting and search.stands_at_a_gap():
             self.block_solver = None  # the count that follows needs the memory, and will very likely ask for no more
         return ending

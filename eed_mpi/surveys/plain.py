@@ -15,6 +15,8 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.turns import cached_property
 from eed_mpi.surveys.prices import prices_of
 
+_SLIGHT = 0.1  # of its size, by which a row may change before a glance is taken again
+
 # An estimate, and this rank's rows of a vector from which a few steps bring back what it has learnt of the low end.
 Look = tuple[Spectrum, Floats | None]
 
@@ -53,11 +55,21 @@ class PlainSurvey:
         error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + self._problem.survey_error * abs(bottom)
         return Spectrum(nodes, counts, residuals, error, top, max(abs(bottom), abs(top)), **self._facts)
 
-    def glance(self) -> Spectrum:
-        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all."""
+    def _first_steps(self, has_stayed: bool) -> tuple[Floats, Floats, Floats]:
+        """Those of an earlier solve will do, as long as no row has changed by more than so few steps can tell."""
+        problem, setup, sizes = self._problem, self._problem.given.setup, self._problem.sizes.of_eigenvalues
+        sign, earlier_sizes, _ = setup.glance if setup.glance and has_stayed else (0, sizes, None)
+        if sign != problem.sign or problem.rows.first(np.abs(sizes - earlier_sizes) > _SLIGHT * sizes) is not None:
+            setup.glance = problem.sign, sizes, self._lanczos.run_to(surveying.LEAST_STEPS)
+        return setup.glance[-1]
+
+    def glance(self, has_stayed: bool = False) -> Spectrum:
+        """Little more than ‖A‖₂. With a singular M only the inverse shows anything, so there is no step at all.
+
+        `has_stayed` says that the eigenvalues of a start have hardly moved.
+        """
         if self._problem.has_norm:
-            steps = surveying.LEAST_STEPS
-            return replace(self._spectrum(self._lanczos.run_to(steps), steps), resolved=False)
+            return replace(self._spectrum(self._first_steps(has_stayed), surveying.LEAST_STEPS), resolved=False)
         ceiling, typical = self._facts["ceiling"], self._facts["typical_row"]
         nodes, counts = np.array([0, typical or ceiling]), np.full(2, self._problem.dimension / 2)
         return Spectrum(nodes, counts, nodes[::-1], 0.0, ceiling, ceiling, resolved=False, **self._facts)

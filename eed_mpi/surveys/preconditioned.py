@@ -25,7 +25,8 @@ def new_block_solver(problem: Problem, survey: Survey, start: Start) -> Lobpcg:
     width = preconditioning.block_width(preconditioning.wanted_pairs(survey.request, survey.spectrum))
     solver, numbers = Lobpcg(form, precondition, width, draws), start.lowest()
     if len(numbers):
-        blocks = start.blocks(problem, numbers, width)
+        further = problem.given.setup.next_vectors
+        blocks = itertools.chain(start.blocks(problem, numbers, width), [] if further is None else [further])
         solver.reserve = (form.from_problem(vector) for block in blocks for vector in block)
     return solver
 

@@ -38,7 +38,7 @@ def survey(
     plain = PlainSurvey(problem, request, options.seed, options.transform)
     if preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
-        asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance()
+        asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance(given.has_stayed)
         glance = Survey(asked, options, spectrum, prices, room, sign=problem.sign, has_stayed=given.has_stayed)
         if isinstance(view := preconditioned_view(problem, glance, given), tuple):
             return problem, view[0], SurveyWork(given, block_solver=view[1])

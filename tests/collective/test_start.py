@@ -156,6 +156,33 @@ def test_every_form_of_a_start(form, groups, folder):
     assert before == {file.name: file.stat().st_mtime_ns for file in (folder / "earlier").iterdir()}
 
 
+PROBED = {"completeness": "probe", "transform": "chebyshev", "groups": 1}
+
+
+def test_the_vectors_that_a_probe_leaves_shorten_the_next():
+    matrix, how = eed_mpi.read_matrix("hamiltonian:10", comm=MPI.COMM_SELF).block, {"count": 100, **PROBED}
+    matrix = matrix + sp.diags(0.01 * np.cos(np.arange(matrix.shape[0]) / 40))
+    first = eed_mpi.solve(matrix, start=eed_mpi.solve(matrix, **how), **how)
+    alone, helped = (eed_mpi.solve(matrix, start=start, **how) for start in (first.eigenvectors(), first))
+    assert_right(helped, matrix, first.eigenvalues)
+    assert helped.summary["work"]["probe_matvecs"] < alone.summary["work"]["probe_matvecs"]
+
+
+@pytest.mark.parametrize(
+    "matrix", [BOX + WELLS, flux_lattice(24, 1 / 576) + WELLS.tocsr()[:576, :576]], ids=["real", "complex"]
+)
+@pytest.mark.parametrize("share", [1.0, 0.9999, 0.99, 0.5, 1e-4])
+@pytest.mark.parametrize("nearness", [1e-3, 0.5])
+def test_those_vectors_cannot_hide_a_missing_pair(matrix, share, nearness):
+    """The start lacks the last pair, and this share of it lies in a vector that seems to be above the interval."""
+    values, vectors = np.linalg.eigh(matrix.toarray())
+    earlier = eed_mpi.solve(matrix, upper=values[19:21].mean(), **PROBED)
+    planted = np.array([share**0.5 * vectors[:, 20] + (1 - share) ** 0.5 * vectors[:, 21], *vectors[:, 22:26].T])
+    earlier._setup.next_vectors = planted[:, earlier._rows.start : earlier._rows.stop].copy().view(float)
+    result = eed_mpi.solve(matrix, upper=values[20] + nearness * (values[21] - values[20]), start=earlier, **PROBED)
+    assert_right(result, matrix, values[:21])
+
+
 def test_a_probe_does_not_repeat_the_draw_that_the_start_came_from():
     """One run from one random vector has seen one copy of each eigenvalue."""
     matrix, how = sp.block_diag([grid(200)] * 2), {"completeness": "probe", "transform": "chebyshev"}
@@ -224,8 +251,10 @@ def test_a_result_hands_on_its_set_up_only_where_it_fits(built):
 def test_the_norm_is_estimated_again_once_a_row_has_changed():
     """The changed row lies by the clamped face, where the lowest modes hardly move."""
     earlier, spike = eed_mpi.solve(K, count=6, **MULTIGRID), sp.diags(K.diagonal() * (np.arange(K.shape[0]) == 0))
-    later, alone = (eed_mpi.solve(K + 0.5 * spike, count=6, start=start, **MULTIGRID) for start in (earlier, None))
-    assert later.summary["anorm"] == alone.summary["anorm"] != earlier.summary["anorm"]
+    slight, large = (eed_mpi.solve(K + share * spike, count=6, start=earlier, **MULTIGRID) for share in (0.02, 0.5))
+    assert slight.summary["anorm"] == earlier.summary["anorm"]
+    assert large.summary["anorm"] == eed_mpi.solve(K + 0.5 * spike, count=6, **MULTIGRID).summary["anorm"]
+    assert large.summary["anorm"] != earlier.summary["anorm"]
 
 
 def test_a_result_keeps_nothing_large_unless_asked():
