@@ -12,7 +12,7 @@ import eed_mpi
 from eed_mpi.cli.console import BAD_INPUT, COMPLETE, Console
 from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.factorizations.orderings import has_cholmod
-from eed_mpi.kernels.sliced import chosen_instruction_set
+from eed_mpi.kernels.native import chosen_instruction_set
 from eed_mpi.matrices.partitioning import FALLBACK, partitioner
 from eed_mpi.results.tables import cell
 from eed_mpi.runtime.job import thread_pools

@@ -16,9 +16,9 @@ INLINE void in_its_precision(const Tiles *matrix, const Terms *terms) {
     else product_double(matrix, terms);
 }
 
-WITH_AVX2 void with_avx2(const Tiles *matrix, const Terms *terms) { in_its_precision(matrix, terms); }
+VECTORIZED void vectorized(const Tiles *matrix, const Terms *terms) { in_its_precision(matrix, terms); }
 
 void block_product(const Tiles *matrix, const Terms *terms) {
-    if (HAS_AVX2) with_avx2(matrix, terms);
+    if (HAS_VECTORS) vectorized(matrix, terms);
     else in_its_precision(matrix, terms);
 }

@@ -29,15 +29,15 @@ INLINE void step_of(const Iterates it, const float *kept, const float *lengths) 
         }
 }
 
-WITH_AVX2 void dots_avx2(const Iterates *it, double *dots) { dots_of(*it, dots); }
-WITH_AVX2 void step_avx2(const Iterates *it, const float *kept, const float *lengths) { step_of(*it, kept, lengths); }
+VECTORIZED void dots_vectorized(const Iterates *it, double *dots) { dots_of(*it, dots); }
+VECTORIZED void step_vectorized(const Iterates *it, const float *kept, const float *lengths) { step_of(*it, kept, lengths); }
 
 void step_dots(const Iterates *it, double *dots) {
-    if (HAS_AVX2) dots_avx2(it, dots);
+    if (HAS_VECTORS) dots_vectorized(it, dots);
     else dots_of(*it, dots);
 }
 
 void take_step(const Iterates *it, const float *kept, const float *lengths) {
-    if (HAS_AVX2) step_avx2(it, kept, lengths);
+    if (HAS_VECTORS) step_vectorized(it, kept, lengths);
     else step_of(*it, kept, lengths);
 }

@@ -8,7 +8,8 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.kernels.block_matrix import BlockMatrix, as_block, copy_transposed
-from eed_mpi.kernels.sliced import SlicedOperator, chosen_instruction_set
+from eed_mpi.kernels.native import chosen_instruction_set
+from eed_mpi.kernels.sliced import SlicedOperator
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats

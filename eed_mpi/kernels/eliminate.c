@@ -228,7 +228,7 @@ INLINE ptrdiff_t all_fronts(const Supernodes *nodes, const Shifted *matrix, cons
     return negative;
 }
 
-WITH_AVX2 ptrdiff_t all_fronts_avx2(const Supernodes *nodes, const Shifted *matrix, const Imports *imports,
+VECTORIZED ptrdiff_t all_fronts_vectorized(const Supernodes *nodes, const Shifted *matrix, const Imports *imports,
                                     const Workspace *work, double *values, double *exports) {
     return all_fronts(nodes, matrix, imports, work, values, exports);
 }
@@ -240,7 +240,7 @@ ptrdiff_t eliminate(const Supernodes *nodes, const Shifted *matrix, const Import
     double failures = !lay_out(nodes, &work, room);
     if (team->size > 1) team->sum(team->context, &failures, 1);
     if (!failures)
-        negative = HAS_AVX2 ? all_fronts_avx2(nodes, matrix, imports, &work, values, exports)
+        negative = HAS_VECTORS ? all_fronts_vectorized(nodes, matrix, imports, &work, values, exports)
                             : all_fronts(nodes, matrix, imports, &work, values, exports);
     free(work.place), free(work.updates);
     return negative;

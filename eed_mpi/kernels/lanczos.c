@@ -45,16 +45,16 @@ INLINE void subtract(const size_t count, const double *block, size_t stride, Vec
         action(TOGETHER, block.first + k * block.stride, block.stride, pair, products + 2 * k);                 \
     for (; k < block.count; k++) action(1, block.first + k * block.stride, block.stride, pair, products + 2 * k)
 
-WITH_AVX2 void products_avx2(Vectors block, Vectors pair, double *products) { OVER_THE_BLOCK(products_of); }
-WITH_AVX2 void subtract_avx2(Vectors block, Vectors pair, const double *products) { OVER_THE_BLOCK(subtract); }
+VECTORIZED void products_vectorized(Vectors block, Vectors pair, double *products) { OVER_THE_BLOCK(products_of); }
+VECTORIZED void subtract_vectorized(Vectors block, Vectors pair, const double *products) { OVER_THE_BLOCK(subtract); }
 
 void pair_products(Vectors block, Vectors pair, double *products) {
-    if (HAS_AVX2) return products_avx2(block, pair, products);
+    if (HAS_VECTORS) return products_vectorized(block, pair, products);
     OVER_THE_BLOCK(products_of);
 }
 
 void pair_subtract(Vectors block, Vectors pair, const double *products) {
-    if (HAS_AVX2) return subtract_avx2(block, pair, products);
+    if (HAS_VECTORS) return subtract_vectorized(block, pair, products);
     OVER_THE_BLOCK(subtract);
 }
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.errors import SetupError
 from eed_mpi.kernels._native import ffi, lib
 
 _NAMES = {np.float64: "double", np.float32: "float", np.int32: "int32_t", np.int64: "int64_t"}
@@ -37,3 +38,22 @@ def address(module: ModuleType, name: str) -> Any:
 def function(module: ModuleType, name: str) -> Any:
     """One of those in foreign.h."""
     return ffi.cast(f"{name} *", address(module, name))
+
+
+@cache
+def instruction_sets() -> list[str]:
+    """Those that this processor runs, fastest first."""
+    return [name for name in ("avx512", "avx2", "portable") if lib.sweep_named(name.encode())]
+
+
+def chosen_instruction_set() -> str:
+    available = instruction_sets()
+    name = os.environ.get("EED_MPI_KERNEL") or available[0]
+    if name not in available:
+        raise SetupError(f"EED_MPI_KERNEL is {name!r}. Unset it, or use one of: {', '.join(available)}.")
+    return name
+
+
+def widest(name: str) -> Any:
+    """A function that is also built for AVX-512."""
+    return getattr(lib, f"wide_{name}" if chosen_instruction_set() == "avx512" else name)

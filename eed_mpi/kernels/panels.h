@@ -24,6 +24,6 @@ INLINE void one_way(const Schedule *schedule, size_t columns, const double *entr
     }
 }
 
-WITH_AVX2 void one_way_avx2(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
+VECTORIZED void one_way_vectorized(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
     one_way(schedule, columns, values, forwards, x);
 }

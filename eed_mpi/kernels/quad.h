@@ -1,21 +1,31 @@
-/* Four doubles in the compiler's own vector type, and code that is built both for AVX2 and for any processor. */
+/* Doubles in the compiler's own vector types, and code that is built both for AVX2 and for any processor.
+ * A file that defines WIDE first gets registers of eight, and is built for AVX-512 alone. */
 #ifndef EED_QUAD_H
 #define EED_QUAD_H
 
 #include <stddef.h>
 #include <stdint.h>
 
+#ifndef __x86_64__
+#define VECTORIZED static
+#define HAS_VECTORS 0
+#elif defined(WIDE)
+#define VECTORIZED __attribute__((target("avx512f,fma"))) static
+#define HAS_VECTORS 1
+#define IN_REGISTER 8
+#else
+#define VECTORIZED __attribute__((target("avx2,fma"))) static
+#define HAS_VECTORS (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#endif
+#ifndef IN_REGISTER
+#define IN_REGISTER 4
+#endif
+
 #define INLINE static inline __attribute__((always_inline))
 #define QUAD(address) (*(Quad *)(address))
+#define REGISTER(address) (*(Register *)(address))
 typedef double Quad __attribute__((vector_size(32), aligned(8), may_alias));
-
-#ifdef __x86_64__
-#define WITH_AVX2 __attribute__((target("avx2,fma"))) static
-#define HAS_AVX2 (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-#else
-#define WITH_AVX2 static
-#define HAS_AVX2 0
-#endif
+typedef double Register __attribute__((vector_size(8 * IN_REGISTER), aligned(8), may_alias));
 
 INLINE double total(const Quad *parts) { return ((*parts)[0] + (*parts)[2]) + ((*parts)[1] + (*parts)[3]); }
 

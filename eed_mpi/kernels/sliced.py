@@ -1,17 +1,15 @@
 """A stored matrix in the kernel's layout (see layout.h), with the vectors that the kernel works on."""
 
-import os
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from eed_mpi.errors import SetupError
 from eed_mpi.kernels._native import ffi, lib
 from eed_mpi.kernels.block_matrix import new_block
 from eed_mpi.kernels.blocks import split_off_blocks
 from eed_mpi.kernels.halo import Halo
-from eed_mpi.kernels.native import pointer
+from eed_mpi.kernels.native import chosen_instruction_set, pointer
 from eed_mpi.kernels.ordering import gather_friendly_order
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices, Mask
@@ -23,19 +21,6 @@ _WORTH_ORDERING = 6000  # rows; below that x fits the first-level cache
 _WORTH_SPLITTING = 200_000  # entries; the layout of fewer fits the second-level cache
 _PRODUCTS_BEFORE_ORDERING = 500
 _PLAIN_PRODUCT = np.array([[1.0, 0.0, 0.0, 0.0]])
-
-
-def instruction_sets() -> list[str]:
-    """Those that this processor runs, fastest first."""
-    return [name for name in ("avx512", "avx2", "portable") if lib.sweep_named(name.encode())]
-
-
-def chosen_instruction_set() -> str:
-    available = instruction_sets()
-    name = os.environ.get("EED_MPI_KERNEL") or available[0]
-    if name not in available:
-        raise SetupError(f"EED_MPI_KERNEL is {name!r}. Unset it, or use one of: {', '.join(available)}.")
-    return name
 
 
 def _whole_slices(count: int) -> int:

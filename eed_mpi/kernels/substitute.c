@@ -77,6 +77,6 @@ INLINE const double *backward(const size_t width, size_t length, const double *e
 #include "panels.h"
 
 void substitute(const Schedule *schedule, size_t columns, const double *values, int forwards, double *x) {
-    if (HAS_AVX2) one_way_avx2(schedule, columns, values, forwards, x);
+    if (HAS_VECTORS) one_way_vectorized(schedule, columns, values, forwards, x);
     else one_way(schedule, columns, values, forwards, x);
 }

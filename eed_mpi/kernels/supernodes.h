@@ -92,5 +92,6 @@ void substitute(const Schedule *, size_t columns, const double *values, int forw
 
 /* The same where x has BLOCK numbers in each row. */
 void substitute_block(const Schedule *, size_t columns, const double *values, int forwards, double *x);
+void wide_substitute_block(const Schedule *, size_t, const double *, int, double *); /* for AVX-512 */
 
 #endif

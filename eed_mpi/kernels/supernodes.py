@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas
 
 from eed_mpi.kernels._native import ffi, lib
-from eed_mpi.kernels.native import pointer
+from eed_mpi.kernels.native import pointer, widest
 from eed_mpi.matrices.rows import Floats, Indices, runs
 
 BLOCK, _PANEL, _TILE, _BLAS_PIVOTS = lib.BLOCK, lib.PANEL, lib.TILE, lib.BLAS_PIVOTS
@@ -27,7 +27,7 @@ def _compressed(block: Any) -> list[Any]:
 
 def _substitute(panels: Indices, columns: Indices, values: Floats, x: Floats, forwards: bool) -> None:
     schedule = [(len(panels), len(values), ffi.from_buffer("Panel[]", panels), pointer(columns))]
-    solve = lib.substitute_block if x.ndim > 1 else lib.substitute
+    solve = widest("substitute_block") if x.ndim > 1 else lib.substitute
     solve(schedule, len(columns) - _TILE, pointer(values), forwards, pointer(x))
 
 

@@ -18,4 +18,8 @@ void tall_inner(const Tall *left, const Tall *right, double *products);
 /* target = source · coefficients. The two may share blocks. Returns nonzero if memory runs out. */
 int tall_combine(const Tall *source, const double *coefficients, const Tall *target);
 
+/* The same for AVX-512. */
+void wide_tall_inner(const Tall *, const Tall *, double *);
+int wide_tall_combine(const Tall *, const double *, const Tall *);
+
 #endif

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.kernels import native
-from eed_mpi.kernels._native import lib
 from eed_mpi.matrices.rows import Floats
 
 
@@ -22,12 +21,12 @@ def _tall(blocks: Sequence[Floats], rows: int) -> Any:
 def tall_inner(left: Sequence[Floats], right: Sequence[Floats]) -> Floats:
     """This rank's part of leftᵀ·right."""
     products, rows = np.zeros((_width(left), _width(right))), len(left[0])
-    lib.tall_inner(_tall(left, rows), _tall(right, rows), native.pointer(products))
+    native.widest("tall_inner")(_tall(left, rows), _tall(right, rows), native.pointer(products))
     return products
 
 
 def tall_combine(source: Sequence[Floats], coefficients: Floats, target: Sequence[Floats]) -> None:
     """target = source·coefficients, where the two may share blocks."""
     small, rows = np.ascontiguousarray(coefficients).reshape(_width(source), _width(target)), len(source[0])
-    if lib.tall_combine(_tall(source, rows), native.pointer(small), _tall(target, rows)):
+    if native.widest("tall_combine")(_tall(source, rows), native.pointer(small), _tall(target, rows)):
         raise MemoryError

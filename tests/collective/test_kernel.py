@@ -10,7 +10,8 @@ import eed_mpi
 from eed_mpi.factorizations.symbolic import Analysis
 from eed_mpi.factorizations.tree import Tree
 from eed_mpi.kernels import sliced
-from eed_mpi.kernels.sliced import SlicedOperator, instruction_sets
+from eed_mpi.kernels.native import instruction_sets
+from eed_mpi.kernels.sliced import SlicedOperator
 from eed_mpi.kernels.supernodes import Matrices, Supernodes
 from eed_mpi.planning import filters
 from eed_mpi.planning.request import Request

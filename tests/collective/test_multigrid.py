@@ -1,5 +1,7 @@
 """The block solver and its preconditioners, against dense LAPACK and closed forms."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.linalg as la
@@ -18,6 +20,7 @@ from support import COMPLETENESS, TRANSFORMS, needs_mumps
 import eed_mpi
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.kernels.block_matrix import BlockMatrix
+from eed_mpi.kernels.native import instruction_sets
 from eed_mpi.kernels.tall import tall_combine, tall_inner
 from eed_mpi.matrices.coordinates import with_coordinates
 from eed_mpi.matrices.nodes import size_from_pattern
@@ -63,13 +66,15 @@ def test_the_block_product_is_scipys(seed, side, width, dtype):
     np.testing.assert_allclose(carried[own], expected[own], atol=1000 * np.finfo(dtype).eps)
 
 
-@given(st.integers(0, 70), st.lists(st.sampled_from([8, 16, 24, 40]), min_size=2, max_size=4))
-def test_tall_products_are_numpys(rows, widths):
+@pytest.mark.parametrize("instructions", instruction_sets())
+@given(st.integers(0, 450), st.lists(st.sampled_from([8, 16, 24, 40]), min_size=1, max_size=4))
+def test_tall_products_are_numpys(instructions, rows, widths):
     random = np.random.default_rng(rows)
     blocks = [random.standard_normal((rows, width)) for width in widths]
     whole, mixing = np.hstack(blocks), random.standard_normal((sum(widths), sum(widths[:2])))
-    np.testing.assert_allclose(tall_inner(blocks, blocks[1:]), whole.T @ whole[:, widths[0] :], atol=1e-12)
-    tall_combine(blocks, mixing, blocks[:2])
+    with mock.patch.dict("os.environ", EED_MPI_KERNEL=instructions):
+        np.testing.assert_allclose(tall_inner(blocks, blocks[-2:]), whole.T @ np.hstack(blocks[-2:]), atol=1e-11)
+        tall_combine(blocks, mixing, blocks[:2])
     np.testing.assert_allclose(np.hstack(blocks[:2]), whole @ mixing, atol=1e-12)
 
 

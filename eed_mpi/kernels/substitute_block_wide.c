@@ -1,0 +1,3 @@
+#define WIDE
+#define substitute_block wide_substitute_block
+#include "substitute_block.c"
