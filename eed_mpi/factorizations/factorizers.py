@@ -26,6 +26,8 @@ _TREE_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of th
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 20  # of the factor, with its fronts and workspace
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
+_WELL_FILLED = 0.75  # of its tiles: such a matrix gains nothing by an order of single rows
+_ROWS_ADVANTAGE = 0.85  # that such an order must have, since its supernodes are narrower
 _SHORTEST_ROW_OF_A_NODE = 9  # entries on average; with fewer, there is too little to gain by looking for nodes
 
 
@@ -63,8 +65,14 @@ class Factorizers:
     @cached_property
     def _node_size(self) -> int:
         """Of the nodes whose rows are coupled fully enough to be eliminated as one."""
+        if (earlier := self._shiftable.setup.ordering) and earlier.node_size == 1:
+            return 1
         size = self._shiftable.mesh.node_size if self._matrix.nnz >= _SHORTEST_ROW_OF_A_NODE * self._rows.n else 1
-        return size if size > 1 and tile_fill(self._matrix.block, self._rows, size) >= LEAST_FILL else 1
+        return size if size > 1 and self._fill >= LEAST_FILL else 1
+
+    @cached_property
+    def _fill(self) -> float:
+        return tile_fill(self._matrix.block, self._rows, self._shiftable.mesh.node_size)
 
     @property
     def _edges(self) -> int:
@@ -117,20 +125,35 @@ class Factorizers:
         self.obstacle = None if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
-    def _dissect_if_it_pays(self, affordable: float) -> bool:
-        """Nested dissection takes several times as long as the first analysis, and can save more."""
-        if self._order is None or self._order.found.is_dissected or self.solvers:
+    def _search_order(self, node_size: int, earlier: Ordering | None = None) -> OrderSearch:
+        return OrderSearch(self._matrix, self._shiftable.mass, self._shiftable.sizes_at(0), node_size, earlier)
+
+    def _pays(self, seconds: float, affordable: float, found: Ordering) -> bool:
+        present = costs.unpivoted_price(self._rows.n, found.entries, found.flops)
+        return factorizing.reordering_pays(seconds, affordable, present) and self._monitor.has_time_for(seconds)
+
+    def _improve_order(self, affordable: float) -> bool:
+        """In ways that take several times as long as the first analysis, and can save more. True if one was tried."""
+        if (order := self._order) is None or order.found.is_dissected or self.solvers:
             return False
-        seconds, order = costs.dissection(self._rows.n // self._node_size, self._edges), self._order
-        present = costs.unpivoted_price(self._rows.n, order.found.entries, order.found.flops)
-        if factorizing.dissection_pays(seconds, affordable, present) and self._monitor.has_time_for(seconds):
+        first, nnz = order.found, self._matrix.nnz
+        # In a flat shell, stretching and bending are not coupled, and whole nodes would join them.
+        may_part = self._node_size > 1 and self._fill < _WELL_FILLED and self._can_gather(nnz)
+        by_rows = may_part and self._pays(costs.analysis(nnz, nnz), affordable, first) and self._search_order(1)
+        if by_rows and by_rows.found.flops < _ROWS_ADVANTAGE * first.flops:
+            order = self._order = by_rows
+            vars(self)["_node_size"] = 1
+        if self._pays(costs.dissection(self._rows.n // self._node_size, self._edges), affordable, order.found):
             order.dissect()
-        return order.found.is_dissected
+        return order.found is not first
+
+    def _can_gather(self, edges: int) -> bool:
+        return _GATHERED_BYTES_PER_ENTRY * edges <= rank_memory(self._rows.comm) / 2 and self._matrix.nnz < 2**30
 
     def prices(self, affordable: float | None) -> tuple[FactorPrice, ...]:
         """Of the ways that fit in memory; none if finding out would cost too much. With None, any known ones do."""
         if self._prices is not None:
-            if affordable is not None and self._dissect_if_it_pays(affordable):
+            if affordable is not None and self._improve_order(affordable):
                 self._prices = self._priced(rank_memory(self._rows.comm) / 2)
             return self._prices
         nnz, affordable = self._matrix.nnz, math.inf if affordable is None else affordable
@@ -143,12 +166,9 @@ class Factorizers:
         if _ANALYSIS_BYTES_PER_ENTRY * edges > 2 * memory:
             self._prices, self.obstacle = (), "the matrix's pattern does not fit on rank 0, which analyses it"
             return ()
-        if _GATHERED_BYTES_PER_ENTRY * edges <= memory and nnz < 2**30:
-            given = self._shiftable
-            self._order = OrderSearch(
-                self._matrix, given.mass, given.sizes_at(0), self._node_size, given.setup.ordering
-            )
-            self._dissect_if_it_pays(affordable)
+        if self._can_gather(edges):
+            self._order = self._search_order(self._node_size, self._shiftable.setup.ordering)
+            self._improve_order(affordable)
         self._prices = self._priced(memory)
         return self._prices
 

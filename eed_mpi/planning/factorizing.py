@@ -23,14 +23,14 @@ def analysis_pays(seconds: float, affordable: float, ranks: int, separator: Call
     return spare >= 0 and costs.mumps_price(0, 0, _LEAST_FLOPS * separator() ** 3, ranks).factor <= spare
 
 
-def dissection_pays(seconds: float, affordable: float, present: FactorPrice) -> bool:
+def reordering_pays(seconds: float, affordable: float, present: FactorPrice) -> bool:
     is_cheap = seconds <= min(_SHARE_OF_AFFORDABLE * affordable, _SHARE_OF_SOLVE * present.total(*_SHORT_SOLVE))
     return is_cheap and present.factor <= _MOST_SAVED * affordable
 
 
 def mumps_dissects(flops: float, n: int, entries: int) -> bool:
     """Whether MUMPS should order by nested dissection, for a factor of about so many flops."""
-    return dissection_pays(costs.dissection(n, entries) / 4, float("inf"), costs.unpivoted_price(n, entries, flops))
+    return reordering_pays(costs.dissection(n, entries) / 4, float("inf"), costs.unpivoted_price(n, entries, flops))
 
 
 def attempts(ways: Sequence[FactorPrice], without_pivoting: bool, only_counts: bool) -> list[FactorPrice]:

@@ -20,6 +20,7 @@ from eed_mpi.factorizations.symbolic import Analysis, first_analysis
 from eed_mpi.factorizations.tree import TRUNK, share_tree
 from eed_mpi.factorizations.tree_ldl import TreeLdl
 from eed_mpi.kernels import products
+from eed_mpi.kernels.native import instruction_sets
 from eed_mpi.matrices.checks import make_symmetric
 from eed_mpi.matrices.pencils import obtain_both
 from eed_mpi.matrices.rows import Rows
@@ -107,8 +108,10 @@ def test_ranks_get_whole_subtrees(ranks):
 
 
 @pytest.mark.parametrize("trunk", [3, 130, 250])
-def test_ranks_eliminate_the_trunk_together(trunk, monkeypatch):
+@pytest.mark.parametrize("instructions", instruction_sets())
+def test_ranks_eliminate_the_trunk_together(trunk, instructions, monkeypatch):
     """Three cliques hang on a fourth."""
+    monkeypatch.setenv("EED_MPI_KERNEL", instructions)
     monkeypatch.setattr("eed_mpi.factorizations.tree._LEAST_SHARED", 0)
     edges = la.block_diag(*[np.ones((size, size)) for size in (150, 150, 150, trunk)])
     edges[-trunk:] = edges[:, -trunk:] = 1
@@ -183,3 +186,14 @@ def test_only_rounding_is_averaged_away(seed, n, gap):
     assert make_symmetric(block, rows) == (gap < 1e-13)
     expected = (dense + dense.T) / 2 if gap < 1e-13 else dense
     np.testing.assert_array_equal(block.toarray(), expected[rows.start : rows.stop])
+
+
+def test_freedoms_that_are_not_coupled_are_ordered_apart():
+    """Each node has three fields that meet and one that does not, as stretching and bending in a flat shell."""
+    plane = sp.kron(*[abs(grid(100)) + 3 * sp.eye(100)] * 2)
+    matrix = sp.kron(plane, sp.csr_matrix(la.block_diag([[2, 1, 1], [1, 2, 1], [1, 1, 2]], 1.5)), "csr")
+    result = eed_mpi.solve(matrix, count=6, transform="invert")
+    line = 5 + 2 * np.cos(np.pi * np.arange(1, 101) / 101)
+    assert_right(result, matrix, np.sort(np.outer(line, line).ravel()).repeat(2)[:6])
+    whole_nodes = OrderSearch(stored := eed_mpi.read_matrix(matrix), None, np.ones(stored.rows.size), 4).found
+    assert result._setup.ordering.entries < 0.7 * whole_nodes.entries
