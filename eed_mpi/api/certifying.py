@@ -36,7 +36,7 @@ def promise_of(findings: Findings, outcomes: list[Outcome], records: Any) -> bou
 
 
 def history_of(
-    findings: Findings, deflated: AcceptedPairs, records: Any, promise: bounds.Promise
+    findings: Findings, deflated: bounds.Pairs, records: Any, promise: bounds.Promise
 ) -> list[dict[str, Any]]:
     """`deflated` and `records` are in the order of deflation."""
     sign = findings.problem.sign
@@ -54,11 +54,12 @@ def history_of(
 
 
 def certify_pairs(
-    problem: Problem, deflated: AcceptedPairs, vectors: Floats, found_order: Indices, promise: bounds.Promise
+    problem: Problem, deflated: bounds.Pairs, vectors: Floats, found_order: Indices, promise: bounds.Promise
 ) -> Any:
     """`vectors` are in the result's order, and `deflated` in that of deflation. Collective."""
     residual_gram, values, found = None, deflated.values[found_order], np.argsort(found_order)
-    if problem.has_norm and on_root(problem.rows.comm, lambda: bounds.needs_residual_gram(deflated)):
+    is_needed = problem.has_norm and on_root(problem.rows.comm, lambda: bounds.needs_residual_gram(deflated))
+    if is_needed and isinstance(deflated, AcceptedPairs):
         residuals = np.empty_like(vectors)
         problem.fill_residuals(vectors, residuals, values)
         residual_gram = problem.space.project(problem.as_vectors(residuals), residuals)[np.ix_(found, found)]
@@ -77,4 +78,4 @@ def recertified(problem: Problem, result: Result) -> Result:
     mu = recommended_mu(float(values.min(initial=0)), float(values.max(initial=0)), scale)
     certificate = certify_pairs(problem, pairs, vectors, np.arange(len(order)), bounds.Promise(mu, scale, tol))
     figures = {"assumptions": certificate.assumptions, "omega_by_pair": np.sqrt(np.cumsum(pairs.overlaps())).tolist()}
-    return replace(result, summary=result.summary | asdict(certificate) | figures)
+    return replace(result, summary=result.summary | asdict(certificate) | figures | {"omega_estimated": False})

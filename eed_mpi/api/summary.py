@@ -8,6 +8,7 @@ import numpy as np
 
 from eed_mpi.api.certifying import certify_pairs, history_of, promise_of
 from eed_mpi.certificate.selection import Chosen, choose_pairs
+from eed_mpi.certificate.sketch import SketchedPairs
 from eed_mpi.certificate.verdict import Verdict, cautions, judge, why_failed
 from eed_mpi.deflation.next_vectors import keep_surplus
 from eed_mpi.matrices.matrix import Matrix
@@ -136,6 +137,7 @@ def conclude(findings: Findings) -> Result:
         "scale": promise.anorm,
         **asdict(certificate),
         "omega_by_pair": np.sqrt(np.cumsum(deflated.overlaps())).tolist(),
+        "omega_estimated": isinstance(deflated, SketchedPairs),
         "assumptions": certificate.assumptions,
         "completeness": {
             "method": "inertia" if plan.counting else "probe",

@@ -16,6 +16,7 @@ from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.options import EPSILON, Options, frequencies
+from eed_mpi.planning.accuracy import USUAL_TOL
 from eed_mpi.planning.load_factors import reciprocal
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
@@ -32,6 +33,7 @@ from eed_mpi.surveys.plain import estimate
 
 _CHUNK = 64  # vectors
 _SAME_ROW = 1e-4  # of a row's terms, that its residual may be where a singular M gives residuals no norm
+_ESTIMATE_OFF = 3  # a sketch falls short of ω by so much less than once in 1e9 runs
 _OTHER_SHIFT = 100  # errors are then measured through (K − sM)⁻¹, and another s can magnify them this much
 
 
@@ -125,7 +127,10 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spec
             f"{wrong[0] + 1}, with {residuals[wrong[0]]:.3g} against {allowed[wrong[0]]:.3g}."
         )
     noise = (1e-14 + EPSILON * spectrum.condition) * (result.count + 10)
-    if not omega <= min(0.5, 1.01 * summary["omega"] + noise, slack * (promised + noise)):
+    claimed = 1.01 * summary["omega"]
+    if summary.get("omega_estimated"):
+        claimed, promised = _ESTIMATE_OFF * claimed, max(promised, USUAL_TOL * math.sqrt(result.count))
+    if not omega <= min(0.5, claimed + noise, slack * (promised + noise)):
         faults.append(f"The vectors are not orthonormal as claimed: ω is {omega:.3g}, against {summary['omega']:.3g}.")
     if summary["eigenvalues"] != values.tolist() or (np.diff(values) < 0).any():
         faults.append("The eigenvalues are out of order, or differ between the summary and the table.")

@@ -9,9 +9,12 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
+from eed_mpi.certificate.sketch import SketchedPairs
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import EPSILON
+
+Pairs = AcceptedPairs | SketchedPairs
 
 _STABLE_AMPLIFICATION = 10.0  # of Anorm/γ and of τ; the recommended shifts keep both within 5
 _NEGLIGIBLE_OMEGA = 1e-7
@@ -85,23 +88,25 @@ def stability(values: Floats, omega: float, deflated: float, residual: float, pr
     )
 
 
-def stability_by_step(pairs: AcceptedPairs, counts: Iterable[int], promise: Promise) -> list[Stability]:
+def stability_by_step(pairs: Pairs, counts: Iterable[int], promise: Promise) -> list[Stability]:
     """After each of these numbers of pairs."""
     squares = pairs.overlaps(), pairs.deflated_residuals(promise.mu) ** 2, pairs.residuals**2
     norms = np.sqrt(np.cumsum(squares, axis=1)).T.tolist()
     return [stability(pairs.values[:count], *norms[count - 1], promise) for count in counts]  # type: ignore[call-arg]
 
 
-def needs_residual_gram(pairs: AcceptedPairs) -> bool:
+def needs_residual_gram(pairs: Pairs) -> bool:
     return pairs.omega > _NEGLIGIBLE_OMEGA
 
 
-def backward_error(pairs: AcceptedPairs, residual_gram: Floats | None) -> float:
+def backward_error(pairs: Pairs, residual_gram: Floats | None) -> float:
     """δ, from δ² = 2‖S‖²_F − ‖QᵀS‖²_F with Q = V̂G^(−1/2) and S = AQ − QΛ, in count × count algebra.
 
     `residual_gram` is RᵀR. Off its diagonal it changes δ² by a part in 1/ω, so a small ω spares it.
     Without V̂ᵀR, only its skew part is known, from G. Leaving out the rest overstates δ by a factor of √2 at the most.
     """
+    if isinstance(pairs, SketchedPairs):
+        return math.sqrt(2 * (1 + 4 * pairs.omega) * np.sum(pairs.residuals**2))
     if pairs.projected is None:
         skew = sum(
             np.linalg.norm((pairs.values - value) * row / 2) ** 2
@@ -121,7 +126,7 @@ def backward_error(pairs: AcceptedPairs, residual_gram: Floats | None) -> float:
     return math.sqrt(np.linalg.norm(inside) ** 2 + 2 * max(outside, 0.0))
 
 
-def certify(pairs: AcceptedPairs, promise: Promise, residual_gram: Floats | None) -> Certificate:
+def certify(pairs: Pairs, promise: Promise, residual_gram: Floats | None) -> Certificate:
     mu, anorm = promise.mu, promise.anorm
     if not len(pairs):
         return Certificate(mu=mu if math.isfinite(mu) else None)

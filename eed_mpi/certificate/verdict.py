@@ -91,14 +91,19 @@ def _is_unresolved(plan: Plan, chosen: Any, selection: Selection) -> bool:
 
 
 def judge(
-    plan: Plan, history: History, deflated: AcceptedPairs, records: Any, choice: Chosen, horizon: Horizon | None
+    plan: Plan, history: History, deflated: bounds.Pairs, records: Any, choice: Chosen, horizon: Horizon | None
 ) -> Verdict:
     """Of a search that has not failed. `deflated` and `records` are of all its pairs, as it measured them."""
     request, selection = plan.request, choice.selection
     if _is_unresolved(plan, chosen := choice.records[selection.order], selection):
         return Verdict(_why_unresolved(plan, float(chosen["radius"].max())))
     omega = deflated.omega
-    if omega > 1 - _LEAST_INDEPENDENCE and np.linalg.eigvalsh(deflated.gram)[0] < _LEAST_INDEPENDENCE:
+    may_repeat = omega > 1 - _LEAST_INDEPENDENCE
+    if (
+        may_repeat
+        and isinstance(deflated, AcceptedPairs)
+        and np.linalg.eigvalsh(deflated.gram)[0] < _LEAST_INDEPENDENCE
+    ):
         return Verdict(
             f"The vectors are so far from orthogonal (ω = {omega:.2g}) that one may stand for two eigenvalues. "
             "Use a tighter --tol, and drop --mu."

@@ -11,7 +11,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.invert import Invert
 
-_CHUNK = 24  # residual vectors held at once
+_CHUNK = 32  # residual vectors held at once
 # Of the distance from the shift to the window's far end. With more error than this, a pair would pass so much on to
 # its neighbours that the inverse could not bound theirs.
 _SHARE_OF_REACH = 1e-3
@@ -35,7 +35,7 @@ def _graded_errors(
     Its own error leaves out rounding, and what it inherits by being orthogonal to the `earlier` vectors. The
     paper's test forgives that too. Collective.
     """
-    sizes = np.array([problem.sizes.magnitudes(vector, value) for vector, value in zip(vectors, values, strict=True)])
+    sizes = problem.sizes.magnitudes(vectors, values)
     problem.factorization.solve_all(residuals)
     # Where M nearly cancels z, rounding can leave its norm at 0.
     shrunk = np.sqrt(problem.space.norms(residuals) ** 2 + problem.space.overlap_noise(residuals))
@@ -49,27 +49,22 @@ def _graded_errors(
     return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
-def _gram(problem: Problem, earlier: Floats, staged: Floats) -> Floats:
-    """BLAS does half the work for a block with itself."""
-    return np.vstack([problem.space.inner(earlier, staged), problem.space.inner(staged, staged)])
-
-
 def measure(
     problem: Problem, basis: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
 ) -> Candidates:
     """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
     staged, known = basis.stage(count), basis.with_staged(count)
-    problem.space.normalize(staged)
     old, chunk = basis.count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
-    projected = np.empty((len(known), count), problem.space.scalar)
+    gram, projected = np.empty((2, len(known), count), problem.space.scalar)
     room = np.empty((min(count, chunk), problem.rows.size))
     for first in range(0, count, chunk):
-        part = slice(first, first + chunk)
-        residuals = room[: len(values[part])]
-        values[part] = problem.fill_residuals(staged[part], residuals)
+        part, so_far = slice(first, first + chunk), slice(old + first + chunk)
+        residuals, weighed = room[: len(values[part])], problem.space.normalize(staged[part])
+        values[part] = problem.fill_residuals(staged[part], residuals, weighed=weighed)
         errors[part] = norms[part] = problem.residual_norms(residuals)
-        projected[: old + part.stop, part] = problem.space.project(known[: old + part.stop], residuals)
+        gram[so_far, part] = problem.space.project(known[so_far], weighed)
+        projected[so_far, part] = problem.space.project(known[so_far], residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
             errors[part], rounding[part], own[part] = _graded_errors(
@@ -77,10 +72,10 @@ def measure(
             )
             own[part] *= max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
     norms = norms if problem.has_norm else errors
-    gram = problem.space.inner(known, staged) if problem.mass_matrix else _gram(problem, basis.vectors, staged)
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
     for first in range(chunk, count, chunk):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`
         part, rows = slice(first, first + chunk), slice(old + first, old + first + chunk)
+        gram[rows, :first] = gram[old : old + first, part].conj().T
         spread = values[part, None] - values[:first]
         projected[rows, :first] = projected[old : old + first, part].conj().T + spread * gram[rows, :first]
     noise = problem.space.overlap_noise(staged) if accuracy.graded else 0.0

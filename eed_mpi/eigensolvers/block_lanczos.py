@@ -10,7 +10,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from eed_mpi.kernels.block_matrix import as_block, copy_transposed
 from eed_mpi.kernels.supernodes import BLOCK
@@ -41,10 +40,14 @@ def _orthonormalizer(products: Any) -> tuple[Any, Any, bool]:
 class BlockLanczos:
     """At the factorization's present shift. Collective throughout."""
 
-    def __init__(self, problem: Problem, start: Floats, deflated: Floats) -> None:
-        """From `BLOCK` vectors, and orthogonally to the `deflated` vectors."""
+    def __init__(self, problem: Problem, start: Floats, deflated: Floats, spare: list[Floats] | None = None) -> None:
+        """From `BLOCK` vectors, and orthogonally to the `deflated` vectors.
+
+        It takes its blocks from the `spare` ones and leaves them there, since fresh pages are slow to come.
+        """
+        self._spare = spare
         self._form = form = BlockForm(problem, 1, None, problem.matrix)
-        self._problem, self._deflated = problem, deflated
+        self._problem, self._locked = problem, [as_block(deflated)] if len(deflated) else []
         self.shift, self.steps = problem.factorization.shift, 0
         self.exhausted = False  # whether T has shown all that it can, so that no new block is to be had
         self._blocks: list[Floats] = []
@@ -61,15 +64,13 @@ class BlockLanczos:
 
     def _append(self, block: Floats) -> Any:
         """Make it orthonormal to the rest, in place. Returns what it was, as a combination of the new basis."""
-        form, comm, blocks = self._form, self._form.rows.comm, [*self._blocks, block]
+        form, comm, blocks = self._form, self._form.rows.comm, [*self._locked, *self._blocks, block]
         along, own = np.zeros((BLOCK * len(self._blocks), BLOCK)), np.eye(BLOCK)
         for _ in range(_MOST_PASSES):
-            if len(self._deflated):
-                block -= form.along(self._deflated, 1.0, form.weigh(block, self._room))
             products = form.inner(blocks, [form.weigh(block, self._room)])
             mixing, inverse, is_accurate = on_root(comm, partial(_orthonormalizer, products))
             form.combine(blocks, np.r_[-products[:-BLOCK] @ mixing, mixing], [block])
-            along, own = along + products[:-BLOCK] @ own, inverse @ own
+            along, own = along + products[-BLOCK - len(along) : -BLOCK] @ own, inverse @ own
             if is_accurate:
                 break
         self.exhausted |= not is_accurate
@@ -77,13 +78,15 @@ class BlockLanczos:
         self._weighed = form.weigh(block, self._room)
         gram, both = form.inner([block], [self._weighed]), [block] if self._weighed is block else [block, self._room]
         mixing, inverse, _ = on_root(comm, partial(_orthonormalizer, gram))
-        form.combine(both, block_diag(*[mixing] * len(both)), both)
-        self._blocks = blocks
+        for each in both:
+            form.combine([each], mixing, [each])
+        self._blocks.append(block)
         return np.r_[along, inverse @ own]
 
     def step(self) -> None:
         form, size, recent = self._form, self.size, self._blocks[-1 - self._coupled :]
-        self._problem.factorization.solve(self._weighed, product := form.new(BLOCK))
+        product = self._spare.pop() if self._spare else form.new(BLOCK)
+        self._problem.factorization.solve(self._weighed, product)
         known = np.r_[self._projected[size:].conj().T, form.inner([self._weighed], [product])]
         form.combine([*recent, product], np.r_[-known[-BLOCK * len(recent) :], np.eye(BLOCK)], [product])
         self._projected = np.pad(self._projected, (0, BLOCK))
@@ -121,7 +124,10 @@ class BlockLanczos:
         count, blocks = -(-len(chosen) // BLOCK), self._blocks
         images = self._projected @ self._rotation[:, chosen] / self._values[chosen]
         if count:
+            images = on_root(self._form.rows.comm, lambda: np.linalg.qr(images)[0])  # the solves' errors bend them
             self._form.combine(blocks, np.pad(images, ((0, 0), (0, -len(chosen) % BLOCK))), blocks[:count])
+        if self._spare is not None:
+            self._spare += blocks[1:]  # the start had a block of its own
         del blocks[count:]
         for first in range(0, len(chosen), BLOCK * _BLOCKS_HANDED_OVER):
             vectors = np.empty((min(BLOCK * _BLOCKS_HANDED_OVER, len(chosen) - first), self._form.rows.size))

@@ -8,6 +8,7 @@ import numpy as np
 from eed_mpi.factorizations.factorizers import Factorizers, Ldl, Shiftable
 from eed_mpi.factorizations.mumps import MumpsLdl
 from eed_mpi.kernels.block_matrix import as_block, copy_transposed
+from eed_mpi.kernels.products import multiply_all
 from eed_mpi.kernels.supernodes import BLOCK
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning import costs, factorizing
@@ -99,7 +100,13 @@ class Factorization:
 
     def _shifted_product(self, x: Floats) -> Floats:
         if x.ndim > 1:
-            return as_block(np.array([self._shifted_product(vector) for vector in x.T.copy()]))
+            copy_transposed(x, vectors := np.empty(x.shape[::-1]))
+            mass, products = (
+                self._shiftable.mass_operator,
+                multiply_all(self._operator, vectors, np.empty_like(vectors)),
+            )
+            weighed = vectors if mass is None else multiply_all(mass, vectors, np.empty_like(vectors))
+            return as_block(self._sign * products - self.shift * weighed)
         product = np.empty_like(x)
         if (mass := self._shiftable.mass_operator) is None:
             self._operator.recur(np.array([[self._sign, -self.shift, 0.0, 0.0]]), x, product)

@@ -95,7 +95,7 @@ class SlicedOperator:
         """If the rows are irregular. That costs 100 products. Collective."""
         block, self._unordered, plain = self._unordered, None, self._parts[0]
         with together(self.rows.comm):
-            if self.rows.size >= _WORTH_ORDERING and plain.gather_terms > plain.load_terms:
+            if _WORTH_ORDERING <= self.rows.size < block.nnz and plain.gather_terms > plain.load_terms:
                 self._order = gather_friendly_order(block, self.rows)
                 self._places = np.argsort(self._order)
                 self._parts = [self._pack(block[self._order], self._places)]

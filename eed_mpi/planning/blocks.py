@@ -27,6 +27,11 @@ class LanczosBudget:
 def lanczos_budget_for(plan: Plan, window: Window, found: int, shift: float) -> LanczosBudget | None:
     """None if Krylov-Schur is the faster for what is missing."""
     pairs = min(window.enough, window.estimate if window.count is None else window.count) - found
+    if window.ahead and shift == window.upper:
+        pairs += window.ahead[0]
+        basis = plan.survey.basis_within_memory(costs.slice_basis(math.inf), plan.pairs + pairs)
+        residual = block_budget_for(plan, window, found).residual
+        return LanczosBudget(residual, pairs, basis, basis, basis // 8)
     if pairs <= 0 or not plan.survey.prices.prefers_blocks(plan.factor_price):
         return None
     basis = costs.LARGEST_BASIS if shift == window.upper else costs.block_basis(pairs)

@@ -18,6 +18,7 @@ BLOCK_RUNS = 2.5  # times the block solver's modelled steps, after which the oth
 
 _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers where clusters tend to lie
 _SMALLEST_WINDOW = 16  # pairs
+_LEAST_SLICES = 2  # in a window that is swept
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
 _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
@@ -50,6 +51,11 @@ class Survey:
         """A smaller one only takes more restarts."""
         return self.options.ncv or int(min(basis, max(LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
 
+    def slice_pairs(self, price: costs.FactorPrice, pairs: float) -> int:
+        """Of a sweep for so many pairs, or 0. It goes upwards, by counts."""
+        may_sweep = self.options.completeness != "probe" and not self.request.is_centred
+        return self.prices.slice_pairs(price, _BASIS_SHARE * (self.room - pairs)) if may_sweep else 0
+
 
 @dataclass(frozen=True)
 class Method:
@@ -65,6 +71,7 @@ class Method:
     ratio: float = math.inf  # a limit on the transform's steepness
     least_basis: int = 0
     preconditioner: str | None = None  # of a block solver that goes ahead of Krylov-Schur
+    sweeps: bool = False  # whether a wide window is cut into slices as it is solved
     news: str | None = None  # how it differs from the one before, in words
 
     @property
@@ -89,6 +96,7 @@ class Layout:
     most_runs: float = math.inf
     groups: int = 1  # that the ranks should form, where the user has not said
     preconditioner: str | None = None
+    sweeps: bool = False
 
     @property
     def windows(self) -> int:
@@ -145,16 +153,19 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
     cost += (windows - 1) * prices.inverse_window(count / windows, costs.INVERT_INSIDE, price)
     factorizations = 1 if from_below and _one_factor_serves(survey, count, price) else 2 * windows + (not from_below)
     cost += price.total(factorizations, 0)
-    groups = min(prices.spare_ranks, windows)
+    each = survey.slice_pairs(price, count)
+    swept = price.setup + (count / each + windows / 2) * prices.slice(price, each) if each else math.inf
+    sweeps = swept < cost and count / windows >= _LEAST_SLICES * each
+    cost, groups = swept if sweeps else cost, min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
     vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
     if price.without_pivoting and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
         alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
-        apart = _inverse(alone, cuts, count, price.shared(1.0)).cost * math.ceil(windows / groups) / windows
-        if apart < cost:
-            return Layout("invert", cuts, count, apart, True, most_runs=INVERT_RUNS, groups=groups)
-    return Layout("invert", cuts, count, cost, price.without_pivoting, most_runs=INVERT_RUNS)
+        apart = _inverse(alone, cuts, count, price.shared(1.0))
+        if (shared := apart.cost * math.ceil(windows / groups) / windows) < cost:
+            return replace(apart, cost=shared, groups=groups)
+    return Layout("invert", cuts, count, cost, price.without_pivoting, most_runs=INVERT_RUNS, sweeps=sweeps)
 
 
 def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.FactorPrice | None]:
@@ -168,7 +179,7 @@ def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.Fact
 
 
 def _cheapest(layouts: list[Layout]) -> Layout:
-    return min(layouts, key=lambda layout: layout.cost * (_ADVANTAGE if layout.windows == 1 else 1))
+    return min(layouts, key=lambda each: each.cost * (_ADVANTAGE if each.windows == 1 and not each.sweeps else 1))
 
 
 class Choice:
@@ -234,7 +245,16 @@ class Choice:
         layout = self.of("chebyshev" if transform == "auto" else transform, "", False)
         reason = f"a block solver goes first, with {'your own preconditioner' if name == 'user' else name}"
         ends = (-math.inf, self._upper)
-        return replace(layout, cuts=ends, cost=cost, reason=reason, most_runs=BLOCK_RUNS, groups=1, preconditioner=name)
+        return replace(
+            layout,
+            cuts=ends,
+            cost=cost,
+            reason=reason,
+            most_runs=BLOCK_RUNS,
+            groups=1,
+            preconditioner=name,
+            sweeps=False,
+        )
 
     def freely(self, may_start_lower: bool) -> Layout:
         spectrum, prices = self._survey.spectrum, self._survey.prices

@@ -17,6 +17,7 @@ TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
 STARTED_BLOCK_STEPS = 12  # the same from the vectors of a nearby problem
 
+SLICES = (48, 64, 80, 104, 136)  # pairs, that one factorization of a sweep may bring
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
 _SOONEST, _LEAST_STEADY = 0.96, 24  # of a steady run's length, if it is for at least so many pairs
@@ -25,6 +26,7 @@ _CACHE_BYTES, _MEMORY_BYTES, _LARGEST_CACHED = 40e9, 18e9, 24e6
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
+_SKETCH_WORK = 250  # pairs, from which a sketch costs less than their Gram matrix
 _PROBE_COLUMNS = 220
 _LEAST_FOR_A_PROOF = 12.0
 _LARGEST_BLOCK_BASIS = 496  # with the next two blocks, as many as tall.h takes
@@ -139,6 +141,7 @@ class Prices:
     cycle: Callable[[], float] = float  # for each column of a block step: the preconditioner and the products
     is_mesh: Callable[[], bool] = bool
     may_use_blocks: bool = False  # whether block Lanczos may go ahead of Krylov-Schur
+    may_sweep: bool = True  # unless a sweep has failed
 
     def dense_step(self, count: float, rate: ConvergenceRate) -> float:
         first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf
@@ -175,6 +178,19 @@ class Prices:
         dense = 10 * self.rows * count**2 + 400 * block_basis(count) ** 3  # the latter for a dozen small eigenproblems
         return steps * self.block_step(price, count) + dense / _DENSE_FLOPS
 
+    def slice(self, price: FactorPrice, pairs: int) -> float:
+        """Of a sweep: one factorization, and the block steps that bring so many pairs."""
+        steps = slice_basis(pairs) / 8
+        step = (1.2 if price.without_pivoting else 2.2) * price.solve + self.rows * (6e-8 + 3e-10 * 8 * steps)
+        dense = 6 * self.rows * pairs**2 + 100 * (8 * steps) ** 3
+        return price.total(1, 6) - price.setup + steps * (step + 20 * _CALL) + dense / _DENSE_FLOPS
+
+    def slice_pairs(self, price: FactorPrice, room: float) -> int:
+        """The cheapest for each pair, of those whose basis fits in the `room`. It is 0 if there can be no sweep."""
+        may_sweep = self.may_sweep and self.prefers_blocks(price)
+        fitting = [pairs for pairs in SLICES if may_sweep and slice_basis(pairs) + 2 * pairs <= room]
+        return min(fitting, key=lambda pairs: self.slice(price, pairs) / pairs, default=0)
+
     def repays_a_shift(self, price: FactorPrice, count: float) -> bool:
         """Blocks save too few steps by it."""
         return price.repays_a_shift(count) and not self.prefers_blocks(price)
@@ -190,7 +206,8 @@ class Prices:
         return block_columns(count) * self._block_column(count, width) + self.block_probe(count, width)
 
     def gram(self, count: float) -> float:
-        return self.rows * count**2 / _DENSE_FLOPS
+        """Or its sketch."""
+        return self.rows * count * min(count, _SKETCH_WORK) / _DENSE_FLOPS
 
 
 def block_columns(count: float) -> float:
@@ -205,6 +222,11 @@ def block_lanczos_steps(count: float, rate: ConvergenceRate) -> float:
 def block_basis(count: float) -> int:
     """A whole number of blocks."""
     return 8 * math.ceil(min(_LARGEST_BLOCK_BASIS, max(2 * count + 40, 96)) / 8)
+
+
+def slice_basis(pairs: float) -> int:
+    """That a run for so many pairs on both sides of its shift usually fills."""
+    return 8 * math.ceil(min(_LARGEST_BLOCK_BASIS, 1.7 * pairs + 110) / 8)
 
 
 def block_pairs(basis: int) -> int:

@@ -153,6 +153,8 @@ def _holding_the_count(plan: Plan, history: History, count_below: CountBelow, co
     # The nearest pairs come first around a centre, and so do the lowest in a single window at the low end.
     come_in_order = request.is_centred or (request.from_the_bottom and count <= MOST_IN_ONE_WINDOW)
     is_as_guessed = long.distance == guess and not history.stalled
+    if plan.slice_pairs and plan.groups == 1:  # a sweep stops by itself
+        return long.interval
     if not plan.counting or (come_in_order and is_as_guessed) or long.interval.lower == -math.inf < request.lower:
         return long.interval
     return _narrowed(plan, within, count, short, long)

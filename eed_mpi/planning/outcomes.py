@@ -22,6 +22,7 @@ class Ending(Enum):
     MISMATCH = auto()  # the count and the search disagree
     MISFIT = auto()  # the transform was built on a wrong estimate
     UNRESOLVED = auto()  # rounding errors are as large as the eigenvalues
+    CROWDED = auto()  # a sweep has met a cluster, or a slice that it cannot settle
     STALLED = auto()
     INTERRUPTED = auto()
 
@@ -38,6 +39,9 @@ class Window:
     enough: float = math.inf  # pairs at which to stop, whatever is left
     is_trial: bool = False  # whether it is searched before any count, to see where one should be made
     can_split: bool = False
+    ahead: tuple[int, float] | None = (
+        None  # for a slice of a sweep: how many pairs to bring from above, and up to where
+    )
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ MOST_IN_ONE_WINDOW = 50  # pairs of a count, beyond which several windows repay 
 
 _NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
 _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
+_UNEVEN = 1.1
 _NARROWEST = 20  # margins
 _OVERFILL, _LEAST_CAPACITY = 2.0, 100  # a window is split if it holds so many times its planned pairs, and so many
 
@@ -61,7 +62,7 @@ class Plan:
     def state(self) -> Hashable:
         """All that a remedy or a fallback can change."""
         method, spectrum = self.method, self.spectrum
-        limits = (method.accuracy, method.most_runs, method.ratio, method.least_basis)
+        limits = (method.accuracy, method.most_runs, method.ratio, method.least_basis, method.sweeps)
         return self.counting, method.transform, method.preconditioner, limits, spectrum.top_margin, spectrum.finest_row
 
     @property
@@ -71,8 +72,16 @@ class Plan:
         return ways[0] if ways else costs.FactorPrice(False, math.inf, math.inf, 0.0)
 
     @property
+    def slice_pairs(self) -> int:
+        """That each factorization of a sweep should bring. It is 0 if there is no sweep."""
+        sweeps = self.method.sweeps and self.method.inverts_first and self.counting
+        return self.survey.slice_pairs(self.factor_price, self.pairs) if sweeps else 0
+
+    @property
     def capacity(self) -> float:
         """The pairs above which a window is split. A filter at the low end serves any number."""
+        if self.slice_pairs:  # so does a sweep, but groups need even shares
+            return _UNEVEN * self.pairs / self.groups if self.groups > 1 else math.inf
         splits = self.method.inverts_first or math.isfinite(self.cuts[-2])
         return max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf
 
@@ -153,11 +162,13 @@ def make_plan(
     accuracy = accuracy_for(spectrum, request, ends, options.tol, layout.transform == "invert")
     why = "one for each group" if layout.windows == survey.groups else "the number with the least modelled cost"
     reason = f"{layout.reason}; {layout.windows} windows, {why}" if layout.windows > 1 else layout.reason
+    reason += "; swept in slices" if layout.sweeps else ""
     reason += f"; the block solver was set aside: {survey.declined}" if survey.declined else ""
     is_free = kept.is_free if kept else options.transform == "auto"
     method = Method(
         layout.transform, reason, spectrum, accuracy, without_pivoting, is_free, layout.most_runs, preconditioner=name
     )
+    method = replace(method, sweeps=layout.sweeps)
     plan = Plan(survey, method, layout.cuts, layout.count / layout.windows, why_probed, options.groups or layout.groups)
     if earlier and earlier.warnings:
         return replace(plan, why_probed=earlier.why_probed, warnings=earlier.warnings)
@@ -172,6 +183,11 @@ def check_resolvable(plan: Plan) -> None:
 def fallback(plan: Plan, failure: Failure) -> Plan | None:
     """Another plan to try after this one has failed."""
     spectrum = plan.spectrum
+    if failure.ending is Ending.CROWDED:
+        survey = replace(plan.survey, prices=replace(plan.survey.prices, may_sweep=False), spectrum=spectrum)
+        method = replace(plan.method, sweeps=False, news="the sweep has met a cluster, so windows take over")
+        fresh = make_plan(survey, earlier=replace(plan, method=replace(method, is_free=False)))
+        return replace(fresh, method=method, groups=plan.groups)
     if failure.ending is Ending.STALLED and plan.may_count_instead:
         options = replace(plan.survey.options, completeness="auto")
         return make_plan(replace(plan.survey, options=options, spectrum=spectrum), earlier=plan)

@@ -15,6 +15,7 @@ from eed_mpi.planning.spectrum import Spectrum
 
 _CLEARANCE = 0.15  # of the interval's width, between a shift and λ₁
 _STEEPEST = 3e3  # half the window's width over the distance to the nearest eigenvalue
+_STEEPEST_CUT = 2e5  # the same for a sweep, which deflates no pair near its shift
 _MOST_PLACEMENTS = 8
 _SHARP = 0.02  # of a node's distance from the shift
 _PLACEMENT_SLACK = 8  # times further than the ideal, at which a shift needs about a third more steps. Nearer costs less
@@ -121,9 +122,20 @@ def _from_above(shifter: Shifter, view: Spectrum, window: Window) -> InverseDesi
     return InverseDesign(shift, shift - view.bottom, inside=True, floor=view.below_all) if serves else None
 
 
+def _from_the_cut(shifter: Shifter, plan: Plan, window: Window) -> InverseDesign | None:
+    """With the factor that has counted a slice of a sweep, unless that lies too near an eigenvalue."""
+    shift, reach = window.upper, window.upper - plan.start_of(window.lower, window.upper)
+    serves = (
+        shifter.shift == shift and shifter.can_invert(shift) and 0 < reach * shifter.inverse_norm() <= _STEEPEST_CUT
+    )
+    return InverseDesign(shift, reach, inside=True) if serves else None
+
+
 def design_inverse(shifter: Shifter, plan: Plan, window: Window, known: Floats, ratio: float) -> InverseDesign | None:
     """At the low end: from below λ₁, from the upper end, or from among the pairs, which halves the steps."""
     spectrum, accuracy = plan.spectrum, plan.accuracy_in(window.lower, window.upper)
+    if window.ahead and (design := _from_the_cut(shifter, plan, window)):
+        return design
     if math.isfinite(window.lower):
         return _from_inside(shifter, spectrum, window.lower, window.upper, known, ratio)
     in_blocks = plan.survey.prices.prefers_blocks(plan.factor_price) and not spectrum.graded

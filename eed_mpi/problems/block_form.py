@@ -7,6 +7,7 @@ import numpy as np
 from eed_mpi.kernels.block_matrix import BlockMatrix, new_block, tile_side
 from eed_mpi.kernels.products import Operator
 from eed_mpi.kernels.tall import tall_combine, tall_inner
+from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import tile_fill
@@ -48,6 +49,8 @@ class BlockForm:
         self._stiffness: Matrix | MatrixFree | None = stiffness
         self._mass = None
         if (mass := problem.mass_matrix) is not None:
+            if isinstance(mass, Matrix) and problem.space.added is not None:
+                mass = mass.with_block(mass.block + diagonal_block(problem.space.added, self.rows))
             self._mass = self._product(in_order(mass, order), problem.space.mass)
 
     @cached_property
@@ -88,8 +91,6 @@ class BlockForm:
         if self._mass is None:
             return x
         self._mass.multiply(x, room)
-        if (added := self.problem.space.added) is not None:
-            room += added[:, None] * x
         return room
 
     def dots(self, left: Floats, right: Floats) -> Floats:

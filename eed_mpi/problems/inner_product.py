@@ -147,10 +147,13 @@ class InnerProduct:
         """Collective."""
         return np.sqrt(self.rows.paired_inner(block, block))
 
-    def normalize(self, block: Floats) -> None:
-        """Scale each nonzero vector to unit length, in place. Collective."""
-        lengths = self.norms(block)
-        block *= 1 / np.where(lengths > 0, lengths, 1.0)[:, None]
+    def normalize(self, block: Floats) -> Floats:
+        """Scale each nonzero vector to unit length, in place. Returns them weighed. Collective."""
+        weighed = self.weigh_all(block)
+        squares = self.rows.paired_inner(block, weighed)
+        for vectors in [block] if weighed is block else [block, weighed]:
+            vectors *= np.where(squares > 0, squares, 1.0)[:, None] ** -0.5
+        return weighed
 
 
 class MassInnerProduct(InnerProduct):

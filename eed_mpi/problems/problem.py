@@ -157,14 +157,17 @@ class Problem:
         products = multiply_all(self.operator, vectors, np.empty_like(vectors))
         return products if self.sign > 0 else np.negative(products, out=products)
 
-    def fill_residuals(self, vectors: Floats, residuals: Floats, values: Floats | None = None) -> Floats:
+    def fill_residuals(
+        self, vectors: Floats, residuals: Floats, values: Floats | None = None, weighed: Floats | None = None
+    ) -> Floats:
         """Write AV − VΛ for unit vectors, and return the values: Rayleigh quotients unless given. Collective."""
         multiply_all(self.operator, vectors, residuals)
         if self.sign < 0:
             np.negative(residuals, out=residuals)
         values = self.rows.paired_inner(vectors, residuals) if values is None else values
-        for weighed, residual, value in zip(self.space.weigh_each(vectors), residuals, values, strict=True):
-            residual -= value * weighed
+        by_mass = self.space.weigh_each(vectors) if weighed is None else weighed
+        for product, residual, value in zip(by_mass, residuals, values, strict=True):
+            residual -= value * product
         return values
 
     def as_vectors(self, residuals: Floats) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.kernels.deferred import DeferredOperator
-from eed_mpi.kernels.products import Operator
+from eed_mpi.kernels.products import Operator, multiply_all
 from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
@@ -106,13 +106,14 @@ class RowSizes:
         stored = (part for part in (self._matrix, self._mass) if isinstance(part, Matrix))
         return [self._job.own(DeferredOperator(replace(part, block=abs(part.block)))) for part in stored]
 
-    def magnitudes(self, vector: Floats, value: float) -> tuple[float, float]:
-        """‖(|K| + |λ||M|)|v|‖ and |v|ᵀ(|K| + |λ||M|)|v|: the scales of rounding in a residual and in a value."""
-        size = np.abs(vector)
-        products = np.array([size, size])
-        for operator, product in zip(self._absolute, products, strict=False):
-            operator.multiply(size, product)
-        total, masses = products[0] + abs(value) * products[1], 1.0 if self._masses is None else self._masses
-        sums = np.array([np.sum(total**2 / np.where(masses > 0, masses, np.inf)), size @ total])
-        square, energy = self._rows.sum(sums).tolist()
-        return math.sqrt(square / self._lowest_mass) if self._lowest_mass else math.inf, energy
+    def magnitudes(self, vectors: Floats, values: Floats) -> Floats:
+        """For each pair, ‖(|K| + |λ||M|)|v|‖ and |v|ᵀ(|K| + |λ||M|)|v|: the rounding in its residual and its value."""
+        sizes = np.abs(vectors)
+        total, *by_mass = (multiply_all(operator, sizes, np.empty_like(sizes)) for operator in self._absolute)
+        for row, weighed, value in zip(total, by_mass[0] if by_mass else sizes, values, strict=True):
+            row += abs(value) * weighed
+        energies, masses = self._rows.paired_inner(sizes, total), 1.0 if self._masses is None else self._masses
+        if not self._lowest_mass:
+            return np.c_[np.full(len(values), math.inf), energies]
+        squares = self._rows.paired_inner(total, total / np.where(masses > 0, masses, np.inf))
+        return np.c_[np.sqrt(squares / self._lowest_mass), energies]

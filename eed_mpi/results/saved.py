@@ -80,6 +80,11 @@ class SavedPairs:
             self.digest = zlib.crc32(self._values[-1].tobytes(), self.digest) or 1
         self.values = problem.sign * np.concatenate([np.empty(0), *self._values])
 
+    def waiting(self) -> Floats:
+        """The values of those that have not been taken, on the search's own axis."""
+        values = np.concatenate([np.empty(0), *self._values])
+        return values[~np.isnan(values)]
+
     def take(self, problem: Problem, lower: float, upper: float) -> Iterator[tuple[Floats, Record]]:
         """The vectors between these ends that have not been taken yet, a block at a time. Collective."""
         for block, values in zip(self._blocks, self._values, strict=True):

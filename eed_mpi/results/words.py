@@ -54,7 +54,8 @@ def _accuracy(summary: Mapping[str, Any]) -> str:
     vectors = "vectors are K-orthonormal" if summary.get("buckling") else "vectors are orthonormal"
     if summary.get("mass") is not None:
         vectors = "modes are mass-normalized and orthogonal" if summary.get("hertz") else "vectors are M-orthonormal"
-    return f"{values}, and the {vectors} to within {summary['omega']:.1e}."
+    about = "about " if summary.get("omega_estimated") else ""
+    return f"{values}, and the {vectors} to within {about}{summary['omega']:.1e}."
 
 
 def negative_frequencies(summary: Mapping[str, Any]) -> str | None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from eed_mpi.certificate import inertia
+from eed_mpi.certificate.bounds import Pairs
 from eed_mpi.certificate.stitching import stitch
 from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.memory import check_solve_fits, new_basis
-from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.deflation.start import Start
 from eed_mpi.errors import IncompleteError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
@@ -34,7 +34,7 @@ class Findings:
     history: History
     failure: Failure | None
     basis: DeflationBasis
-    deflated: AcceptedPairs  # in the basis's order
+    deflated: Pairs  # in the basis's order
     steps: list[Record]
     work: dict[str, int]
     groups: int
@@ -88,7 +88,8 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
         monitor.reason = monitor.reason or reason
     if failure and done.writer and monitor.reason == STOP_FILE:  # a time limit is near, which the rest could outlast
         raise IncompleteError(f"Stopped by {STOP_FILE}. The checkpoint holds every pair that has converged.")
-    basis, deflated = own, solver.deflated
+    basis = own
+    deflated: Pairs = solver.deflated
     if len(group.sizes) > 1:
         basis = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor)
         group.hand_in(own, records, basis)
@@ -97,9 +98,8 @@ def _findings(done: Search, failure: Failure | None) -> Findings:
         monitor.report(Progress(basis.total, basis.total, not failure, len(steps), work["matvecs"]))
     if basis is not own or solver.has_set_aside:
         with monitor.timing("certify"), monitor.uninterrupted():
-            deflated = stitch(
-                problem, plan, basis, spans, lambda: steps.append({**steps[-1], "seconds": monitor.seconds})
-            )
+            deflated, added = stitch(problem, plan, basis, spans)
+        steps += [{**last, "seconds": monitor.seconds} for last in steps[-1:] * added]
     return Findings(
         problem, plan, done.history, failure, basis, deflated, steps, dict(work), len(group.sizes), warnings
     )

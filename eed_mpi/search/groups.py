@@ -56,7 +56,8 @@ class RankGroup:
         """With prices that this group can ask for alone."""
         if self.problem is self.whole:
             return plan
-        prices = replace(prices_of(self.problem), may_use_blocks=plan.survey.prices.may_use_blocks)
+        allowed = plan.survey.prices
+        prices = replace(prices_of(self.problem), may_use_blocks=allowed.may_use_blocks, may_sweep=allowed.may_sweep)
         return replace(plan, survey=replace(plan.survey, prices=prices))
 
     def apart(self, work: Callable[[], T]) -> T | Failure:

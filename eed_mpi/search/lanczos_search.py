@@ -10,13 +10,18 @@ from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
 from eed_mpi.eigensolvers.convergence import ConvergenceTest
 from eed_mpi.eigensolvers.krylov_schur import RitzPairs
 from eed_mpi.kernels.supernodes import BLOCK
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Indices, Mask
+from eed_mpi.options import EPSILON
+from eed_mpi.planning import costs
 from eed_mpi.planning.blocks import LanczosBudget
 from eed_mpi.planning.outcomes import Ending
 from eed_mpi.transforms.invert import Invert
 
 _COPY = 1e-6  # relative distance from the last wanted Ritz value, within which the next ones are waited for too
 _MOST_PAIRS_A_STEP = 5  # that converge, as a rule
+_EARLY_STEPS = 4
+_MARGIN, _TIGHTEST = 0.03, 1e-14
+_OVERLAP = 5e-10  # about what a pair of a sweep may have with those of the slices that it never meets
 _KEPT = 0.35  # at a restart, of the room beyond the wanted pairs
 
 
@@ -51,3 +56,40 @@ def lanczos_candidates(
         if is_full:
             kept = min(len(wanted) + _KEPT * (budget.basis - len(wanted)), budget.basis - 2 * BLOCK)
             lanczos.restart(order[: BLOCK * math.ceil(kept / BLOCK)])
+
+
+def _leading(is_converged: Mask, order: Indices) -> Indices:
+    return order[: np.argmin(np.r_[is_converged[order], False])]
+
+
+def slice_candidates(
+    lanczos: BlockLanczos,
+    inverse: Invert,
+    coordinator: Coordinator,
+    budget: LanczosBudget,
+    furthest: float,
+    must_stop: Callable[[], bool],
+) -> Iterator[Floats]:
+    """For a slice of a sweep: the missing pairs under the shift, and those ahead of it up to `furthest`. Collective."""
+    target = coordinator.target
+    tol = max(min(_MARGIN * budget.residual / inverse.reach, _OVERLAP), _TIGHTEST)
+    next_look = costs.slice_basis(budget.pairs) // BLOCK - _EARLY_STEPS
+    while True:
+        lanczos.step()
+        is_late, is_over = must_stop(), lanczos.exhausted or lanczos.size >= budget.basis
+        if not (is_late or is_over or lanczos.steps >= next_look):
+            continue
+        values, residuals = (inverse.reach * part for part in lanczos.ritz_pairs())
+        is_converged = residuals <= tol * np.minimum(np.abs(values), values**2)  # as they will be handed over
+        places = inverse.shift + inverse.reach / np.where(values != 0, values, EPSILON)
+        inside = np.flatnonzero((values < 0) & (places > target.lower))
+        below = inside[is_converged[inside]]
+        above = np.flatnonzero((values > 0) & (places <= furthest))[::-1]
+        ahead = _leading(is_converged, above)
+        # A block sees only so many copies of an eigenvalue. Another run finds the rest.
+        waiting = len(inside) - len(below) if len(below) < coordinator.missing else 0
+        waiting = max(waiting, int(min(budget.pairs - coordinator.missing, len(above))) - len(ahead))
+        if waiting <= 0 or is_over or (is_late and len(below)):
+            chosen = np.r_[below, ahead]
+            return lanczos.hand_over(chosen[np.argsort(-np.abs(values[chosen]), kind="stable")])
+        next_look = lanczos.steps + waiting // _MOST_PAIRS_A_STEP

@@ -1,5 +1,6 @@
 """What a search holds between the planner's questions, and the steps that the driver takes. Collective throughout."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,10 +9,11 @@ from eed_mpi.deflation.memory import new_basis, plan_within_memory
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.interval import Interval, next_interval, plan_for
 from eed_mpi.planning.methods import for_the_next_window, with_view
-from eed_mpi.planning.outcomes import Failure, History, Outcome, Rounds, Window
+from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Rounds, Window
 from eed_mpi.planning.plan import Plan, check_resolvable, fallback, make_plan
 from eed_mpi.planning.starting import interval_from_start
 from eed_mpi.planning.surveying import needs_inverse_view
+from eed_mpi.planning.sweep import Sweep
 from eed_mpi.planning.windows import Counts, share_out, uncounted_ends, windows_for
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal, finished_earlier
@@ -130,6 +132,17 @@ class Search:
             rounds.require_new(tuple(ends))
             self.group.count_below(self.plan, ends)
 
+    def _next_slice(self, plan: Plan, sweep: Sweep) -> Window:
+        """Counted by the factor that will solve it. Collective over this group only."""
+        known, cuts = self.solver.known_values(), itertools.count(1)
+        cut: float | None = sweep.next_cut(known)
+        while cut is not None:
+            nudge = plan.nudge_in(sweep.lower, cut)
+            ends = [(sweep.lower, -nudge), (cut, nudge)]
+            counted = self.group.recounted(plan, Window(sweep.lower, cut, sweep.pairs, below=0), ends)
+            cut = sweep.nearer_cut(counted, known, next(cuts))
+        return sweep.slice_of(counted, known)
+
     def share(
         self, interval: Interval, windows: list[Window], solve: Callable[[Plan, Window], tuple[Plan, Outcome]]
     ) -> list[Outcome]:
@@ -139,17 +152,31 @@ class Search:
         plan, is_alone = group.own(self.plan), len(group.sizes) == 1
         total, before = (plan.request.count or interval.count, self.history.outcomes) if is_alone else (None, ())
 
-        def work() -> None:
+        def solve_one(window: Window, pending: list[Window]) -> Outcome:
             nonlocal plan
-            for place, window in enumerate(share):
-                settled = History((*before, *outcomes)).settled
-                self.solver.reporter.begin_window(settled, share[place:] + later, total)
-                started, first = group.problem.monitor.seconds, plan.method
-                plan, outcome = solve(plan, window)
-                outcomes.append(replace(outcome, seconds=group.problem.monitor.seconds - started))
-                plan = plan if plan.method is first else replace(plan, method=for_the_next_window(first, plan.method))
-                if outcome.covers and (later or not is_alone) and outcome.window not in self._earlier:
-                    journal.add_window(outcome, interval.stops_short)
+            self.solver.reporter.begin_window(History((*before, *outcomes)).settled, [window, *pending], total)
+            started, first = group.problem.monitor.seconds, plan.method
+            plan, outcome = solve(plan, window)
+            outcomes.append(replace(outcome, seconds=group.problem.monitor.seconds - started))
+            plan = plan if plan.method is first else replace(plan, method=for_the_next_window(first, plan.method))
+            if outcome.covers and (later or window.ahead or not is_alone) and outcome.window not in self._earlier:
+                journal.add_window(outcome, interval.stops_short)
+            return outcome
+
+        def work() -> None:
+            for place, window in enumerate(share, 1):
+                if not (sweep := Sweep(plan, window)).is_worthwhile:
+                    solve_one(window, share[place:] + later)
+                    continue
+                while not sweep.is_over:
+                    part = self._next_slice(plan, sweep)
+                    outcome = solve_one(part, sweep.after(part) + share[place:] + later)
+                    if not (outcome.covers and plan.slice_pairs):
+                        raise Failure(Ending.CROWDED)
+                    sweep.move_past(outcome.window)
+                self.solver.spare_blocks.clear()
+                if sweep.lower < window.upper:
+                    outcomes[-1] = replace(outcomes[-1], ending=Ending.ENOUGH)
 
         failures, reports, methods = zip(*group.from_each((group.apart(work), outcomes, plan.method)), strict=True)
         outcomes = [outcome for report in reports for outcome in report]

@@ -23,7 +23,7 @@ from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
 from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.kernels.supernodes import BLOCK
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.planning.blocks import lanczos_budget_for
 from eed_mpi.planning.choice import Method
 from eed_mpi.planning.methods import block_budget_for, budget_for, transform_scope
@@ -35,7 +35,7 @@ from eed_mpi.results.journal import Journal
 from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.block_search import BlockSearch
-from eed_mpi.search.lanczos_search import lanczos_candidates
+from eed_mpi.search.lanczos_search import lanczos_candidates, slice_candidates
 from eed_mpi.search.reporter import Reporter
 from eed_mpi.search.start_in_window import StartInWindow
 from eed_mpi.surveys.preconditioned import new_block_solver
@@ -70,12 +70,21 @@ class WindowSolver:
         self._normals = (problem.rows.normal(seed[0], draw, digest, 0, 1) for draw in itertools.count(1))
         self.block_solver: Lobpcg | None = None
         self.lanczos: BlockLanczos | None = None  # the survey's, until the first window
+        self.spare_blocks: list[Floats] = []  # that one slice of a sweep leaves for the next
         self._known_to_the_block = 0  # the deflated pairs that its vectors are orthogonal to
         self.starts: list[Floats] = []  # vectors from which the next window's first runs begin
         self.spans: list[Window] = []  # that the transforms were built for, as the basis's records number them
         self.deflated = AcceptedPairs()  # the basis's active ones
         self.has_set_aside = False  # then some pairs were found without deflating others, and may overlap them
         self._built_for: Method | None = None  # None if the operator's transform must be built again
+
+    def _activate(self, chosen: Mask) -> None:
+        """Deflate these of all the pairs. They are measured again only if some had been set aside. Collective."""
+        places = {number: place for place, number in enumerate(self.basis.records["order_found"].tolist())}
+        self.basis.activate(chosen)
+        kept = np.array([places.get(number, -1) for number in self.basis.records["order_found"].tolist()], int)
+        self.deflated = accepted_pairs_of(self.problem, self.basis) if (kept < 0).any() else self.deflated.subset(kept)
+        self.has_set_aside = True
 
     def _open(self, plan: Plan, window: Window) -> Window:
         """Deflate the pairs found so far in and beside the window, and return its span. Collective.
@@ -94,8 +103,7 @@ class WindowSolver:
         (lower, upper), records = neighbourhood(plan, window), basis.all_records
         near = (records["value"] + records["radius"] >= lower) & (records["value"] - records["radius"] <= upper)
         while near.sum() != basis.count or not near[basis.total - basis.count :].all():
-            basis.activate(near)
-            self.deflated, self.has_set_aside = accepted_pairs_of(self.problem, basis), True
+            self._activate(near)
             # Two windows can both find a pair beyond their ends. It must be deflated, and counted, once.
             repeated = self.problem.rows.agreed(self.deflated.overlaps() > _SAME_PAIR)
             near = np.append(np.zeros(basis.total - basis.count, bool), ~repeated)
@@ -157,15 +165,18 @@ class WindowSolver:
         if (budget := lanczos_budget_for(plan, window, coordinator.found, inverse.shift)) is None:
             return False
         if lanczos is None or lanczos.shift != inverse.shift or before:
-            lanczos = BlockLanczos(problem, np.array([next(self._draws) for _ in range(BLOCK)]), self.basis.vectors)
+            start = np.array([next(self._draws) for _ in range(BLOCK)])
+            lanczos = BlockLanczos(problem, start, self.basis.vectors, self.spare_blocks if window.ahead else None)
 
         def must_stop() -> bool:
             tick()
             return problem.monitor.must_stop(operator.applications + lanczos.steps)
 
-        self.starts = self._admit(
-            lanczos_candidates(lanczos, inverse, coordinator, budget, must_stop), coordinator, tick
-        )
+        if window.ahead and inverse.shift == window.upper:
+            candidates = slice_candidates(lanczos, inverse, coordinator, budget, window.ahead[1], must_stop)
+        else:
+            candidates = lanczos_candidates(lanczos, inverse, coordinator, budget, must_stop)
+        self.starts = self._admit(candidates, coordinator, tick)
         operator.use(inverse, coordinator.mu)
         return self.basis.count >= before + BLOCK and math.isfinite(coordinator.missing)
 
@@ -202,12 +213,14 @@ class WindowSolver:
             operator.use(operator.transform, coordinator.mu)
         known = basis.count
         while self._invert_in_blocks(plan, window, coordinator, tick) and not problem.monitor.reason:
-            pass
+            window = replace(window, ahead=window.ahead and (0, window.upper))
         if coordinator.done:
             return None
         if basis.count > known and problem.monitor.reason:
             return Ending.INTERRUPTED
-        if basis.count > known and not self._use_transform(plan, window, coordinator):  # not from the upper end
+        self.spare_blocks.clear()
+        needs_a_shift = basis.count > known or window.ahead  # that does not lie at the upper end
+        if needs_a_shift and not self._use_transform(plan, replace(window, ahead=None), coordinator):
             return Ending.UNINVERTIBLE
         self.starts = (warm.hint() if warm and coordinator.found < warm.count else []) or self.starts
         budget = budget_for(plan, window, operator.transform.rate, self.krylov.basis, (coordinator.found, basis.total))
@@ -218,6 +231,10 @@ class WindowSolver:
             if len(step.accepted):
                 self._add_step(tick, len(step.accepted))
         return None
+
+    def known_values(self) -> Floats:
+        """Ascending, of the pairs that have been found, and of saved ones that are yet to be taken."""
+        return np.sort(np.r_[self.basis.all_records["value"], self._saved.waiting()])
 
     def solve(self, plan: Plan, window: Window) -> Outcome:
         """By the plan's method. Collective."""

@@ -25,7 +25,9 @@ def build_transform(problem: Problem, plan: Plan, window: Window, values: Floats
     if method.transform == "none":
         return Identity(problem, 0.0 if problem.space.metric is None else spectrum.top + spectrum.scale)
     if method.transform == "invert":
-        shifter = TrialShifts(problem, plan.accuracy_in(lower, upper), method.without_pivoting)
+        shifter = TrialShifts(
+            problem, plan.accuracy_in(lower, upper), method.without_pivoting, sweeps=bool(window.ahead)
+        )
         design = design_inverse(shifter, plan, window, values, ratio)
         return Invert(problem, spectrum, design) if design else None
     prices, count, (bottom, top) = plan.survey.prices, max(1.0, window.estimate), spectrum.enclosure

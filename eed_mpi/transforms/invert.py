@@ -20,6 +20,7 @@ _POWER_STEPS = 3
 _MOST_SLACK = 50
 _NARROW = 0.05  # of the spectrum's width
 _ERROR_SHARE = 1e-3  # of the tolerance, that the solves' backward error may use up
+_SHARE_IN_A_SWEEP = 0.03  # whose pairs are made orthonormal whatever that error is
 _ACCURATE_SOLVE = 4e-15
 
 
@@ -74,7 +75,8 @@ class Invert(Transform):
 class TrialShifts:
     """A problem's factorization, as the planner's `Shifter`. Collective throughout."""
 
-    def __init__(self, problem: Problem, accuracy: Accuracy, without_pivoting: bool) -> None:
+    def __init__(self, problem: Problem, accuracy: Accuracy, without_pivoting: bool, *, sweeps: bool = False) -> None:
+        self._share = _SHARE_IN_A_SWEEP if sweeps and not accuracy.graded else _ERROR_SHARE
         self._problem, self._factorization = problem, problem.factorization
         self._accuracy, self._without_pivoting = accuracy, without_pivoting
 
@@ -96,7 +98,7 @@ class TrialShifts:
 
     def can_invert(self, shift: float) -> bool:
         accuracy = self._accuracy
-        error = max(_ACCURATE_SOLVE, _ERROR_SHARE * accuracy.tol * (1e-3 if accuracy.graded else 1))
+        error = max(_ACCURATE_SOLVE, self._share * accuracy.tol * (1e-3 if accuracy.graded else 1))
         return self._factorization.invert_at(shift, self._without_pivoting, error, checked=accuracy.graded)
 
     def inverse_norm(self) -> float:

@@ -1,0 +1,105 @@
+"""Sweeps with tiny slices, so that cuts fall in clusters and gaps, against dense LAPACK. Collective.
+
+Usage, for a longer search than the tests make: .venv/bin/python tests/sweeps.py FIRST LAST [KIND]
+"""
+
+import shutil
+import tempfile
+from contextlib import ExitStack, contextmanager
+from unittest import mock
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+from mpi4py import MPI
+from physical import KINDS as PHYSICAL
+from physical import check_physical
+from planted import draw_request, search_seeds, stop_at_a_step
+from spectra import made_complex
+
+import eed_mpi
+from eed_mpi.certificate import stitching
+from eed_mpi.planning import costs
+from eed_mpi.planning.choice import Choice
+
+WORLD = MPI.COMM_WORLD
+KINDS = ("plain", "complex", "pencil", "lumped", "physical")
+
+
+@contextmanager
+def small_slices(pairs, *, sketched=True):
+    """Every model sweeps, however small it is."""
+    with ExitStack() as stack:
+        for owner, name, value in (
+            (costs, "SLICES", (pairs,)),
+            (costs, "_LEAST_FOR_BLOCKS", (0, 0)),
+            (costs, "_LEAST_DIMENSION_FOR_BLOCKS", 1),
+            (costs.Prices, "slice", lambda *_: 1e-9),
+            (Choice, "freely", lambda self, may_start_lower: self.of("invert", "", may_start_lower)),
+            (stitching, "_LEAST_SKETCHED", (2, 0) if sketched else (np.inf, 0)),
+        ):
+            stack.enter_context(mock.patch.object(owner, name, value))
+        yield
+
+
+def clustered(random, n):
+    """Even stretches, gaps, and clusters of exact and of near copies."""
+    steps = random.exponential(1, n) * np.where(random.random(n) < 0.02, 40, 1)
+    for first in random.integers(0, n, random.integers(0, 7)):
+        steps[first : first + random.choice([1, 2, 5, 11, 30])] *= random.choice([0, 0, 1e-11, 1e-7, 1e-3])
+    return (np.cumsum(steps) - random.choice([0, steps[0], n / 3])) * 10.0 ** random.integers(-3, 4)
+
+
+def draw_problem(random, seed, kind):
+    """K, M and the finite eigenvalues. A lumped mass leaves a chain of massless rows hanging on the others."""
+    values = clustered(random, n := int(random.integers(150, 330)))
+    rotation = la.qr(random.standard_normal((n, n)))[0]
+    stiffness, mass = rotation * values @ rotation.T, None
+    if kind == "complex":
+        stiffness = made_complex(seed, stiffness)[0]
+    if kind == "pencil":
+        root = np.diag(random.uniform(1, 3, n)) + np.diag(random.uniform(0, 0.5, n - 1), 1)
+        stiffness, mass = root.T @ stiffness @ root, root.T @ root
+    if kind == "lumped":
+        ties = np.c_[random.standard_normal((20, n)) / n**0.5, -np.eye(20)]
+        stiffness = la.block_diag(stiffness, np.zeros((20, 20))) + np.abs(values).max() * ties.T @ ties
+        mass = sp.diags(np.r_[np.ones(n), np.zeros(20)])
+    return (stiffness + stiffness.conj().T) / 2, mass, values
+
+
+def assert_right_sweep(result, stiffness, mass, expected, size):
+    assert result.proven and result.count == len(expected), result.warnings
+    assert (np.abs(result.eigenvalues - expected) <= result.error_radii + 1e-12 * size).all()
+    assert result.error_radii.max(initial=0) <= 1e-6 * size
+    assert sum(window["count"] for window in result.summary["windows"]) == result.count
+    vectors = result.eigenvectors()
+    weighed = vectors if mass is None else mass @ vectors
+    assert np.abs(stiffness @ vectors - weighed * result.eigenvalues).max(initial=0) <= 1e-6 * size
+    omega = np.linalg.norm(vectors.conj().T @ weighed - np.eye(result.count))
+    assert omega <= min(2 * result.certificate.omega + 1e-12, 5e-8 * result.count**0.5)
+
+
+def check_sweep(seed, kind):
+    random = np.random.default_rng([seed, 7])
+    with ExitStack() as stack:
+        stack.enter_context(small_slices(int(random.choice([6, 10, 16])), sketched=kind != "physical" and seed % 3))
+        if kind == "physical":
+            return check_physical(seed, random.choice(list(PHYSICAL)))
+        stiffness, mass, values = draw_problem(random, seed, kind)
+        request, expected = draw_request(random, values, np.full(len(values), 1e-6 * np.abs(values).max()))
+        options = {"mass": mass, **request}
+        if random.random() < 0.3:
+            folder = WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)
+            stack.callback(shutil.rmtree if WORLD.rank == 0 else str, folder)
+            options |= {"out": folder, "resume": True}
+            stop_at_a_step(stiffness, random.integers(1, 9), options | {"groups": random.integers(1, WORLD.size + 1)})
+        result = eed_mpi.solve(stiffness, groups=int(random.integers(1, WORLD.size + 1)), **options)
+        assert_right_sweep(result, stiffness, mass, expected, np.abs(values).max())
+        if "out" in options:
+            checked = eed_mpi.verify(options["out"], stiffness, mass=mass)
+            assert checked.ok and checked.proven, checked.faults
+        return result
+
+
+if __name__ == "__main__":
+    search_seeds(check_sweep, KINDS)
