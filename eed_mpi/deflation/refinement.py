@@ -14,6 +14,7 @@ from eed_mpi.problems.ritz import rayleigh_ritz
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.transforms.chebyshev import BandChebyshev
 
+_NEAREST = 6
 _MIXED = 1e-3  # of the window's width: a residual this large comes from a second eigenvector, not from noise
 
 
@@ -32,6 +33,19 @@ def smooth(problem: Problem, apply_all: Callable[[Floats], None], vectors: Float
     """In place. A further product with a transformed operator removes the errors that A would magnify. Collective."""
     for _ in range(problem.purifications):
         apply_all(vectors)
+
+
+def straighten(operator: DeflatedOperator, shift: float, vectors: Floats) -> None:
+    """A solve leaves its rounding errors along the eigenvectors nearest to its shift. This removes them. Collective.
+
+    Those are among the deflated vectors, or else are the first of these.
+    """
+    space, basis = operator.problem.space, operator.basis
+    space.normalize(vectors[:_NEAREST])
+    known = np.argsort(np.abs(basis.records["value"] - shift), kind="stable")[:_NEAREST]
+    nearest = np.r_[basis.vectors[known], vectors[:_NEAREST]]
+    along = space.inner(vectors, nearest).conj()
+    vectors -= space.combine(np.tril(along, len(known) - 1), nearest)
 
 
 def realign(operator: DeflatedOperator, coordinator: Coordinator, pairs: Candidates) -> Candidates:

@@ -12,6 +12,7 @@ LARGEST_BASIS = 320  # unless the user says otherwise
 LONGEST_VIEW = LARGEST_BASIS // 8 - 6  # steps of block Lanczos; a view cannot restart, and the search adds a few
 PLAIN_BASIS = 128  # with no transform, where restarts are many and the dense work is everything
 WORTH_GROUPING = 0.5  # seconds of work, from which copying the matrix to groups and joining their pairs pays
+UNEVEN_GROUPS = 1.08  # the most that one group sweeps, beside an equal share
 FEW_PAIRS = 32  # up to which an operator's products outweigh the dense work
 TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner

@@ -17,7 +17,6 @@ MOST_IN_ONE_WINDOW = 50  # pairs of a count, beyond which several windows repay 
 
 _NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
 _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
-_UNEVEN = 1.1
 _NARROWEST = 20  # margins
 _OVERFILL, _LEAST_CAPACITY = 2.0, 100  # a window is split if it holds so many times its planned pairs, and so many
 
@@ -81,7 +80,7 @@ class Plan:
     def capacity(self) -> float:
         """The pairs above which a window is split. A filter at the low end serves any number."""
         if self.slice_pairs:  # so does a sweep, but groups need even shares
-            return _UNEVEN * self.pairs / self.groups if self.groups > 1 else math.inf
+            return costs.UNEVEN_GROUPS * self.pairs / self.groups if self.groups > 1 else math.inf
         splits = self.method.inverts_first or math.isfinite(self.cuts[-2])
         return max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf
 

@@ -125,9 +125,8 @@ def _from_above(shifter: Shifter, view: Spectrum, window: Window) -> InverseDesi
 def _from_the_cut(shifter: Shifter, plan: Plan, window: Window) -> InverseDesign | None:
     """With the factor that has counted a slice of a sweep, unless that lies too near an eigenvalue."""
     shift, reach = window.upper, window.upper - plan.start_of(window.lower, window.upper)
-    serves = (
-        shifter.shift == shift and shifter.can_invert(shift) and 0 < reach * shifter.inverse_norm() <= _STEEPEST_CUT
-    )
+    steepest = _STEEPEST_CUT / (10 if plan.spectrum.graded else 1)  # radii through the inverse grow with it
+    serves = shifter.shift == shift and shifter.can_invert(shift) and 0 < reach * shifter.inverse_norm() <= steepest
     return InverseDesign(shift, reach, inside=True) if serves else None
 
 

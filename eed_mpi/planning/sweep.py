@@ -16,10 +16,10 @@ from eed_mpi.planning.plan import Plan
 _WORTH_SWEEPING = 1.25  # slices
 _BELOW = 0.62  # of the new pairs of a run. They come sooner there, since the known ones leave a gap under them
 _SPARE = 3  # pairs beyond the last wanted one, which show the gap above it
-_CLEAR = 20  # margins, that a gap must span to take a cut
+_CLEAR = 1e3  # nudges, that a gap must span to take a cut
 _OFF_CENTRE = 0.4863  # of a gap
 _OVERFULL = 1.25  # slices missing under one shift, beyond which a nearer one is the better buy
-_MOST_CUTS = 4  # for one slice
+_MOST_CUTS = 5  # for one slice
 
 
 class Sweep:
@@ -48,7 +48,7 @@ class Sweep:
     def _step_past(self, front: float, known: Floats, pairs: float) -> float:
         """That should span so many more pairs."""
         plan, recent = self._plan, known[known <= front][-self.pairs // 2 :]
-        least = _CLEAR * plan.accuracy_in(front, front).margin
+        least = _CLEAR * plan.nudge_in(front, front)
         if len(recent) == self.pairs // 2 and front - recent[0] > least * len(recent):
             return float(front - recent[0]) / len(recent) * pairs
         return max(plan.spectrum.value_at(plan.spectrum.count_below(front) + pairs) - front, least)
@@ -59,7 +59,7 @@ class Sweep:
             return window.upper
         if len(ahead) > (last := int(min(self.missing, 2 * self.pairs))):  # these need only be confirmed
             gaps = np.diff(ahead[last - 1 :])
-            for place in np.flatnonzero(gaps > _CLEAR * self._plan.accuracy_in(ahead[0], ahead[-1]).margin)[:1]:
+            for place in np.flatnonzero(gaps > _CLEAR * self._plan.nudge_in(ahead[0], ahead[-1]))[:1]:
                 return float(ahead[last - 1 + place] + _OFF_CENTRE * gaps[place])
         front, left = (
             ahead[-1] if len(ahead) else self._plan.start_of(self.lower, window.upper),
@@ -77,7 +77,7 @@ class Sweep:
         if (missing := (counted.count or 0) - len(held)) <= _OVERFULL * self.pairs:
             return None
         front = held[-1] if len(held) else self._plan.start_of(self.lower, counted.upper)
-        if cuts == _MOST_CUTS or not self._plan.can_cut(front, counted.upper):
+        if cuts == _MOST_CUTS or counted.upper - front < _CLEAR * self._plan.nudge_in(front, counted.upper):
             raise Failure(Ending.CROWDED)
         self._step = float(counted.upper - front) * _BELOW * self.pairs / missing
         return float(front + self._step)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import BADLY_GRADED
 from eed_mpi.planning.interval import CHEAPER_THAN_A_COUNT, Interval
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
@@ -90,7 +91,10 @@ def _cut_in(plan: Plan, window: Window, capacity: float, counts: Counts, history
         ]
         return max(fitting, default=min(known)), True
     under, over = counts.idle_cuts(window, _width(plan, window)) if plan.counting else (len(stalls),) * 2
-    cut = plan.cut_between(lower, upper, leaning_share(0 if under and over else under - over))
+    share = leaning_share(0 if under and over else under - over)
+    if plan.slice_pairs and count > capacity and not (under or over):  # one group's part of a sweep
+        share = capacity / costs.UNEVEN_GROUPS / count
+    cut = plan.cut_between(lower, upper, share)
     is_new = lower < cut < upper and cut not in counts and plan.can_cut(lower, upper)
     can_split = is_new and under + over < 3 * _MOST_IDLE_CUTS
     is_too_full = count > capacity and (bool(stalls) or under + over < _MOST_IDLE_CUTS)

@@ -16,7 +16,7 @@ from eed_mpi.deflation.eigensolver import Eigensolver
 from eed_mpi.deflation.loop import deflate
 from eed_mpi.deflation.measurement import accepted_pairs_of
 from eed_mpi.deflation.pairs import AcceptedPairs
-from eed_mpi.deflation.refinement import smooth
+from eed_mpi.deflation.refinement import smooth, straighten
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.deflation.start import Start
 from eed_mpi.eigensolvers.block_lanczos import BlockLanczos
@@ -152,6 +152,7 @@ class WindowSolver:
         def labelled(block: Floats) -> tuple[Floats, None]:
             if coordinator.target.accuracy.graded:  # measuring through the inverse would hide errors in massless rows
                 smooth(self.problem, self.operator.transform.apply_all, block)
+                straighten(self.operator, self.problem.factorization.shift, block)
             return block, None
 
         return admit(self.operator, coordinator, map(labelled, candidates), partial(self._add_step, tick))
