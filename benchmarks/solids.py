@@ -112,6 +112,15 @@ def everyday(_: Path) -> None:
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
 
 
+def many(_: Path) -> None:
+    """What a mode costs among hundreds and among thousands."""
+    print_header("Model", "rows", "modes", "seconds", "ms a mode", "factorizations", "ω")
+    for count in (500, 2000):
+        own = ours(*model("thin plate").arguments(count))
+        figures = 1e3 * own.seconds / count, own.report["factorizations"], f"{own.report['omega']:.0e}"
+        print_row("thin plate", f"{model('thin plate').rows:,}", count, own.seconds, *figures)
+
+
 def intervals(_: Path) -> None:
     """The same modes by an upper end, whose count's factor can also solve."""
     print_header("Model", "rows", "`--count 20`, s", "`--upper`, s", "factorizations")
@@ -223,6 +232,7 @@ if __name__ == "__main__":
         __doc__,
         large,
         everyday,
+        many,
         intervals,
         multipliers,
         two_ranks,

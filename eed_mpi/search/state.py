@@ -68,7 +68,8 @@ class Search:
     def fall_back(self, failure: Failure) -> bool:
         """To another plan, if there is one."""
         if (plan := fallback(self.plan, failure)) is not None:
-            self.history, self.plan = self.history if plan.method is self.plan.method else History(), plan
+            still_holds = plan.method is self.plan.method or failure.ending is Ending.CROWDED
+            self.history, self.plan = self.history if still_holds else History(), plan
         return plan is not None
 
     def next_interval(self) -> Interval | None:
