@@ -139,7 +139,8 @@ class Factorizers:
         first, nnz = order.found, self._matrix.nnz
         # In a flat shell, stretching and bending are not coupled, and whole nodes would join them.
         may_part = self._node_size > 1 and self._fill < _WELL_FILLED and self._can_gather(nnz)
-        by_rows = may_part and self._pays(costs.analysis(nnz, nnz), affordable, first) and self._search_order(1)
+        seconds = costs.analysis(self._edges * self._node_size, nnz)  # alike rows are soon eliminated together
+        by_rows = may_part and self._pays(seconds, affordable, first) and self._search_order(1)
         if by_rows and by_rows.found.flops < _ROWS_ADVANTAGE * first.flops:
             order = self._order = by_rows
             vars(self)["_node_size"] = 1
