@@ -203,7 +203,8 @@ class WindowSolver:
         if plan.method.preconditioner and window.lower == -math.inf:
             return self._search_in_blocks(plan, window, coordinator, tick)
         self.block_solver = None  # whose memory Krylov-Schur may need
-        if operator.applications and problem.monitor.must_stop():
+        has_worked = operator.applications or basis.total > self.journal.resumed  # every job must get somewhere
+        if has_worked and problem.monitor.must_stop():
             return Ending.INTERRUPTED
         if (warm := StartInWindow(self._start, operator, plan, window)) and not plan.spectrum.graded:
             self._take_in(warm, coordinator, tick)

@@ -79,6 +79,20 @@ def test_a_resumed_sweep_finds_no_pair_again(folder):
 
 
 @pytest.mark.usefixtures("slices_of_32")
+def test_no_slice_begins_after_the_time_limit(monkeypatch):
+    """The clock jumps past the limit as the second slice is announced."""
+    clock = [0.0]
+    monkeypatch.setattr(Monitor, "seconds", property(lambda _: clock[0]))
+
+    def watch(now):
+        clock[0] = 11.0 if now.window > 1 else 0.0
+
+    with pytest.warns(eed_mpi.IncompleteWarning):
+        result = eed_mpi.solve(K, mass=M, count=200, groups=1, max_seconds=10, progress=watch)
+    assert result.count and all(row["seconds"] == 0 for row in result.history)
+
+
+@pytest.mark.usefixtures("slices_of_32")
 def test_verify_measures_what_was_estimated(folder):
     result = eed_mpi.solve(K, mass=M, count=200, out=folder)
     checked, vectors = eed_mpi.verify(folder, K, mass=M), result.eigenvectors()
