@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from eed_mpi.certificate.bounds import Pairs
 from eed_mpi.certificate.sketch import SketchedPairs, sketched_overlaps
 from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.measurement import accepted_pairs_of, measure
@@ -77,14 +78,13 @@ def _mend(
     return basis.steps - before
 
 
-def stitch(
-    problem: Problem, plan: Plan, basis: DeflationBasis, windows: list[Window]
-) -> tuple[AcceptedPairs | SketchedPairs, int]:
+def stitch(problem: Problem, plan: Plan, basis: DeflationBasis, windows: list[Window]) -> tuple[Pairs, int]:
     """All pairs in the basis's order, and the steps that were added. `windows` are those of its records. Collective."""
     options, tol, steps = plan.survey.options, plan.method.accuracy.tol, 0
     if basis.total >= _LEAST_SKETCHED[0] and problem.rows.n * basis.total**2 >= _LEAST_SKETCHED[1]:
         # A tolerance that we have tightened is there to resolve the values. The vectors need no more than the usual.
-        allowed, sketch = _OVERLAP_SHARE * (options.tol or max(tol, USUAL_TOL)), _sketch(problem, basis, options.seed)
+        asked = options.tol or max(tol, min(USUAL_TOL, plan.request.loosest_tol))
+        allowed, sketch = _OVERLAP_SHARE * asked, _sketch(problem, basis, options.seed)
         if sketch.squares.max() > 2 * allowed**2:
             basis.activate(sketched_overlaps(problem, basis.all_vectors, options.seed, basis.total) > allowed**2 / 2)
             suspects = accepted_pairs_of(problem, basis, with_projection=False)

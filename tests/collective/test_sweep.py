@@ -14,6 +14,7 @@ from sweeps import KINDS, assert_right_sweep, check_sweep, small_slices
 
 import eed_mpi
 from eed_mpi.certificate.sketch import sketched_overlaps
+from eed_mpi.linalg import eigsh
 from eed_mpi.problems.routes import problem_for
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
@@ -102,6 +103,13 @@ def test_verify_measures_what_was_estimated(folder):
         (folder / "summary.json").write_text(json.dumps(result.summary | {"omega": checked.omega / 30}))
     WORLD.Barrier()
     assert "not orthonormal" in eed_mpi.verify(folder, K, mass=M).faults[0]
+
+
+@pytest.mark.usefixtures("slices_of_32")
+def test_eigsh_keeps_its_full_precision_across_slices():
+    values, vectors = eigsh(grid(6000), 200, which="SA")
+    np.testing.assert_allclose(values, laplace_eigenvalues(6000)[:200], atol=1e-13)
+    assert np.abs(vectors.T @ vectors - np.eye(200)).max() < 1e-11
 
 
 @pytest.mark.parametrize("pair", [(3, 250), (100, 101), (7, 7)], ids=["far", "near", "length"])
