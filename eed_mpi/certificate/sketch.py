@@ -1,7 +1,7 @@
 """The overlaps of many pairs, estimated at a cost for each that does not depend on the others.
 
 For a matrix Ω of normal numbers with the variance 1/columns, ‖Ωᵀx‖² estimates ‖x‖². So the few random sums S = V̂Ω
-stand in for all of V̂, in SᵀMv = Ωᵀ(V̂ᵀMv). See Martinsson and Tropp, Acta Numerica 29, 2020, section 4.
+stand in for all of V̂, in SᵀMv = Ωᵀ(V̂ᵀMv).
 """
 
 import math

@@ -37,7 +37,7 @@ def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
 def plan_within_memory(problem: Problem, survey: Survey) -> Plan:
     """A factor takes its room from the basis, and is given up if the pairs themselves need that room. Collective."""
     plan = make_plan(survey)
-    if not (plan.factorizes):
+    if not plan.factorizes:
         return plan
     room = survey.room - problem.factorization.bytes / _vector_bytes(problem.matrix, 0, "distributed")
     if room >= plan.pairs + LEAST_BASIS or plan.spectrum.graded:

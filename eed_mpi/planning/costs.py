@@ -107,6 +107,11 @@ class FactorPrice:
     solve: float
     speed_up: float = 1.0  # that is in these prices, over those of one rank
 
+    @property
+    def solve_in_blocks(self) -> float:
+        """For eight vectors at once."""
+        return (1.2 if self.without_pivoting else 2.2) * self.solve
+
     def shared(self, speed_up: float) -> "FactorPrice":
         times = speed_up / self.speed_up
         return FactorPrice(self.without_pivoting, self.setup, self.factor / times, self.solve / times, speed_up)
@@ -165,11 +170,7 @@ class Prices:
 
     def block_step(self, price: FactorPrice, count: float) -> float:
         """Of block Lanczos, in a run for so many pairs."""
-        return (
-            (1.2 if price.without_pivoting else 2.2) * price.solve
-            + self.rows * (2e-7 + 7e-10 * block_basis(count))
-            + 20 * _CALL
-        )
+        return price.solve_in_blocks + self.rows * (2e-7 + 7e-10 * block_basis(count)) + 20 * _CALL
 
     def inverse_window(self, count: float, rate: ConvergenceRate, price: FactorPrice) -> float:
         if not self.prefers_blocks(price):
@@ -182,7 +183,7 @@ class Prices:
     def slice(self, price: FactorPrice, pairs: int) -> float:
         """Of a sweep: one factorization, and the block steps that bring so many pairs."""
         steps = slice_basis(pairs) / 8
-        step = (1.2 if price.without_pivoting else 2.2) * price.solve + self.rows * (6e-8 + 3e-10 * 8 * steps)
+        step = price.solve_in_blocks + self.rows * (6e-8 + 3e-10 * 8 * steps)
         dense = 6 * self.rows * pairs**2 + 100 * (8 * steps) ** 3
         return price.total(1, 6) - price.setup + steps * (step + 20 * _CALL) + dense / _DENSE_FLOPS
 

@@ -39,9 +39,8 @@ class Window:
     enough: float = math.inf  # pairs at which to stop, whatever is left
     is_trial: bool = False  # whether it is searched before any count, to see where one should be made
     can_split: bool = False
-    ahead: tuple[int, float] | None = (
-        None  # for a slice of a sweep: how many pairs to bring from above, and up to where
-    )
+    # For a slice of a sweep: how many pairs to bring from above, and up to where.
+    ahead: tuple[int, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,12 @@ import numpy as np
 
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.outcomes import Ending, Failure, Window
-from eed_mpi.planning.plan import Plan
+from eed_mpi.planning.plan import Plan, leaning_share
 
 _WORTH_SWEEPING = 1.25  # slices
 _BELOW = 0.62  # of the new pairs of a run. They come sooner there, since the known ones leave a gap under them
 _SPARE = 3  # pairs beyond the last wanted one, which show the gap above it
 _CLEAR = 1e3  # nudges, that a gap must span to take a cut
-_OFF_CENTRE = 0.4863  # of a gap
 _OVERFULL = 1.25  # slices missing under one shift, beyond which a nearer one is the better buy
 _MOST_CUTS = 5  # for one slice
 
@@ -60,11 +59,9 @@ class Sweep:
         if len(ahead) > (last := int(min(self.missing, 2 * self.pairs))):  # these need only be confirmed
             gaps = np.diff(ahead[last - 1 :])
             for place in np.flatnonzero(gaps > _CLEAR * self._plan.nudge_in(ahead[0], ahead[-1]))[:1]:
-                return float(ahead[last - 1 + place] + _OFF_CENTRE * gaps[place])
-        front, left = (
-            ahead[-1] if len(ahead) else self._plan.start_of(self.lower, window.upper),
-            self.missing - len(ahead),
-        )
+                return float(ahead[last - 1 + place] + leaning_share(0) * gaps[place])
+        front = ahead[-1] if len(ahead) else self._plan.start_of(self.lower, window.upper)
+        left = self.missing - len(ahead)
         # A count's last slice must end beyond its last pair. An interval's own end has been counted already.
         ends_here = math.isfinite(window.enough) and left <= self.pairs
         step = self._step_past(front, known, max(left, 0) + _SPARE if ends_here else _BELOW * min(left, self.pairs))
