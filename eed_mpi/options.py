@@ -81,6 +81,8 @@ class Options:
     warm_start: bool = True
     groups: int | None = None
     out: Any = None
+    vectors: bool = True
+    rows: Any = None
     resume: bool = False
     overwrite: bool = False
     max_seconds: float | None = None

@@ -2,11 +2,12 @@
 
 import re
 
-_WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch groups out max-seconds memory to"
+_WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch groups out max-seconds memory rows to"
 _WITH_NAMES = "transform factor completeness preconditioner"
 _SWITCHES = "largest hertz laplacian normalized symmetrize resume overwrite drop-fixed"
+_FLAGS = f"no-drop-fixed no-vectors {_WITH_VALUES} {_WITH_NAMES} {_SWITCHES}".split()
 _FLAG = re.compile(
-    rf"(?<![^\s(])--(no-drop-fixed|{'|'.join(f'{_WITH_VALUES} {_WITH_NAMES} {_SWITCHES}'.split())})(?![\w/-])"
+    rf"(?<![^\s(])--({'|'.join(_FLAGS)})(?![\w/-])"
     r"(?: ([A-Z]+|\d[\d.e+-]*(?<!\.)|auto|none|chebyshev|invert|distributed|inertia)\b|(?=( is\b)))?"
 )
 
@@ -26,8 +27,8 @@ def use_flags() -> None:
 def _keyword(found: re.Match[str]) -> str:
     flag, value, is_described = found.groups()
     name = flag.replace("-", "_")
-    if flag == "no-drop-fixed":
-        return "drop_fixed=False"
+    if flag.startswith("no-"):
+        return f"{name.removeprefix('no_')}=False"
     if flag in _SWITCHES.split():
         keyword = name if is_described else f"{name}=True"
         return f"{keyword} {value}" if value else keyword

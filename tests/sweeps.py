@@ -11,19 +11,20 @@ from unittest import mock
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
+from loads import check_random_load
 from mpi4py import MPI
 from physical import KINDS as PHYSICAL
 from physical import check_physical
-from planted import draw_request, search_seeds, stop_at_a_step
+from planted import check_planted, draw_request, search_seeds, stop_at_a_step
 from spectra import made_complex
 
 import eed_mpi
-from eed_mpi.certificate import stitching
-from eed_mpi.planning import costs
-from eed_mpi.planning.choice import Choice
+from eed_mpi.certificate import sketch
+from eed_mpi.planning import choice, costs
+from eed_mpi.planning.choice import Choice, Survey
 
 WORLD = MPI.COMM_WORLD
-KINDS = ("plain", "complex", "pencil", "lumped", "physical")
+KINDS = ("plain", "complex", "pencil", "lumped", "physical", "windows", "planted", "buckling")
 
 
 @contextmanager
@@ -36,10 +37,30 @@ def small_slices(pairs, *, sketched=True):
             (costs, "_LEAST_DIMENSION_FOR_BLOCKS", 1),
             (costs.Prices, "slice", lambda *_: 1e-9),
             (Choice, "freely", lambda self, may_start_lower: self.of("invert", "", may_start_lower)),
-            (stitching, "_LEAST_SKETCHED", (2, 0) if sketched else (np.inf, 0)),
+            (sketch, "_LEAST_SKETCHED", (2, 0) if sketched else (np.inf, 0)),
         ):
             stack.enter_context(mock.patch.object(owner, name, value))
         yield
+
+
+@contextmanager
+def small_windows(pairs):
+    """As if no more fitted in memory."""
+    most_held = property(lambda survey: pairs if survey.sheds else np.inf)
+    with mock.patch.object(Survey, "most_held", most_held), mock.patch.object(choice, "_SMALLEST_WINDOW", 2):
+        yield
+
+
+def new_folder(stack):
+    folder = WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)
+    stack.callback(shutil.rmtree if WORLD.rank == 0 else str, folder)
+    return folder
+
+
+def always_with_a_folder(stack):
+    solve = eed_mpi.solve
+    with_folder = lambda matrix, **options: solve(matrix, **{"out": new_folder(stack), **options})  # noqa: E731
+    stack.enter_context(mock.patch.object(eed_mpi, "solve", with_folder))
 
 
 def clustered(random, n):
@@ -68,10 +89,13 @@ def draw_problem(random, seed, kind):
 
 
 def assert_right_sweep(result, stiffness, mass, expected, size):
-    assert result.proven and result.count == len(expected), result.warnings
+    assert result.complete and result.count == len(expected), result.warnings
+    assert result.proven or result.summary["completeness"]["reason"] == "a probe was asked for"
     assert (np.abs(result.eigenvalues - expected) <= result.error_radii + 1e-12 * size).all()
     assert result.error_radii.max(initial=0) <= 1e-6 * size
     assert sum(window["count"] for window in result.summary["windows"]) == result.count
+    if not result.summary["vectors"]:
+        return
     vectors = result.eigenvectors()
     weighed = vectors if mass is None else mass @ vectors
     assert np.abs(stiffness @ vectors - weighed * result.eigenvalues).max(initial=0) <= 1e-6 * size
@@ -82,22 +106,38 @@ def assert_right_sweep(result, stiffness, mass, expected, size):
 def check_sweep(seed, kind):
     random = np.random.default_rng([seed, 7])
     with ExitStack() as stack:
-        stack.enter_context(small_slices(int(random.choice([6, 10, 16])), sketched=kind != "physical" and seed % 3))
+        pairs = int(random.choice([6, 10, 16]))
+        if kind in ("windows", "planted", "buckling"):
+            stack.enter_context(small_windows(pairs * 3 if kind == "windows" else 3))
+        else:
+            stack.enter_context(small_slices(pairs, sketched=kind != "physical" and seed % 3))
+        if kind in ("physical", "planted", "buckling"):
+            always_with_a_folder(stack)
         if kind == "physical":
+            stack.enter_context(small_windows(3))
             return check_physical(seed, random.choice(list(PHYSICAL)))
+        if kind == "planted":
+            return check_planted(seed, random.choice(["auto", "chebyshev", "invert"]))
+        if kind == "buckling":
+            return check_random_load(seed)
         stiffness, mass, values = draw_problem(random, seed, kind)
         request, expected = draw_request(random, values, np.full(len(values), 1e-6 * np.abs(values).max()))
-        options = {"mass": mass, **request}
-        if random.random() < 0.3:
-            folder = WORLD.bcast(tempfile.mkdtemp() if WORLD.rank == 0 else None)
-            stack.callback(shutil.rmtree if WORLD.rank == 0 else str, folder)
-            options |= {"out": folder, "resume": True}
-            stop_at_a_step(stiffness, random.integers(1, 9), options | {"groups": random.integers(1, WORLD.size + 1)})
+        options = {"mass": mass, "vectors": random.random() < 0.7, **request}
+        if kind == "windows":
+            options |= {
+                "transform": random.choice(["chebyshev", "invert"]),
+                "completeness": random.choice(["inertia", "probe"]),
+            }
+        if random.random() < 0.6:
+            options |= {"out": new_folder(stack), "resume": True}
+            for _ in range(random.integers(3)):
+                groups = random.integers(1, WORLD.size + 1)
+                stop_at_a_step(stiffness, random.integers(1, 12), options | {"groups": groups})
         result = eed_mpi.solve(stiffness, groups=int(random.integers(1, WORLD.size + 1)), **options)
         assert_right_sweep(result, stiffness, mass, expected, np.abs(values).max())
         if "out" in options:
             checked = eed_mpi.verify(options["out"], stiffness, mass=mass)
-            assert checked.ok and checked.proven, checked.faults
+            assert checked.ok and checked.complete, checked.faults
         return result
 
 

@@ -18,7 +18,7 @@ from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Window
 from eed_mpi.planning.plan import fallback, make_plan
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
-from eed_mpi.planning.windows import Counts, moved_ends, share_out, uncounted_ends, windows_for
+from eed_mpi.planning.windows import Counts, moved_ends, uncounted_ends, windows_for
 
 EVEN = np.linspace(1, 100, 5000)
 seeds = st.integers(0, 10**6)
@@ -126,11 +126,6 @@ def test_an_end_moves_off_a_pair_and_a_wrong_count_fails():
     assert lower == 5 and 6 + 1e-6 < upper < 6.001
     with pytest.raises(Failure, match="MISMATCH"):
         ends_for([5.2, 5.5, 5.7])
-
-
-def test_windows_are_shared_by_their_pairs():
-    windows = [Window(place, place + 1, pairs) for place, pairs in enumerate([300, 100, 100, 80])]
-    assert share_out(windows, [], [1, 1]) == [windows[:1], windows[1:]]
 
 
 def methods_after(plan, ending, rejected=()):

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.api.certifying import recertified
+from eed_mpi.api.summary import Summary
 from eed_mpi.certificate.inertia import Counter
+from eed_mpi.certificate.sketch import Sketch, random_sums
 from eed_mpi.errors import MatrixError, OptionError
 from eed_mpi.options import Options
 from eed_mpi.planning import load_factors
 from eed_mpi.planning.load_factors import reciprocal, reciprocal_radii
 from eed_mpi.planning.windows import Counts
+from eed_mpi.problems.gauges import Gauges
 from eed_mpi.problems.problem import Problem
-from eed_mpi.results.result import Result
-
-_SUMMED = ("steps", "resumed", "count")
+from eed_mpi.results.slices import SliceStore
+from eed_mpi.results.vectors import Vectors
 
 
 def furthest_factor(problem: Problem) -> float:
@@ -43,9 +45,9 @@ def _held(problem: Problem, ends: tuple[float, float]) -> float:
     return upper[1] - lower[1] if lower and upper else math.inf
 
 
-def _searches(problem: Problem, options: Options, furthest: float, find: Callable[[Options], Result]) -> list[Result]:
+def _searches(problem: Problem, options: Options, furthest: float, find: Callable[[Options], Summary]) -> list[Summary]:
     """Collective."""
-    parts: list[Result] = []
+    parts: list[Summary] = []
     for lower, upper in intervals(options, furthest):
         missing = options.count and options.count - sum(part.count for part in parts)
         if missing == 0 or not all(part.complete for part in parts):
@@ -58,71 +60,74 @@ def _searches(problem: Problem, options: Options, furthest: float, find: Callabl
     return parts
 
 
-def _joined(problem: Problem, first: Result, second: Result) -> Result:
+def _vectors_of_both(problem: Problem, store: SliceStore, parts: list[Summary]) -> dict[str, Any]:
+    """Or else what stands for them. Collective."""
+    rows, vectors = problem.given.matrix.rows, [part.vectors for part in parts if part.vectors is not None]
+    if all(part.sums is None for part in parts):
+        keys = np.concatenate([each.numbers for each in vectors])
+        return {"vectors": Vectors(rows, keys, np.concatenate([each.held for each in vectors]))}
+    sketch, gauges = Sketch(problem, 0), Gauges(problem, store.kept_rows)
+    overlaps = np.concatenate([part.overlaps for part in parts])
+    for part in parts:
+        sums = random_sums(problem.users.from_the_user(part.held)) if part.sums is None else part.sums
+        overlaps += sketch.join(sums) / max(1, len(overlaps))
+    both = {"overlaps": overlaps, "readings": np.concatenate([part.read_by(gauges) for part in parts]), "vectors": None}
+    if store.folder and store.keeps_vectors:
+        saved = [store.folder.in_checkpoint(each) for each in vectors]
+        both["vectors"] = replace(saved[0], numbers=np.concatenate([each.numbers for each in saved]))
+    return both
+
+
+def _joined(problem: Problem, store: SliceStore, first: Summary, second: Summary) -> Summary:
     """With one certificate for the pairs of both. Collective."""
-    one, other = first.summary, second.summary
-    names = ("eigenvalues", "residuals", "error_radii", "at_end", "_vectors")
-    arrays = {name: np.concatenate([getattr(part, name) for part in (first, second)]) for name in names}
-    result = replace(second, **arrays, found_order=np.r_[first.found_order, first.count + second.found_order])
-    history = [
-        *first.history,
-        *({**row, "step": row["step"] + one["steps"], "count": row["count"] + first.count} for row in second.history),
+    later = second.with_pairs(found_order=first.count + second.pairs["found_order"])
+    steps = [
+        {**row, "step": row["step"] + len(first.history), "count": row["count"] + first.count} for row in second.history
     ]
-    summary = other | {name: one[name] + other[name] for name in (*_SUMMED, "windows")}
-    summary["completeness"] = min(one["completeness"], other["completeness"], key=lambda each: each["proven"])
-    summary["warnings"] = list(dict.fromkeys([*other["warnings"], *one["warnings"]]))
-    summary |= {name: max(one[name], other[name]) for name in ("tol", "scale", "factorizations", "matvecs")}
-    return recertified(problem, replace(result, summary=summary, history=history))
+    work = {name: max(first.work[name], second.work[name]) for name in ("matvecs", "factorizations")}
+    both = replace(
+        second,
+        pairs=np.concatenate([first.pairs, later.pairs]),
+        proven=first.proven and second.proven,
+        warnings=list(dict.fromkeys([*second.warnings, *first.warnings])),
+        tol=max(first.tol, second.tol),
+        scale=max(first.scale, second.scale),
+        history=[*first.history, *steps],
+        windows=[*first.windows, *second.windows],
+        work=second.work | work | {"resumed": first.work["resumed"] + second.work["resumed"]},
+    )
+    return recertified(problem, replace(both, **_vectors_of_both(problem, store, [first, second])))
 
 
 def _factor_or_none(value: float | None) -> float | None:
     return -1 / value if value else None
 
 
-def _in_load_factors(result: Result, problem: Problem, options: Options) -> Result:
+def _in_load_factors(summary: Summary, options: Options) -> Summary:
     """The certificate's norms and shifts stay those of G x = ν K x."""
-    values, summary = result.eigenvalues, result.summary
-    geometric, stiffness = problem.given.matrix, problem.given.mass
-    assert stiffness is not None
-    factors, radii = reciprocal(values), reciprocal_radii(values, result.error_radii)
-    ends = {
-        name: end if end is not None and math.isfinite(end) else None
-        for name in ("lower", "upper")
-        for end in [getattr(options, name)]
-    }
-    windows = [
-        row | {end: _factor_or_none(row[end]) or 0.0 for end in ("lower", "upper")} for row in summary["windows"]
-    ]
-    summary = summary | ends | {"requested_count": options.count, "windows": windows}
-    summary |= {"matrix": stiffness.name, "nnz": stiffness.nnz, "mass": None, "buckling": geometric.name}
-    summary |= {
-        "eigenvalues": factors.tolist(),
-        "error_radii": radii.tolist(),
-        "at_end": np.flatnonzero(result.at_end).tolist(),
-    }
-    # Of the positive factors: how many lie under the returned ones, and the least.
-    is_positive = (ends["lower"] or 0) >= 0 and options.lower is not None
-    start = summary["spectrum_start"] if is_positive and (summary["spectrum_start"] or 0) < 0 else None
-    summary |= {"below": summary["below"] if is_positive else None, "spectrum_start": _factor_or_none(start)}
-    history = [row | {"eigenvalue": _factor_or_none(row["eigenvalue"])} for row in result.history]
+    factors, radii = reciprocal(summary.values), reciprocal_radii(summary.values, summary.radii)
+    ends = (-math.inf if options.lower is None else options.lower, math.inf if options.upper is None else options.upper)
+    is_positive = ends[0] >= 0  # then how many lie under the returned ones, and the least, are of the positive factors
+    start = summary.spectrum_start if is_positive and (summary.spectrum_start or 0) < 0 else None
     return replace(
-        result,
-        summary=summary,
-        eigenvalues=factors,
-        error_radii=radii,
-        residuals=result.residuals * factors**2,
-        history=history,
+        summary.with_pairs(value=factors, radius=radii, residual=summary.pairs["residual"] * factors**2),
+        ends=ends,
+        below=summary.below if is_positive else None,
+        spectrum_start=_factor_or_none(start),
+        windows=[
+            row | {end: _factor_or_none(row[end]) or 0.0 for end in ("lower", "upper")} for row in summary.windows
+        ],
+        history=[row | {"eigenvalue": _factor_or_none(row["eigenvalue"])} for row in summary.history],
     )
 
 
-def find_load_factors(problem: Problem, options: Options, find: Callable[[Options], Result]) -> Result:
+def find_load_factors(
+    problem: Problem, options: Options, store: SliceStore, find: Callable[[Options], Summary]
+) -> Summary:
     """`find` answers a request for eigenvalues ν. Collective."""
     furthest = furthest_factor(problem)
     first, *second = _searches(problem, options, furthest, find)
-    result = _joined(problem, first, *second) if second else first
-    if elimination := problem.given.elimination:
-        result = replace(result, _vectors=elimination.completed(result._vectors, result.eigenvalues))
-    result = _in_load_factors(result, problem, options)
+    result = _in_load_factors(_joined(problem, store, first, *second) if second else first, options)
     limit = f"Load factors beyond ±{furthest:g} are not looked for, since rounding in G could make them."
     if result.complete and options.count and not result.count and options.lower == 0:
         raise MatrixError(
@@ -131,7 +136,7 @@ def find_load_factors(problem: Problem, options: Options, find: Callable[[Option
             "load, come from an interval below 0."
         )
     if result.complete and result.count < (options.count or 0):
-        result.warnings.append(f"--count is {options.count}, but there are only {result.count} load factors. {limit}")
-    elif not options.count and None in (result.summary["lower"], result.summary["upper"]):
-        result.warnings.append(limit)
-    return result
+        return result.with_warnings(
+            [f"--count is {options.count}, but there are only {result.count} load factors. {limit}"]
+        )
+    return result if options.count or np.isfinite(result.ends).all() else result.with_warnings([limit])

@@ -56,5 +56,5 @@ def convert(
     matrix = read_matrix(A, comm=ranks, **reading)
     entries = Entries.of_block(matrix.block, matrix.rows.start)
     pieces = matrix_market.encode(entries, ranks) if to == "mtx" else petsc_binary.encode(entries, matrix.rows)
-    write_file(path, ranks, pieces)
+    write_file(path, ranks, [pieces])
     return matrix

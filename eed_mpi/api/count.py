@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eed_mpi.api import buckling as load_factors
-from eed_mpi.api.summary import chosen_pairs, conclude
+from eed_mpi.api.conclusion import chosen_pairs, conclude
 from eed_mpi.certificate import inertia, rigid_modes
 from eed_mpi.deflation.memory import solve_bytes
 from eed_mpi.errors import MatrixError, OptionError
@@ -23,10 +23,10 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_of
-from eed_mpi.results.saved import SavedPairs
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
-from eed_mpi.search.findings import Findings, search
+from eed_mpi.search.findings import search
+from eed_mpi.search.joining import Findings
 from eed_mpi.surveys.survey import survey
 from eed_mpi.transforms.invert import inverse_norm
 from eed_mpi.wording import for_the_caller
@@ -76,7 +76,7 @@ class _ExactCount:
         return counted
 
     def _search(self, request: Request) -> Findings:
-        return search(self._problem, self._options, SavedPairs(), request=request)
+        return search(self._problem, self._options, request)
 
     def _is_clear(self, distance: float) -> bool:
         """Whether a few solves show no eigenvalue so near to the latest shift, which spares a second count."""
@@ -91,7 +91,7 @@ class _ExactCount:
             return outer
         if abs(outer - inner) <= _MOST_SOLVED_FOR:
             result = conclude(self._search(Request(end, end)))
-            if result.complete and (under := result.summary["below"]) is not None:
+            if result.complete and (under := result.below) is not None:
                 under = under if self._problem.sign > 0 else self._problem.dimension - under - result.count
                 return under + result.count if slack > 0 else under
         near = math.copysign(rounding, slack) if end else slack / 16

@@ -9,15 +9,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
 
 from eed_mpi.api.answer import find_pairs
 from eed_mpi.api.solve import checked_options, progress_callback
+from eed_mpi.api.summary import Summary, as_result
 from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
 from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
+from eed_mpi.matrices.rows import Rows
 from eed_mpi.matrices.sources import obtain
 from eed_mpi.options import EPSILON, Options
 from eed_mpi.planning.accuracy import USUAL_TOL
@@ -29,7 +32,9 @@ from eed_mpi.problems.mass import IndefiniteMass
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_for, problem_of
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import Block, SavedPairs
+from eed_mpi.results.saved import Block, SavedPairs, blocks_of
+from eed_mpi.results.slices import SliceStore
+from eed_mpi.results.vectors import Vectors
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.surveys.plain import estimate
@@ -50,6 +55,8 @@ _SAYING_WHAT_TO_FIND = (
     "out",
     "resume",
     "overwrite",
+    "vectors",
+    "rows",
 )
 
 
@@ -132,17 +139,17 @@ class Call:
         return USUAL_TOL if self.is_single else full_precision
 
 
-def _has_one_scale(result: Result) -> bool:
+def _has_one_scale(summary: Summary) -> bool:
     """Otherwise rounding beside the largest value would spoil the small ones."""
-    anorm = result.summary["anorm"]
-    return anorm is not None and result.summary["scale"] >= anorm and result.error_radii.min() >= EPSILON * anorm
+    anorm = summary.anorm
+    return anorm is not None and summary.scale >= anorm and summary.radii.min() >= EPSILON * anorm
 
 
-def _diagonalized(problem: Problem, result: Result) -> Result:
+def _diagonalized(problem: Problem, summary: Summary) -> Summary:
     """Rayleigh-Ritz on a whole set of eigenvectors leaves only rounding in their residuals. Collective."""
-    vectors = ritz_vectors(problem, problem.users.from_the_user(result.local_eigenvectors.T))
+    vectors = ritz_vectors(problem, problem.users.from_the_user(summary.held))
     values = problem.rows.agreed(problem.fill_residuals(vectors, np.empty_like(vectors)))
-    return replace(result, eigenvalues=values, _vectors=problem.users.for_the_user(vectors))
+    return summary.with_pairs(value=values).with_vectors(problem, vectors)
 
 
 class _Finder:
@@ -150,11 +157,11 @@ class _Finder:
         self._problem, self._options, self._call, self.dimension = problem, options, call, problem.dimension
         self._hints: list[Block] = []
         if call.v0 is not None:
-            n, start = problem.given.matrix.rows.n, np.ravel(call.v0)
-            if len(start) != n:
+            rows, start = problem.given.matrix.rows, np.ravel(call.v0)
+            if len(start) != (n := rows.n):
                 raise OptionError(f"v0 has {len(start)} entries, but the matrix has {n} rows.")
             start = start if problem.is_complex else start.real
-            self._hints = [Block(lambda rows, _: start[None, rows.start : rows.stop], np.zeros(1, int), {})]
+            self._hints = blocks_of(Vectors.in_memory(Rows.even(MPI.COMM_SELF, n), start[None]))
 
     def glance(self) -> Spectrum:
         """Collective."""
@@ -165,12 +172,14 @@ class _Finder:
         problem, is_whole = self._problem, request == Request()
         by_products = problem.space.metric is not None and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
-        result = find_pairs(problem, self._options, replace(request, loosest_tol=tol), SavedPairs(self._hints))[0]
+        result = find_pairs(
+            problem, self._options, replace(request, loosest_tol=tol), SliceStore(SavedPairs(self._hints))
+        )
         if result.count == problem.dimension and problem.space.metric is not None and _has_one_scale(result):
             result = _diagonalized(problem, result)
-        pairs = [Pair(value, result, column) for column, value in enumerate(result.eigenvalues.tolist())]
+        pairs = [Pair(value, result, column) for column, value in enumerate(result.values.tolist())]
         if not result.complete:
-            raise _FellShort(result, pairs)
+            raise _FellShort(as_result(result, problem, self._options), pairs)
         return pairs
 
 
@@ -243,7 +252,7 @@ def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
         )
         dtype = np.result_type(np.float32 if call.is_single else np.float64, np.complex64 if is_complex else np.float32)
         rows = problem.given.matrix.rows
-        local = np.array([pairs[place].result.local_eigenvectors[:, pairs[place].column] for place in order])
+        local = np.array([pairs[place].summary.held[pairs[place].column] for place in order])
         if call.sigma is not None and call.mode == "buckling" and not problem.given.form.is_buckling:
             sizes = np.abs(values[order])  # as SciPy does, they get unit length in A rather than in M
             local = (local.T / np.sqrt(np.where(sizes > 0, sizes, 1.0))).T

@@ -14,19 +14,18 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.api.certifying import recertified
+from eed_mpi.api.summary import Summary
 from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.matrices.matrix import MatrixFree
 from eed_mpi.matrices.precision import Precision
 from eed_mpi.matrices.rows import Floats, Mask
-from eed_mpi.options import EPSILON, frequencies
-from eed_mpi.planning.plan import Plan
+from eed_mpi.options import EPSILON
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
-from eed_mpi.results.result import Result
 from eed_mpi.surveys.plain import estimate
 
 # Solves a problem for a request, given vectors that it may take as candidates. Collective.
-Solver = Callable[[Problem, Request, list[Result]], tuple[Result, Plan]]
+Solver = Callable[[Problem, Request, list[Summary]], Summary]
 
 _DWARFED, _HUGE = 1e-4, 0.00937  # of ‖A‖₂; the second is no round number, on which a cluster might lie
 _FEW = 64  # huge eigenvalues, beside those that are wanted anyway
@@ -59,12 +58,13 @@ class _Outliers:
         return np.sum(self.residuals**2 / gaps, axis=1)
 
 
-def _is_dwarfed(result: Result, plan: Plan, request: Request) -> bool:
+def _is_dwarfed(result: Summary, request: Request) -> bool:
+    plan = result.plan
     spectrum, prices = plan.spectrum, plan.survey.prices
     if plan.survey.options.tol is not None or request.mu is not None or spectrum.graded:
         return False
     ends = [end for end in (request.lower, request.upper) if math.isfinite(end) and not result.count]
-    is_small = np.abs(np.r_[result.eigenvalues, ends]) < _DWARFED * spectrum.scale
+    is_small = np.abs(np.r_[result.values, ends]) < _DWARFED * spectrum.scale
     huge = spectrum.counts[np.abs(spectrum.nodes) > _HUGE * spectrum.scale].sum()
     return bool(is_small.any() and 0 < huge <= min(_FEW + 2 * result.count, prices.n / 2))
 
@@ -115,30 +115,29 @@ def _purified(problem: Problem, outliers: Floats, vectors: Floats, is_huge: Mask
     return vectors
 
 
-def _expanded(problem: Problem, coarse: Result, fine: Result, size: float, outliers: _Outliers) -> Result:
+def _expanded(problem: Problem, coarse: Summary, fine: Summary, size: float, outliers: _Outliers) -> Summary:
     """The compressed problem's answer, as that of the problem itself. Collective."""
-    is_huge, rounding = np.abs(fine.eigenvalues) > size, 16 * problem.epsilon * coarse.summary["anorm"]
-    vectors = _purified(problem, outliers.vectors, problem.users.from_the_user(fine.local_eigenvectors.T), is_huge)
-    fine = replace(fine, _vectors=problem.users.for_the_user(vectors))
+    is_huge, anorm = np.abs(fine.values) > size, coarse.plan.spectrum.anorm
+    vectors = _purified(problem, outliers.vectors, problem.users.from_the_user(fine.held), is_huge)
     quotients = problem.fill_residuals(vectors, residuals := np.empty_like(vectors))
     quotients, norms = problem.rows.agreed((quotients, problem.residual_norms(residuals)))
-    values = np.maximum.accumulate(np.where(is_huge, quotients, fine.eigenvalues))
-    radii = np.where(is_huge, norms + 2 * rounding, fine.error_radii + outliers.spoilt(values))
-    asked = {name: max(coarse.summary[name], fine.summary[name]) for name in ("anorm", "scale", "tol")}
-    summary = fine.summary | asked | {"eigenvalues": values.tolist(), "error_radii": radii.tolist()}
-    summary |= {"matvecs": problem.work_done, "spectrum_start": None}
-    summary["frequencies"] = summary["frequencies"] and frequencies(values).tolist()
-    return recertified(problem, replace(fine, summary=summary, eigenvalues=values, residuals=norms, error_radii=radii))
+    values = np.maximum.accumulate(np.where(is_huge, quotients, fine.values))
+    radii = np.where(is_huge, norms + 32 * problem.epsilon * anorm, fine.radii + outliers.spoilt(values))
+    fine = fine.with_vectors(problem, vectors).with_pairs(value=values, residual=norms, radius=radii)
+    fine = replace(fine, anorm=anorm, scale=max(coarse.scale, fine.scale), tol=max(coarse.tol, fine.tol))
+    return recertified(problem, replace(fine, work=fine.work | {"matvecs": problem.work_done}, spectrum_start=None))
 
 
-def _without_outliers(problem: Problem, request: Request, coarse: Result, seen: Floats, solve: Solver) -> Result | None:
+def _without_outliers(
+    problem: Problem, request: Request, coarse: Summary, seen: Floats, solve: Solver
+) -> Summary | None:
     """`seen` are the survey's Ritz values. None if the operator's rounding hides the rest. Collective."""
-    scale, tol = coarse.summary["anorm"], _TIGHTEST / EPSILON * problem.epsilon
+    scale, tol = coarse.plan.spectrum.anorm, _TIGHTEST / EPSILON * problem.epsilon
     sides = (Request(upper=-_HUGE * scale, loosest_tol=tol), Request(lower=_HUGE * scale, loosest_tol=tol))
-    found = [solve(problem, side, [coarse])[0] for side in sides if ((seen >= side.lower) & (seen <= side.upper)).any()]
+    found = [solve(problem, side, [coarse]) for side in sides if ((seen >= side.lower) & (seen <= side.upper)).any()]
     if not (found and all(each.complete and each.count for each in found)):
         return None
-    vectors = problem.users.from_the_user(np.concatenate([each.local_eigenvectors.T for each in found]))
+    vectors = problem.users.from_the_user(np.concatenate([each.held for each in found]))
     outliers = _polished(problem, vectors)
     rest = _deflated(problem, outliers.vectors, 0 * outliers.values, problem.epsilon)
     norm, noise = estimate(rest, Request(count=1), 0)[0].anorm, _noise(rest) + outliers.spoilt(np.zeros(1))[0]
@@ -150,21 +149,19 @@ def _without_outliers(problem: Problem, request: Request, coarse: Result, seen: 
         problem, outliers.vectors, compress(outliers.values), max(8 * problem.epsilon, 4 * noise / size)
     )
     ends = {name: float(compress(getattr(request, name))) for name in ("lower", "upper")}
-    fine = resolved(compressed, replace(request, **ends), solve, [*found, coarse])[0]  # type: ignore[arg-type]
+    fine = resolved(compressed, replace(request, **ends), solve, [*found, coarse])  # type: ignore[arg-type]
     return _expanded(problem, coarse, fine, size, outliers)
 
 
-def resolved(problem: Problem, request: Request, solve: Solver, hints: list[Result]) -> tuple[Result, Plan]:
-    """With the plan of the first solve. Collective."""
-    result, plan = solve(problem, request, hints)
-    if problem.monitor.reason or not _is_dwarfed(result, plan, request):
-        return result, plan
-    seen, fine = plan.spectrum.nodes * plan.survey.sign, None
+def resolved(problem: Problem, request: Request, solve: Solver, hints: list[Summary]) -> Summary:
+    """Collective."""
+    result = solve(problem, request, hints)
+    if problem.monitor.reason or not _is_dwarfed(result, request):
+        return result
+    seen, fine = result.plan.spectrum.nodes * result.plan.survey.sign, None
     if not problem.stored:
         fine = _without_outliers(problem, request, result, seen, solve)
-    is_coarse = (result.error_radii > _RESOLVED * np.abs(result.eigenvalues)).any()
-    if fine is None and is_coarse and result.summary["tol"] > 10 * _TIGHTEST:
-        fine = solve(problem, replace(request, loosest_tol=10 * _TIGHTEST), [result])[0]
-    if fine is None:
-        return result, plan
-    return replace(fine, summary=fine.summary | {"resumed": result.summary["resumed"]}), plan
+    is_coarse = (result.radii > _RESOLVED * np.abs(result.values)).any()
+    if fine is None and is_coarse and result.tol > 10 * _TIGHTEST:
+        fine = solve(problem, replace(request, loosest_tol=10 * _TIGHTEST), [result])
+    return result if fine is None else replace(fine, work=fine.work | {"resumed": result.work["resumed"]})

@@ -4,34 +4,44 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 from eed_mpi.api.answer import answer
+from eed_mpi.api.conclusion import conclude
 from eed_mpi.api.structures import as_a_structure, fixed_row_warning, refuse_placeholders
-from eed_mpi.api.summary import conclude
+from eed_mpi.api.summary import Summary, as_result
 from eed_mpi.deflation.start import Start
 from eed_mpi.errors import IncompleteWarning, OptionError, StorageError
+from eed_mpi.matrices.chosen_rows import chosen_rows
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
+from eed_mpi.matrices.rows import Rows
 from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.starting import may_correct
+from eed_mpi.problems.gauges import Gauges
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_of
+from eed_mpi.results.checkpoint import DamagedVector
 from eed_mpi.results.earlier import check_apart, fits_in_place, open_start
 from eed_mpi.results.fingerprint import fingerprint_of
 from eed_mpi.results.folder import STOP, Folder
 from eed_mpi.results.matching import weighed_by
 from eed_mpi.results.output import OutputWriter
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import SavedPairs
+from eed_mpi.results.slices import SliceStore
+from eed_mpi.results.vectors import Vectors
 from eed_mpi.runtime.agreement import on_root, together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor, Progress
 from eed_mpi.runtime.progress_bar import ProgressBar
 from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import lowest_eigenvalue
-from eed_mpi.wording import for_the_caller
 
 _GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
 _KEPT_SHARE = 1.5  # of its vectors' memory, that a result may spend on multigrid's levels unasked
@@ -50,16 +60,16 @@ _OWN_SETTINGS = {
 }
 
 
-def _spectrum_start(problem: Problem, options: Options, result: Result) -> float | None:
+def _spectrum_start(problem: Problem, options: Options, summary: Summary) -> float | None:
     """λ₁, where the windows did not reach it: in full beside an empty interval, and else if it comes cheaply.
 
     Collective.
     """
-    if result.count:
+    if summary.count:
         return lowest_eigenvalue(problem, _GLANCE_SECONDS)
     lowest = replace(options, upper=None, lower=None, count=1, mu=None, completeness="auto", groups=1)
     with problem.monitor.muted():
-        values = conclude(search(problem, lowest, SavedPairs())).eigenvalues
+        values = conclude(search(problem, lowest)).values
     return float(values[0]) if len(values) else None
 
 
@@ -75,7 +85,9 @@ def _ignored_settings(options: Options) -> list[str]:
 def _for_a_sequence(result: Result, problem: Problem, plan: Plan, start: Start) -> Result:
     """With what a later solve can start from, and what `match` needs. Collective."""
     options = plan.survey.options
-    comm, vectors = problem.rows.comm, result.local_eigenvectors.T
+    comm, vectors = problem.rows.comm, getattr(result._whole_vectors, "held", None)
+    if vectors is None:
+        return replace(result, _setup=problem.given.setup.within(math.inf if options.keep_setup else 0, comm))
     would_gain = result.count and (plan.method.preconditioner or (may_correct(plan) and problem.mass_matrix is None))
     allowed = math.inf if options.keep_setup else _KEPT_SHARE * comm.allreduce(vectors.nbytes)
     if would_gain and start.is_useful and fits_in_place(options.start, result._rows, problem.is_complex):
@@ -83,7 +95,46 @@ def _for_a_sequence(result: Result, problem: Problem, plan: Plan, start: Start) 
     return replace(result, _setup=problem.given.setup.within(allowed, comm), _weighed=weighed_by(problem, vectors))
 
 
-def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[Result, OutputWriter | None]:
+def _result(problem: Problem, options: Options, store: SliceStore, start: Start, read: float, **known: Any) -> Result:
+    """With only what is to be kept of the vectors. Reading the matrix has taken `read` seconds. Collective."""
+    summary, monitor, kept = answer(problem, options, store, start), problem.monitor, store.kept_rows
+    with monitor.timing("certify"):
+        readings = summary.read_by(gauges := Gauges(problem, kept))
+        try:
+            refuse_placeholders(gauges, readings, options)
+        except OptionError:
+            if store.folder:
+                store.folder.abandon()
+            raise
+        if summary.complete and summary.spectrum_start is None and options.buckling is None:
+            summary = replace(summary, spectrum_start=_spectrum_start(problem, options, summary))
+        structure = as_a_structure(problem, gauges, readings)
+    notes = [*fixed_row_warning(summary.values, readings), *structure.warnings, *_ignored_settings(options)]
+    summary = summary.with_warnings([*notes, *(store.folder.notices if store.folder else [])])
+    nodes, numbering = structure.nodes if store.keeps_vectors else Nodes(), problem.given.matrix.numbering
+    if kept is not None:
+        rows, numbering = Rows.even(problem.rows.comm, len(kept)), numbering.of_rows(kept)
+        summary = replace(summary, vectors=Vectors.in_memory(rows, readings["rows"][:, rows.own].copy()))
+    elif not store.keeps_vectors:
+        summary = replace(summary, vectors=None)
+    seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **monitor.phases}
+    known |= {"effective_mass": structure.effective_mass, "axes": nodes.axes and list(nodes.axes), "seconds": seconds}
+    result = as_result(summary, problem, options, rows=None if kept is None else kept.tolist(), **known)
+    result = replace(result, _nodes=nodes, _numbering=numbering)
+    return result if options.keep_setup is False else _for_a_sequence(result, problem, summary.plan, start)
+
+
+def _stored(writer: OutputWriter, find: Callable[[SliceStore], Result], ranks: MPI.Comm) -> Result:
+    """Collective."""
+    result = find(writer.restore())
+    try:
+        return writer.store(result)
+    except StorageError as error:
+        error.result = result._on(ranks)
+        raise
+
+
+def _solve(job: Job, source: Any, options: Options, monitor: Monitor, ranks: MPI.Comm) -> Result:
     folder = None
     on_root(job.comm, lambda: check_apart(options.start, options.out))
     if options.out is not None:
@@ -91,40 +142,18 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor) -> tuple[R
         monitor.requests.files.append(folder.path / STOP)
     matrix, mass = obtain_both(source, options, job.comm)
     start, started = open_start(options.start, matrix.rows, matrix.is_complex or bool(mass and mass.is_complex))
-    mark = fingerprint_of(matrix, mass, options)
-    read = monitor.seconds
-    writer = OutputWriter(folder, matrix.rows, mark, options) if folder else None
+    kept = None if options.rows is None else on_root(job.comm, lambda: chosen_rows(options.rows, matrix))
+    store = SliceStore(keeps_vectors=options.vectors and kept is None, kept_rows=kept)
+    mark, read = fingerprint_of(matrix, mass, options), monitor.seconds
+    writer = OutputWriter(folder, matrix.rows, mark, options, store) if folder else None
     problem = problem_of(job, matrix, mass, options, monitor)
-    with monitor.timing("checkpoint"):
-        saved = writer.restore() if writer else SavedPairs()
-    result, plan = answer(problem, options, saved, writer, start)
-    try:
-        refuse_placeholders(problem, result, options)
-    except OptionError:
-        if writer is not None:
-            writer.abandon()
-        raise
-    with monitor.timing("certify"):
-        if result.complete and result.summary["spectrum_start"] is None and options.buckling is None:
-            result.summary["spectrum_start"] = _spectrum_start(problem, options, result)
-        result.warnings.extend(fixed_row_warning(problem, result))
-        result = as_a_structure(problem, result)
-        if options.keep_setup is not False:
-            result = _for_a_sequence(result, problem, plan, start)
-    result.warnings.extend([*_ignored_settings(options), *(writer.notices if writer else [])])
-    result.warnings[:] = map(for_the_caller, result.warnings)
-    seconds = {"read": read, "solve": monitor.seconds - read, "total": monitor.seconds, **monitor.phases}
-    result.summary.update(fingerprint=mark, seconds=seconds, started=started)
-    summary, history = job.comm.bcast((result.summary, result.history))
-    return replace(result, summary=summary, history=history), writer
-
-
-def _store(result: Result, writer: OutputWriter) -> None:
-    try:
-        writer.store(result)
-    except StorageError as error:
-        error.result = result
-        raise
+    find = partial(_result, problem, options, start=start, read=read, fingerprint=mark, started=started)
+    if writer is None:
+        return find(store)
+    with suppress(DamagedVector):
+        return _stored(writer, find, ranks)
+    writer.distrust()  # a sealed vector is not read before the end
+    return _stored(writer, find, ranks)
 
 
 def solve(
@@ -157,6 +186,8 @@ def solve(
     warm_start: bool = True,
     groups: int | None = None,
     out: str | os.PathLike[str] | None = None,
+    vectors: bool = True,
+    rows: Any = None,
     resume: bool = False,
     overwrite: bool = False,
     max_seconds: float | None = None,
@@ -179,12 +210,9 @@ def solve(
     with start_job(ranks) as job:
         job.apply(options := checked_options(job, keywords))
         callback = progress_callback(job, progress)
-        result, writer = _solve(job, A, options, Monitor(job.comm, options.max_seconds, callback))
+        result = _solve(job, A, options, Monitor(job.comm, options.max_seconds, callback), ranks)._on(ranks)
         if isinstance(callback, ProgressBar) and result.complete:
             callback.finish(result.count)
-        result = replace(result, _rows=result._rows.on(ranks))
-        if writer is not None:
-            _store(result, writer)
     if not result.complete:
         warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
     return result
@@ -195,7 +223,7 @@ def checked_options(job: Job, keywords: dict[str, Any]) -> Options:
     with together(job.comm):
         chosen = Options.from_keywords(keywords)
     arrays: dict[str, Any] = {
-        name: getattr(chosen, name) is not None or None for name in ("mass", "buckling", "coordinates", "start")
+        name: getattr(chosen, name) is not None or None for name in ("mass", "buckling", "coordinates", "start", "rows")
     }
     preconditioner = chosen.preconditioner if chosen.users_preconditioner is None else callable
     comparable = replace(chosen, out=chosen.out and "folder", preconditioner=preconditioner, **arrays)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.api.answer import answer
+from eed_mpi.api.summary import as_result, finite
 from eed_mpi.certificate import ends
+from eed_mpi.deflation.memory import vectors_that_fit
 from eed_mpi.errors import DamagedResultError, FolderError, OptionError
 from eed_mpi.matrices.embedding import as_complex
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
@@ -25,13 +28,15 @@ from eed_mpi.problems.routes import problem_of
 from eed_mpi.results.fingerprint import fingerprint, same_matrix
 from eed_mpi.results.reading import open_result
 from eed_mpi.results.result import Result
-from eed_mpi.results.saved import SavedPairs, stored_blocks
+from eed_mpi.results.saved import SavedPairs, blocks_of
+from eed_mpi.results.slices import SliceStore
+from eed_mpi.results.vectors import Vectors
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.surveys.plain import estimate
 
-_CHUNK = 64  # vectors
+_CHUNK, _PANEL = 32, 256  # vectors
 _SAME_ROW = 1e-4  # of a row's terms, that its residual may be where a singular M gives residuals no norm
 _ESTIMATE_OFF = 3  # a sketch falls short of ω by so much less than once in 1e9 runs
 _OTHER_SHIFT = 100  # errors are then measured through (K − sM)⁻¹, and another s can magnify them this much
@@ -80,36 +85,45 @@ def _without_dependents(problem: Problem, vectors: Any, values: Floats) -> Any:
     given, rows = problem.given, problem.given.matrix.rows
     assert given.elimination is not None and given.kept is not None
     free = vectors * given.kept[0]
-    wrong = np.abs(given.elimination.completed(free, values) - vectors) > _SAME_ROW * np.abs(vectors).max(initial=0)
+    given.elimination.complete(rows, completed := free.copy(), values)
+    wrong = np.abs(completed - vectors) > _SAME_ROW * np.abs(vectors).max(initial=0)
     return np.where(rows.sum(1.0 * wrong.any(axis=1))[:, None] > 0, vectors, free)
 
 
+def _blocks(problem: Problem, vectors: Vectors, values: Floats, stop: int, size: int) -> Iterator[tuple[slice, Any]]:
+    """Of the vectors before the `stop`. Collective."""
+    for part in (slice(first, min(first + size, stop)) for first in range(0, stop, size)):
+        block = np.ascontiguousarray(vectors.read(part, problem.given.matrix.rows), dtype=problem.space.scalar)
+        yield part, _without_dependents(problem, block, values[part]) if problem.given.elimination else block
+
+
 def _measure(problem: Problem, result: Result, values: Floats) -> tuple[Floats, float]:
-    """Residual norms and ω. Collective.
+    """Residual norms and ω, with one panel of the vectors in memory. Collective.
 
     The products are SciPy's rather than those of the kernel that found the vectors.
     """
-    assert result._stored is not None
-    given, rows = problem.given, problem.given.matrix.rows
+    given, rows, has_norm = problem.given, problem.given.matrix.rows, _has_norm(problem, result)
     matrix, mass = product_of(given.matrix), None if given.mass is None else product_of(given.mass)
-    vectors = np.ascontiguousarray(result._stored[:, rows.start : rows.stop], dtype=problem.space.scalar)
     if problem.is_complex:
         matrix, mass = as_complex(matrix), mass and as_complex(mass)
-    if given.elimination:
-        vectors = _without_dependents(problem, vectors, values)
-    norms, gram = np.zeros(len(vectors)), np.zeros((len(vectors),) * 2, problem.space.scalar)
+    width = int(np.clip(vectors_that_fit(problem.matrix) / 3, _CHUNK, _PANEL))
+    norms, square = np.zeros(result.count), 0.0
     with np.errstate(all="ignore"):
-        for first in range(0, len(vectors), _CHUNK):
-            part = slice(first, first + _CHUNK)
-            products, weighed = np.empty_like(vectors[part]), vectors[part].copy()
-            for vector, product, with_mass in zip(vectors[part], products, weighed, strict=True):
-                matrix.multiply(vector, product)
-                if mass is not None:
-                    mass.multiply(vector, with_mass)
-            residuals = products - values[part, None] * weighed
-            norms[part] = _residual_norms(problem, residuals, vectors[part], _has_norm(problem, result))
-            gram[:, part] = rows.inner(vectors, weighed.conj()).conj()
-    return rows.agreed((norms, float(np.linalg.norm(gram - np.eye(len(vectors))))))
+        for panel, weighed in _blocks(problem, result._kept, values, result.count, width):
+            for first in range(0, len(weighed), _CHUNK):
+                part = slice(first, first + _CHUNK)
+                vectors, products = weighed[part].copy(), np.empty_like(weighed[part])
+                for vector, product, with_mass in zip(vectors, products, weighed[part], strict=True):
+                    matrix.multiply(vector, product)
+                    if mass is not None:
+                        mass.multiply(vector, with_mass)
+                products -= values[panel][part, None] * weighed[part]
+                norms[panel][part] = _residual_norms(problem, products, vectors, has_norm)
+            for part, vectors in _blocks(problem, result._kept, values, panel.stop, 2 * _CHUNK):
+                numbers = np.arange(part.start, part.stop)[:, None]
+                errors = rows.inner(vectors.conj(), weighed) - (numbers == np.arange(panel.start, panel.stop))
+                square += float(np.sum((1 + (numbers < panel.start)) * np.abs(errors) ** 2))
+    return rows.agreed((norms, math.sqrt(square)))
 
 
 def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spectrum, options: Options) -> list[str]:
@@ -132,6 +146,11 @@ def _pair_faults(result: Result, residuals: Floats, omega: float, spectrum: Spec
         claimed, promised = _ESTIMATE_OFF * claimed, max(promised, USUAL_TOL * math.sqrt(result.count))
     if not omega <= min(0.5, claimed + noise, slack * (promised + noise)):
         faults.append(f"The vectors are not orthonormal as claimed: ω is {omega:.3g}, against {summary['omega']:.3g}.")
+    return faults
+
+
+def _value_faults(result: Result, options: Options) -> list[str]:
+    faults, summary, values = [], result.summary, result.eigenvalues
     if summary["eigenvalues"] != values.tolist() or (np.diff(values) < 0).any():
         faults.append("The eigenvalues are out of order, or differ between the summary and the table.")
     if len(ends.select(values, result.error_radii, Request.of(options)).order) < result.count:
@@ -215,22 +234,24 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
     if matrix.rows.n != result.summary["n"]:
         return Verification([f"The vectors have {result.summary['n']} rows, and the matrix has {matrix.rows.n}."])
     problem, request = problem_of(job, matrix, mass, options, Monitor(job.comm, None, None)), Request.of(options)
-    if np.iscomplexobj(result.local_eigenvectors) != problem.is_complex:
-        return Verification(["One of the matrix and the vectors is complex, and the other is real."])
-    values = result.eigenvalues if options.buckling is None else reciprocal(result.eigenvalues)
-    residuals, omega = _measure(problem, result, values)
-    spectrum = estimate(problem, Request(), options.seed)[0]
-    figures = [value if math.isfinite(value) else None for value in (float(residuals.max(initial=0)), omega)]
-    figures[0] = figures[0] if _has_norm(problem, result) else None
-    if faults := _pair_faults(result, residuals, omega, spectrum, options):
+    vectors, faults, figures = result._whole_vectors, _value_faults(result, options), list[Any]([None, None])
+    if vectors is not None:
+        if (vectors.dtype.kind == "c") != problem.is_complex:
+            return Verification(["One of the matrix and the vectors is complex, and the other is real."])
+        values = result.eigenvalues if options.buckling is None else reciprocal(result.eigenvalues)
+        residuals, omega = _measure(problem, result, values)
+        faults[:0] = _pair_faults(result, residuals, omega, estimate(problem, Request(), options.seed)[0], options)
+        figures = [finite(float(residuals.max(initial=0))) if _has_norm(problem, result) else None, finite(omega)]
+    if faults:
         return Verification(faults, False, False, result.count, 0, *figures)
     if not _has_norm(problem, result) and options.tol:
         options = replace(options, tol=max(options.tol, min(_OTHER_SHIFT * options.tol, _SAME_ROW)))
-    found = answer(problem, options, SavedPairs(stored_blocks(result)))[0]
+    store = SliceStore(SavedPairs(blocks_of(vectors, result.history, result.found_order)), keeps_vectors=False)
+    found = as_result(answer(problem, options, store), problem, options)
     missing = _missing(result, found, request)
     if unconfirmed := _unconfirmed(result, found):
         faults.append(f"Values that are no eigenvalues, or whose error radii are as large as they are: {unconfirmed}.")
-    if not problem.has_norm and found.summary["resumed"] < result.count:
+    if vectors is not None and not problem.has_norm and found.summary["resumed"] < result.count:
         faults.append(f"Pairs that fail the acceptance test: {result.count - found.summary['resumed']}.")
     if missing and result.complete:
         faults.append(f"The result claims to be complete, but eigenvalues are missing: {missing}.")
@@ -240,8 +261,8 @@ def _verify(job: Job, result: Result, source: Any, options: Options) -> Verifica
 
 def verify(directory: str | os.PathLike[str], A: Any, *, comm: Any = None, **options: Any) -> Verification:
     """Recompute residuals, orthogonality and the count. Options of `solve` override the stored request. Collective."""
-    if "out" in options:
-        raise OptionError("verify writes nothing, so it takes no out.")
+    for name in options.keys() & {"out", "vectors", "rows"}:
+        raise OptionError(f"verify writes nothing, so it takes no {name}.")
     with start_job(communicator_of_both(A, options.get("mass"), comm, options.get("buckling"))) as job:
         try:
             with together(job.comm):

@@ -7,10 +7,10 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from eed_mpi.api.summary import Summary
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
-from eed_mpi.results.result import Result
 
 WHICH = ("LM", "SM", "LA", "SA", "BE")
 MODES = ("normal", "buckling", "cayley")
@@ -22,7 +22,7 @@ _TIE = 1e-9  # of the eigenvalues' size: two solves cannot promise orthogonal ve
 @dataclass(frozen=True)
 class Pair:
     value: float
-    result: Result
+    summary: Summary
     column: int
 
 
@@ -55,7 +55,7 @@ class Ranking:
         if self.sigma is None:
             return values
         # An eigenvalue at σ, as far as can be told, counts as just above it.
-        radii = np.array([pair.result.error_radii[pair.column] for pair in pairs])
+        radii = np.array([pair.summary.pairs["radius"][pair.column] for pair in pairs])
         distances = np.where(np.abs(values - self.sigma) <= radii, 1e-300, values - self.sigma)
         with np.errstate(over="ignore"):
             return self.offset + self.slope / distances
@@ -84,7 +84,7 @@ def _arc(finder: Finder, start: float | None, way: int, count: int) -> list[Pair
 
 
 def _ties(one: Pair, other: Pair) -> bool:
-    return abs(one.value - other.value) <= _TIE * max(one.result.summary["scale"], other.result.summary["scale"])
+    return abs(one.value - other.value) <= _TIE * max(one.summary.scale, other.summary.scale)
 
 
 def _joined(first: list[Pair], second: list[Pair], more: Callable[[], list[Pair]]) -> list[Pair]:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.certificate.sharpening import ExactResiduals
+from eed_mpi.deflation.basis import Shelf
 from eed_mpi.matrices import precision
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
@@ -17,14 +18,20 @@ _ROUNDINGS = 16 * EPSILON
 _FLAWED, _GAP = 1e-9, 1e4
 
 
-def unstable(problem: Problem, vectors: Floats, records: Any, searched_to: float) -> Mask:
+def note_sizes(problem: Problem, shelf: Shelf, records: Any) -> None:
+    """|v|ᵀ|K||v|, for the pairs that may be unstable. Collective."""
+    if problem.stored and len(places := np.flatnonzero(records["value"] < -records["sharp_radius"])):
+        exact = ExactResiduals(problem)
+        for place in places:
+            records["size"][place] = exact.of(shelf.read(records[[place]])[0], records["value"][place])[1]
+
+
+def unstable(problem: Problem, records: Any, searched_to: float) -> Mask:
     """Which of the pairs, which are all up to `searched_to`, are clearly negative. Collective."""
-    values, sizes = records["value"], np.zeros(len(records))
+    values, sizes = records["value"], records["size"]
     negative = values < -records["radius"]
     if not (negative.any() and problem.stored):
         return negative
-    exact = ExactResiduals(problem)
-    sizes[negative] = [exact.of(vectors[place], values[place])[1] for place in np.flatnonzero(negative)]
     magnitudes = np.sort(np.r_[np.maximum(np.abs(values), records["radius"]), max(searched_to, 0)])
     before_a_gap = magnitudes[:-1][magnitudes[1:] > _GAP * magnitudes[:-1]]
     flawed = [

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from eed_mpi.deflation.basis import Shelf
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices, Mask
@@ -85,24 +86,25 @@ def _errors(
     return problem.rows.agreed((np.minimum(norms, quadratic), sizes))
 
 
-def sharpened(problem: Problem, vectors: Floats, records: Any, ends: list[float], searched: tuple[float, float]) -> Any:
-    """A copy of the records, of pairs that are all that lie between the `searched` ends. Collective.
+def sharpen(
+    problem: Problem, shelf: Shelf, records: Any, ends: list[float], searched: tuple[float, float], first: int
+) -> None:
+    """Those from the `first` on, of pairs that are all that lie between the `searched` ends. Collective.
 
     `ends` are those that the user gave.
     """
-    records, values = records.copy(), records["value"]
-    doubtful = _in_doubt(values, records["radius"], ends)
-    if not (problem.has_norm and doubtful.any()):
-        return records
+    values, doubtful = records["value"], _in_doubt(records["value"], records["radius"], ends)
+    if not (problem.has_norm and doubtful[first:].any()):
+        return
     exact = ExactResiduals(problem) if problem.stored else None
     for group, gap in _groups(values, records["radius"], searched):
-        if not doubtful[group].any():
+        if not doubtful[group].any() or group.min() < first:
             continue
-        errors, sizes = _errors(problem, exact, vectors[group], values[group], gap)
+        errors, sizes = _errors(problem, exact, shelf.read(records[group]), values[group], gap)
         rounding = _LAST_DIGITS * sizes if exact else records["rounding"][group]
         radii = np.maximum(errors + rounding, NEGLIGIBLE * np.abs(values[group]))
         if 0 in ends:  # assembly leaves a rigid-body mode a few roundings from 0
             radii = np.where(np.abs(values[group]) <= errors + 8 * rounding, radii + np.abs(values[group]), radii)
         better = radii < records["radius"][group]
-        records["radius"][group[better]], records["rounding"][group[better]] = radii[better], rounding[better]
-    return records
+        records["sharp_radius"][group[better]] = radii[better]
+        records["sharp_rounding"][group[better]] = rounding[better]

@@ -6,28 +6,62 @@ stand in for all of V̂, in SᵀMv = Ωᵀ(V̂ᵀMv).
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from eed_mpi.deflation.basis import Shelf, blocks_on
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.problem import Problem
 
 COLUMNS = 32  # an estimate of ω then has a standard deviation of an eighth at the most
-_AT_ONCE = 96  # vectors
+_LEAST_SKETCHED = (200, 4e9)  # pairs, and the rows times their square, below which the Gram matrix costs little
 
 
-def sketched_overlaps(problem: Problem, vectors: Floats, seed: int, at_once: int = _AT_ONCE) -> Floats:
-    """What each vector adds to ω². Those that are taken at once share their overlaps equally. Collective."""
-    space, random = problem.space, np.random.default_rng([seed, at_once])
-    squares, earlier = np.empty(len(vectors)), np.zeros((COLUMNS, problem.rows.size))
-    for first in range(0, len(vectors), at_once):
-        part = vectors[first : first + at_once]
-        weights = random.standard_normal((len(part), COLUMNS)) / math.sqrt(COLUMNS)
-        sums = space.weigh_all(weights.T @ part)
-        seen = space.project(part, sums + earlier) - weights
-        squares[first : first + at_once] = np.sum(np.abs(seen) ** 2, axis=1)
-        earlier += math.sqrt(2) * sums  # such an overlap stands twice in the Gram matrix
-    return problem.rows.agreed(squares)
+def is_worth_sketching(n: int, pairs: float) -> bool:
+    return pairs >= _LEAST_SKETCHED[0] and n * pairs**2 >= _LEAST_SKETCHED[1]
+
+
+def random_sums(vectors: Floats, *seed: int) -> Floats:
+    return _weights(len(vectors), *seed).T @ vectors
+
+
+def _weights(count: int, *seed: int) -> Floats:
+    return np.random.default_rng([0, *seed]).standard_normal((count, COLUMNS)) / math.sqrt(COLUMNS)
+
+
+class Sketch:
+    """Collective throughout."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._space, self._seed = problem.space, seed
+        self.sums = np.zeros((COLUMNS, problem.rows.size))
+
+    def _weights(self, records: Any) -> Floats:
+        return _weights(len(records), self._seed, *records[["task", "order_found"]][0].tolist())
+
+    def _squares(self, records: Any, vectors: Floats, weighed: Floats) -> Floats:
+        seen = self._space.project(vectors, weighed) - self._weights(records)
+        return self._space.rows.agreed(np.sum(np.abs(seen) ** 2, axis=1))
+
+    def add(self, shelf: Shelf, records: Any) -> None:
+        """Note in each record what its pair adds to ω². Those of one block share their overlaps equally."""
+        for part, vectors in blocks_on(shelf, records):
+            sums = self._weights(part).T @ vectors
+            # An overlap with an earlier vector stands twice in the Gram matrix.
+            part["overlap"] = self._squares(part, vectors, self._space.weigh_all(sums + math.sqrt(2) * self.sums))
+            self.sums += sums
+
+    def overlaps_with_all(self, shelf: Shelf, records: Any) -> Floats:
+        """The squares for each of the pairs that it holds, which were added in one call."""
+        weighed = self._space.weigh_all(self.sums)
+        return np.concatenate([self._squares(part, block, weighed) for part, block in blocks_on(shelf, records)])
+
+    def join(self, sums: Floats) -> float:
+        """Take in another sketch. Returns what the overlaps between the two add to ω²."""
+        between = 2 * float(np.linalg.norm(self._space.inner(self.sums, sums))) ** 2
+        self.sums += sums
+        return self._space.rows.agreed(between)
 
 
 @dataclass(frozen=True)
@@ -37,6 +71,10 @@ class SketchedPairs:
     values: Floats
     residuals: Floats
     squares: Floats  # that each pair adds to ω²
+
+    @classmethod
+    def of(cls, records: Any) -> "SketchedPairs":
+        return cls(records["value"], records["residual"], records["overlap"])
 
     def __len__(self) -> int:
         return len(self.values)

@@ -9,6 +9,7 @@ import numpy as np
 from eed_mpi.certificate import bounds, inertia
 from eed_mpi.certificate.ends import Selection
 from eed_mpi.certificate.selection import Chosen
+from eed_mpi.certificate.stitching import LARGEST_SKETCHED_OMEGA
 from eed_mpi.deflation.pairs import AcceptedPairs
 from eed_mpi.options import EPSILON
 from eed_mpi.planning.accuracy import BADLY_GRADED
@@ -98,12 +99,11 @@ def judge(
     if _is_unresolved(plan, chosen := choice.records[selection.order], selection):
         return Verdict(_why_unresolved(plan, float(chosen["radius"].max())))
     omega = deflated.omega
-    may_repeat = omega > 1 - _LEAST_INDEPENDENCE
-    if (
-        may_repeat
-        and isinstance(deflated, AcceptedPairs)
-        and np.linalg.eigvalsh(deflated.gram)[0] < _LEAST_INDEPENDENCE
-    ):
+    if isinstance(deflated, AcceptedPairs):
+        may_repeat = omega > 1 - _LEAST_INDEPENDENCE and np.linalg.eigvalsh(deflated.gram)[0] < _LEAST_INDEPENDENCE
+    else:
+        may_repeat = omega > LARGEST_SKETCHED_OMEGA
+    if may_repeat:
         return Verdict(
             f"The vectors are so far from orthogonal (ω = {omega:.2g}) that one may stand for two eigenvalues. "
             "Use a tighter --tol, and drop --mu."

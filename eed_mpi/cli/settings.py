@@ -43,6 +43,8 @@ SECTIONS: dict[str, dict[str, Flag]] = {
     },
     "saving and continuing": {
         "out": (str, "DIR", "the folder for the result and its checkpoints"),
+        "vectors": (None, "", "keep the eigenvectors in --out (default: yes)"),
+        "rows": (str, "FILE", "keep only these rows of each vector: an index from 0, or a label, on each line"),
         "resume": (None, "", "continue from whatever --out holds"),
         "overwrite": (None, "", "replace what is there"),
         "max_seconds": (number, "S", "stop, save and exit with 3 after S seconds"),
@@ -75,7 +77,7 @@ SECTIONS: dict[str, dict[str, Flag]] = {
     },
 }
 FLAGS = {name: described for section in SECTIONS.values() for name, described in section.items()}
-_PATHS = ("matrix", "mass", "buckling", "coordinates", "start")
+_PATHS = ("matrix", "mass", "buckling", "coordinates", "start", "rows")
 # A flag that says what to find displaces the config's keys that say something else.
 _DISPLACED = {
     "count": ("upper", "lower"),

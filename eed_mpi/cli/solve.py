@@ -75,14 +75,14 @@ def _text(result: eed_mpi.Result, out: object, console: Console) -> str:
 
 def run(arguments: argparse.Namespace, console: Console) -> int:
     options = settings.merged(arguments, console, settings.FLAGS)
+    options |= {} if "out" in options else {"vectors": False}
     try:
         result = eed_mpi.solve(settings.take_matrix(options), progress=console.progress, keep_setup=False, **options)
-    except eed_mpi.IncompleteError as error:
-        console.answer({"status": "incomplete", "warnings": [str(error)]}, str(error))
-        console.note(_how_to_continue(arguments.words, options))
-        return INCOMPLETE
-    except eed_mpi.StorageError as error:
-        result = error.result
+    except (eed_mpi.IncompleteError, eed_mpi.StorageError) as error:
+        if (result := error.result) is None:
+            console.answer({"status": "incomplete", "warnings": [str(error)]}, str(error))
+            console.note(_how_to_continue(arguments.words, options))
+            return INCOMPLETE
         result.summary["status"] = "incomplete"
         result.warnings.append(f"The result was not stored; the last checkpoint is whole. {error}")
     console.answer(result.summary, _text(result, options.get("out"), console))

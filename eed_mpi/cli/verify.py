@@ -26,7 +26,9 @@ def _text(checked: eed_mpi.Verification) -> str:
         if checked.max_residual is None
         else f"The residuals are at most {checked.max_residual:.2g}, "
     )
-    figures = f"{residuals}and the vectors are orthonormal to within {checked.omega:.2g}"
+    figures = "The result has no whole vectors, so its values were compared with those of a new solve"
+    if checked.omega is not None:
+        figures = f"{residuals}and the vectors are orthonormal to within {checked.omega:.2g}"
     pairs = f"{plural(checked.count, 'pair')} verified. {figures}."
     if checked.complete:
         return f"{pairs}\nNone is missing, as " + (

@@ -9,7 +9,7 @@ from typing import TypeVar
 from eed_mpi.deflation.coordinator import Coordinator, Step
 from eed_mpi.deflation.refinement import measure_staged, realign
 from eed_mpi.deflation.shell import DeflatedOperator
-from eed_mpi.matrices.rows import Floats
+from eed_mpi.matrices.rows import Floats, Indices
 
 T = TypeVar("T")
 
@@ -20,19 +20,19 @@ def admit(
     operator: DeflatedOperator,
     coordinator: Coordinator,
     blocks: Iterable[tuple[Floats, T]],
-    on_accepted: Callable[[int, T], None],
+    on_accepted: Callable[[Indices, T, bool], None],
 ) -> list[Floats]:
     """Deflate the vectors that pass, and return starts made of those that fail. Collective.
 
-    Each block comes with a label, which `on_accepted` gets back beside the number that passed.
+    Each block comes with a label. `on_accepted` gets those that passed, that label, and whether they were changed.
     """
     basis, space, starts = operator.basis, operator.problem.space, []
 
-    def keep(step: Step, label: T) -> None:
+    def keep(step: Step, label: T, *, are_changed: bool = False) -> None:
         coordinator.take_in(step, searched=False)
         basis.keep(step.pairs, step.accepted)
         if len(step.accepted):
-            on_accepted(len(step.accepted), label)
+            on_accepted(step.accepted, label, are_changed)
 
     for block, label in blocks:
         basis.stage(len(block))[:] = block
@@ -45,7 +45,7 @@ def admit(
         if len(overlapping):
             basis.stage(len(overlapping))[:] = overlapping
             pairs = realign(operator, coordinator, measure_staged(operator, coordinator, len(overlapping)))
-            keep(coordinator.test(pairs), label)
+            keep(coordinator.test(pairs), label, are_changed=True)
     for start in starts:
         start -= space.combine(space.inner(basis.vectors, start), basis.vectors)
     return [start for start in starts if operator.rows.agreed(space.dot(start, start)) > _LEAST_LEFT]

@@ -1,6 +1,7 @@
 """Storage for V̂. Both layouts compute alike, on this rank's rows; `replicated` also keeps the others'."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -9,11 +10,36 @@ from eed_mpi.matrices.rows import Floats, Indices, Mask, Rows
 
 REPLICATED_BYTES = 16 << 20  # filling a larger copy takes a noticeable share of a solve, however many ranks there are
 
-# What is known of each pair. `order_found` is its place in the order of deflation; `step` and `window` count from 0.
-RECORD = np.dtype(
+RECORD = np.dtype(  # what is known of each pair
     [(name, float) for name in ("value", "residual", "radius", "rounding")]
-    + [(name, np.int64) for name in ("order_found", "step", "window")]
+    + [("lower", float), ("upper", float)]  # of the window that found it
+    + [(name, np.int64) for name in ("task", "order_found", "step")]  # the last two count within a task
+    + [("matvecs", np.int64), ("seconds", float)]  # up to the end of its step
+    + [("row", np.int64), ("key", np.uint64)]  # of its vector: in the basis, and in the checkpoint or else 0
+    + [(name, float) for name in ("sharp_radius", "sharp_rounding", "size")]  # after a closer look
+    + [("overlap", float)]  # what it adds to ω², by a sketch
 )
+
+
+class Shelf(Protocol):
+    """Holds the vectors of pairs that have been found. Collective throughout."""
+
+    def read(self, records: Any) -> Floats:
+        """They must not be changed."""
+
+    def rewrite(self, records: Any, vectors: Floats) -> None:
+        """The records learn where these lie."""
+
+
+def blocks_on(shelf: Shelf, records: Any, size: int = 96) -> Iterator[tuple[Any, Floats]]:
+    """Collective."""
+    for first in range(0, len(records), size):
+        yield records[first : first + size], shelf.read(records[first : first + size])
+
+
+def note_measures(records: Any, pairs: Candidates, chosen: Any = slice(None)) -> None:
+    records["value"], records["residual"] = pairs.values[chosen], pairs.residuals[chosen]
+    records["radius"], records["rounding"] = (pairs.errors + pairs.rounding)[chosen], pairs.rounding[chosen]
 
 
 def layout_for(wish: str, n: int, count: float) -> str:
@@ -23,7 +49,7 @@ def layout_for(wish: str, n: int, count: float) -> str:
 
 
 class DeflationBasis:
-    """All pairs found, in one array: those of other windows, then the active ones, then the staged candidates.
+    """The pairs in memory, in one array: those of other windows, then the active ones, then the staged candidates.
 
     So the low-rank product reads one block, and one product measures the candidates against it and themselves.
     """
@@ -36,7 +62,7 @@ class DeflationBasis:
         self._rows, self._wish, self._users = rows, wish, users or rows
         self.layout = layout_for(wish, rows.n, expected)
         self.all_records: Any = np.empty(0, RECORD)
-        self.window = self.steps = 0  # stamped on the next pairs
+        self.stamp: Any = np.zeros((), RECORD)  # the next pair's record, as far as it is known
         self._first = 0
         self._store = self._own = np.empty((0, rows.size))
         self._move(room)
@@ -94,12 +120,10 @@ class DeflationBasis:
         for place, staged in enumerate(self.total + accepted, self.total):
             if place != staged:
                 self._own[place] = self._own[staged]
-        records = np.empty(len(accepted), RECORD)
-        records["value"], records["residual"] = pairs.values[accepted], pairs.residuals[accepted]
-        records["radius"], records["rounding"] = (pairs.errors + pairs.rounding)[accepted], pairs.rounding[accepted]
-        records["order_found"] = self.all_records["order_found"].max(initial=-1) + 1 + np.arange(len(accepted))
-        records["step"], records["window"] = self.steps, self.window
-        self.steps += 1
+        note_measures(records := np.full(len(accepted), self.stamp), pairs, accepted)
+        records["order_found"] += np.arange(len(accepted))
+        self.stamp["order_found"] += len(accepted)
+        self.stamp["step"] += 1
         self.append(records)
 
     def append(self, records: Any) -> None:
@@ -121,12 +145,24 @@ class DeflationBasis:
             self._store[list(pair)] = self._store[list(pair[::-1])]
             self.all_records[list(pair)] = self.all_records[list(pair[::-1])]
 
-    def withdraw(self, chosen: Mask) -> tuple[Floats, Any]:
-        """Take these pairs out, and return their vectors and records. All others become active."""
-        self.activate(chosen)
-        vectors, records = self.vectors.copy(), self.records.copy()
-        self.all_records, self._first = self.all_records[: self._first], 0
-        return vectors, records
+    def drop(self, unwanted: Mask) -> None:
+        """The others keep their order."""
+        for place, source in enumerate(np.flatnonzero(~unwanted)):
+            if place != source:
+                self._store[place] = self._store[source]
+        self.all_records, self._first = self.all_records[~unwanted], int(np.sum(~unwanted[: self._first]))
+
+    def shelved(self) -> Any:
+        """A copy of all records, by which `read` finds their vectors until those are moved."""
+        self.all_records["row"] = np.arange(self.total)
+        return self.all_records.copy()
+
+    def read(self, records: Any) -> Floats:
+        rows = records["row"]
+        return self._own[rows[0] : rows[-1] + 1] if len(rows) and (np.diff(rows) == 1).all() else self._own[rows]
+
+    def rewrite(self, records: Any, vectors: Floats) -> None:
+        self._own[records["row"]], records["key"] = vectors, 0
 
     def clear(self) -> None:
         """Drop all pairs, and free their memory."""
@@ -134,7 +170,7 @@ class DeflationBasis:
         self._move(0)
 
     def release(self, order: Indices) -> Floats:
-        """The vectors in `order`, moved in place so that memory does not double. Ends its use."""
+        """The vectors in `order`, moved in place so that memory does not double. Ends the deflation."""
         source = np.append(order, np.delete(np.arange(self.total), order))
         for first in range(len(order)):
             if source[first] == first:
@@ -144,4 +180,5 @@ class DeflationBasis:
                 self._own[place] = self._own[source[place]]
                 source[place], place = place, source[place]
             self._own[place], source[place] = displaced, place
+        self.all_records = self.all_records[order]
         return self._own[: len(order)]

@@ -1,8 +1,9 @@
 """Measures vectors against A itself, whatever transform found them."""
 
+from typing import Any
+
 import numpy as np
 
-from eed_mpi.deflation.basis import DeflationBasis
 from eed_mpi.deflation.pairs import AcceptedPairs, Candidates
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.options import EPSILON
@@ -49,12 +50,10 @@ def _graded_errors(
     return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
-def measure(
-    problem: Problem, basis: DeflationBasis, count: int, accuracy: Accuracy, transform: Transform | None
-) -> Candidates:
-    """Normalize and measure the first `count` staged vectors. A graded matrix needs its inverse. Collective."""
-    staged, known = basis.stage(count), basis.with_staged(count)
-    old, chunk = basis.count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
+def measure(problem: Problem, known: Floats, count: int, accuracy: Accuracy, transform: Transform | None) -> Candidates:
+    """Normalize and measure the last `count` of the known vectors. A graded matrix needs its inverse. Collective."""
+    old, chunk = len(known) - count, _CHUNK * (1 + (count >= 6 * _CHUNK))  # wider is faster, but takes memory
+    staged = known[old:]
     values, norms, errors, rounding, own = np.full((5, count), accuracy.rounding)
     gram, projected = np.empty((2, len(known), count), problem.space.scalar)
     room = np.empty((min(count, chunk), problem.rows.size))
@@ -68,7 +67,7 @@ def measure(
         if accuracy.graded:
             assert isinstance(transform, Invert)
             errors[part], rounding[part], own[part] = _graded_errors(
-                transform, problem, basis.vectors, staged[part], values[part], residuals, norms[part]
+                transform, problem, known[:old], staged[part], values[part], residuals, norms[part]
             )
             own[part] *= max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
     norms = norms if problem.has_norm else errors
@@ -96,8 +95,8 @@ def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Fl
     return projected
 
 
-def accepted_pairs_of(problem: Problem, basis: DeflationBasis, *, with_projection: bool = True) -> AcceptedPairs:
-    """Of the basis's active pairs. Collective."""
-    vectors, values = basis.vectors, basis.records["value"].copy()
+def accepted_pairs_of(problem: Problem, vectors: Floats, records: Any, with_projection: bool = True) -> AcceptedPairs:
+    """Collective."""
+    values = records["value"].copy()
     projected = projected_residuals(problem, vectors, values) if with_projection else None
-    return AcceptedPairs(values, basis.records["residual"].copy(), problem.space.inner(vectors, vectors), projected)
+    return AcceptedPairs(values, records["residual"].copy(), problem.space.inner(vectors, vectors), projected)

@@ -34,14 +34,20 @@ def vectors_that_fit(matrix: Matrix | MatrixFree) -> float:
     return (rank_memory(matrix.rows.comm) - solve_bytes(matrix, 0, 0)) / _vector_bytes(matrix, 0, "distributed")
 
 
+def room_beside_the_factor(problem: Problem) -> float:
+    """In vectors. Collective."""
+    factor = problem.factorization.bytes if problem.stored else 0
+    return vectors_that_fit(problem.matrix) - factor / _vector_bytes(problem.matrix, 0, "distributed")
+
+
 def plan_within_memory(problem: Problem, survey: Survey) -> Plan:
     """A factor takes its room from the basis, and is given up if the pairs themselves need that room. Collective."""
     plan = make_plan(survey)
     if not plan.factorizes:
         return plan
-    room = survey.room - problem.factorization.bytes / _vector_bytes(problem.matrix, 0, "distributed")
-    if room >= plan.pairs + LEAST_BASIS or plan.spectrum.graded:
-        return replace(plan, survey=replace(survey, room=room))
+    plan = replace(plan, survey=replace(survey, room=room_beside_the_factor(problem)))
+    if plan.survey.room >= plan.held + LEAST_BASIS or plan.spectrum.graded:
+        return plan
     problem.factorization.forgo("no factor fits in the memory beside the vectors")
     return make_plan(survey)
 
@@ -52,8 +58,8 @@ def check_solve_fits(matrix: Matrix | MatrixFree, count: float, basis: int, layo
     if needed > memory:
         raise OptionError(
             f"{max(1, count):,.0f} or more eigenpairs of length {matrix.rows.n:,} need {describe_bytes(needed)} "
-            f"a rank, and the memory is {describe_bytes(memory)}. Ask for fewer, allow more with --memory, or "
-            "use more nodes with --factor distributed."
+            f"a rank, and the memory is {describe_bytes(memory)}. With --out DIR or --no-vectors, only one window's "
+            "vectors are held. Or ask for fewer, allow more with --memory, or use more nodes with --factor distributed."
         )
     basis = min(basis, matrix.rows.n)
     return int(min(2 * count + 2 * basis, count + basis + (memory - needed) / 2 / _vector_bytes(matrix, count, layout)))

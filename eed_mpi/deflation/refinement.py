@@ -26,7 +26,9 @@ def ritz_vectors(problem: Problem, vectors: Floats) -> Floats:
 
 def measure_staged(operator: DeflatedOperator, coordinator: Coordinator, count: int) -> Candidates:
     """Collective."""
-    return measure(operator.problem, operator.basis, count, coordinator.target.accuracy, operator.transform)
+    return measure(
+        operator.problem, operator.basis.with_staged(count), count, coordinator.target.accuracy, operator.transform
+    )
 
 
 def smooth(problem: Problem, apply_all: Callable[[Floats], None], vectors: Floats) -> None:

@@ -119,7 +119,7 @@ class KrylovSchur:
         self._dense.setParallel(SLEPc.DS.ParallelType.SYNCHRONIZED)
         eps.setStoppingTest(self._at_restart)
         self.gram_schmidt = GramSchmidt(self._vectors, problem)
-        self.restarts = self.probe_products = 0
+        self.restarts = self.probe_products = self._earlier_restarts = 0
         self.largest_basis = _LARGEST_INDEX // int(problem.rows.counts.max()) - 1  # one rank's part must be indexable
 
     def read_options(self) -> None:
@@ -143,6 +143,10 @@ class KrylovSchur:
                 "that changes that, and use --transform."
             )
         eps.setConvergenceTest(SLEPc.EPS.Conv.ABS)
+
+    def forget(self) -> None:
+        """The next run is the same as if it were the first."""
+        self.basis, self._earlier_restarts, self._problem.space.direction = 0, self.restarts, 1
 
     def _use_metric_only(self, spectral: Any) -> None:
         """SLEPc would apply M⁻¹ after the shell. With no solver for that, M is only its inner product."""
@@ -230,7 +234,9 @@ class KrylovSchur:
     def _share_to_keep(self, values: Floats, converged: int) -> float:
         """The wanted Ritz pairs and a varying part of the rest; a fixed part is three times slower on clusters."""
         wanted = max(0, min(int((values <= self._policy.threshold).sum()), self._policy.goal) - converged)
-        rest = (0.3 + 0.5 * (self.restarts * _GOLDEN_RATIO % 1)) * (len(values) - converged - wanted)
+        rest = (0.3 + 0.5 * ((self.restarts - self._earlier_restarts) * _GOLDEN_RATIO % 1)) * (
+            len(values) - converged - wanted
+        )
         return min(_MOST_KEPT, max(0.1, (wanted + rest) / max(1, len(values) - converged)))
 
     def _steps_to_add(self, values: Floats, residuals: Floats) -> int:
@@ -277,6 +283,8 @@ class KrylovSchur:
 
     def close(self) -> None:
         """Collective."""
+        if not self._eps:
+            return
         self._eps.setStoppingTest(None)
         vars(self).pop("_callbacks", None)  # they refer to our owner, and the cycle would hold V̂
         self._held.error = None

@@ -42,6 +42,9 @@ class Numbering:
     def labels(self) -> list[Any] | None:
         return None if self.list_labels is None else self.list_labels()
 
+    def of_rows(self, kept: Any) -> "Numbering":
+        return self if self.labels is None else Numbering([self.labels[row] for row in kept].copy, self.columns)
+
     def label_in_words(self, label: Any) -> str:
         return f"node {label[0]}, freedom {label[1]}" if self.columns == NODE_AND_FREEDOM else f"node {label!r}"
 

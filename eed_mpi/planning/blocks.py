@@ -29,7 +29,8 @@ def lanczos_budget_for(plan: Plan, window: Window, found: int, shift: float) -> 
     pairs = min(window.enough, window.estimate if window.count is None else window.count) - found
     if window.ahead and shift == window.upper:
         pairs += window.ahead[0]
-        basis = plan.survey.basis_within_memory(costs.slice_basis(math.inf), plan.pairs + pairs)
+        basis = plan.survey.basis_within_memory(costs.slice_basis(math.inf), plan.held + pairs)
+        basis = max(basis, costs.slice_basis(plan.slice_pairs))
         residual = block_budget_for(plan, window, found).residual
         return LanczosBudget(residual, pairs, basis, basis, basis // 8)
     if pairs <= 0 or not plan.survey.prices.prefers_blocks(plan.factor_price):

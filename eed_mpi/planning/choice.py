@@ -26,6 +26,7 @@ _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher 
 _PLAIN_RUNS = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
 LEAST_BASIS = 20
+_WINDOW_SHARE, _SLICE_SHARE = 0.3, 0.7  # of the memory, for a window's pairs, and for a slice's with their basis
 _BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
 
 
@@ -43,19 +44,27 @@ class Survey:
     block_steps: float = costs.BLOCK_STEPS  # that it should take for its first block
     sign: int = 1  # −1 if the request and the spectrum are those of −A
     has_stayed: bool = False  # whether a start lies by its earlier eigenvalues, and so shows where a count ends
+    sheds: bool = False  # whether sealed slices may leave memory
 
     @property
     def groups(self) -> int:
         return self.options.groups or 1
 
+    @property
+    def most_held(self) -> float:
+        """The pairs that a window should not outgrow. Where all stay in memory, smaller windows save nothing."""
+        return max(_SMALLEST_WINDOW, _WINDOW_SHARE * self.room) if self.sheds else math.inf
+
     def basis_within_memory(self, basis: int, pairs: float) -> int:
         """A smaller one only takes more restarts."""
-        return self.options.ncv or int(min(basis, max(LEAST_BASIS, _BASIS_SHARE * (self.room - pairs))))
+        spare = _BASIS_SHARE * (self.room - min(pairs, self.most_held))
+        return self.options.ncv or int(min(basis, max(LEAST_BASIS, spare)))
 
     def slice_pairs(self, price: costs.FactorPrice, pairs: float) -> int:
         """Of a sweep for so many pairs, or 0. It goes upwards, by counts."""
         may_sweep = self.options.completeness != "probe" and not self.request.is_centred
-        return self.prices.slice_pairs(price, _BASIS_SHARE * (self.room - pairs)) if may_sweep else 0
+        room = _SLICE_SHARE * self.room if self.sheds else _BASIS_SHARE * (self.room - pairs)
+        return self.prices.slice_pairs(price, room) if may_sweep else 0
 
 
 @dataclass(frozen=True)
@@ -159,7 +168,8 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
     sweeps = swept < cost and count / windows >= _LEAST_SLICES * each
     cost, groups = swept if sweeps else cost, min(prices.spare_ranks, windows)
     rows = math.ceil(prices.n / (prices.spare_ranks // groups))  # on a rank of the smallest group
-    vectors = count + rows / prices.rows * (2 * count / groups + costs.LARGEST_BASIS)
+    held = min(count, costs.LARGEST_BASIS) if survey.sheds else count
+    vectors = held + rows / prices.rows * (2 * held / groups + costs.LARGEST_BASIS)
     if price.without_pivoting and groups > 1 and cost > costs.WORTH_GROUPING and vectors < survey.room / 2:
         # Every group solves with a factor of its own, but fewer ranks share its dense work.
         alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
@@ -182,8 +192,16 @@ def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.Fact
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))
 
 
-def _cheapest(layouts: list[Layout]) -> Layout:
-    return min(layouts, key=lambda each: each.cost * (_ADVANTAGE if each.windows == 1 and not each.sweeps else 1))
+def _cheapest(survey: Survey, layouts: list[Layout]) -> Layout:
+    """Of those whose windows fit in memory, or come nearest to that."""
+
+    def rank(each: Layout) -> tuple[float, float]:
+        if each.sweeps:
+            return 0.0, each.cost
+        excess = max(0.0, each.count / each.windows - survey.most_held)
+        return excess, each.cost * (_ADVANTAGE if each.windows == 1 else 1)
+
+    return min(layouts, key=rank)
 
 
 class Choice:
@@ -205,14 +223,15 @@ class Choice:
 
     def polynomial(self, may_start_lower: bool) -> Layout:
         layouts: list[Layout] = []
-        for cuts in self._cuts:
+        fitting = [cuts for cuts in self._cuts if self._count <= (len(cuts) - 1) * self._survey.most_held]
+        for cuts in fitting or self._cuts[-1:]:
             layouts.append(_polynomial(self._survey, self._accuracy, cuts, self._count))
             if layouts[-1].cost > _PAST_THE_BEST * min(layout.cost for layout in layouts):
                 break
         few_below = self._from_bottom <= 2 * self._count + 10 and self._survey.spectrum.resolved
         if may_start_lower and few_below and len(self._cuts[0]) == 2 and math.isfinite(self._lower):
             layouts.append(_polynomial(self._survey, self._accuracy, (-math.inf, self._upper), self._from_bottom))
-        return _cheapest(layouts)
+        return _cheapest(self._survey, layouts)
 
     def inverse(self, affordable: float) -> Layout | None:
         """None if no factorization fits in memory and time, or if even a free one would cost over `affordable`."""
@@ -225,7 +244,7 @@ class Choice:
         if limit is not None and math.isfinite(affordable):
             ways = tuple(way for way in ways if way.total(1, 0) <= max(limit, costs.TRIFLING_SECONDS))
         layouts = [_inverse(self._survey, cuts, self._count, way) for cuts in self._cuts for way in ways]
-        return _cheapest(layouts) if layouts else None
+        return _cheapest(self._survey, layouts) if layouts else None
 
     def of(self, transform: str, reason: str, may_start_lower: bool) -> Layout:
         """The cheapest layout with this transform, or with any for "auto"."""
@@ -265,7 +284,9 @@ class Choice:
         at_low_end = self._lower <= spectrum.bottom
         seen_into = spectrum.resolved and not spectrum.is_crowded(self._survey.request, self._lower, self._upper)
         wide = self._upper - spectrum.bottom >= (spectrum.top - spectrum.bottom) / 2
-        one_basis = self._from_bottom <= 2 * costs.LARGEST_BASIS and self._survey.groups == 1
+        one_basis = self._survey.groups == 1 and self._from_bottom <= min(
+            2 * costs.LARGEST_BASIS, self._survey.most_held
+        )
         if seen_into and wide and at_low_end and one_basis and may_start_lower:
             reason = "the interval covers half of the spectrum, so there is little to damp"
             return replace(self.plain(reason), most_runs=4)

@@ -18,7 +18,7 @@ TRIFLING_SECONDS = 0.25  # work that is never worth avoiding
 BLOCK_STEPS = 30  # that the block solver takes for its first block, under a good preconditioner
 STARTED_BLOCK_STEPS = 12  # the same from the vectors of a nearby problem
 
-SLICES = (48, 64, 80, 104, 136)  # pairs, that one factorization of a sweep may bring
+SLICES = (32, 48, 64, 80, 104, 136)  # pairs, that one factorization of a sweep may bring
 _USEFUL_SHARE = 0.83  # of a basis, that converged pairs can fill before a run slows down
 _EARLY = 0.8  # of a run's overhead: going on after a look costs less than going too far
 _SOONEST, _LEAST_STEADY = 0.96, 24  # of a steady run's length, if it is for at least so many pairs

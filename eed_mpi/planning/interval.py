@@ -223,7 +223,7 @@ def plan_for(plan: Plan, interval: Interval, history: History) -> Plan:
     lower, upper = plan.cuts[0], plan.cuts[-1]
     slack = 0.01 * (upper - plan.start_of(lower, upper))
     has_outgrown = interval.lower < lower - slack or interval.upper > upper + slack
-    if interval.is_trial or not (has_outgrown if history.outcomes else interval.count is not None):
+    if interval.is_trial or not (has_outgrown if history.has_begun else interval.count is not None):
         return plan
     survey = replace(plan.survey, spectrum=plan.spectrum)
     fresh = make_plan(survey, (interval.lower, interval.upper), interval.count, plan)

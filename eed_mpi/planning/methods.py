@@ -197,7 +197,7 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
         basis = held
     elif plan.method.transform == "invert" and window.upper < plan.cuts[-1] and len(plan.cuts) > 2:
         basis = min(costs.LARGEST_BASIS, round(_ROOM_FOR_OTHERS * basis))
-    basis = max(plan.method.least_basis, plan.survey.basis_within_memory(basis, max(found[1] + pairs, plan.pairs)))
+    basis = max(plan.method.least_basis, plan.survey.basis_within_memory(basis, max(found[1] + pairs, plan.held)))
     most_steps = plan.method.most_runs * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
     return Budget(basis, window.estimate, most_steps, options.batch, options.warm_start, options.transform == "auto")
 

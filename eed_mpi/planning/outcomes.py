@@ -56,6 +56,7 @@ class Outcome:
     mu: float = -math.inf
     seconds: float = 0.0
     covers: tuple[float, float] | None = None  # the range that it settles, which is the window unless an end moved in
+    is_resumed: bool = False  # whether an earlier job sealed it
 
     @property
     def is_inside(self) -> Mask:
@@ -103,6 +104,11 @@ class History:
     def settled(self) -> list[Outcome]:
         """The windows in which nothing is missing, from the lowest up."""
         return sorted((outcome for outcome in self.outcomes if outcome.covers), key=lambda each: each.covers or ())
+
+    @property
+    def has_begun(self) -> bool:
+        """In this job."""
+        return any(not outcome.is_resumed for outcome in self.outcomes)
 
     @property
     def stalled(self) -> list[Outcome]:

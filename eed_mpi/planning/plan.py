@@ -17,6 +17,7 @@ MOST_IN_ONE_WINDOW = 50  # pairs of a count, beyond which several windows repay 
 
 _NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
 _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
+_MOST_RANGES, _SLICES_IN_A_RANGE = 4, 8  # for each group, and at the least; a range costs about one slice more
 _NARROWEST = 20  # margins
 _OVERFILL, _LEAST_CAPACITY = 2.0, 100  # a window is split if it holds so many times its planned pairs, and so many
 
@@ -43,6 +44,13 @@ class Plan:
     def pairs(self) -> float:
         """That are expected."""
         return self.request.count or self.pairs_in_a_window * (len(self.cuts) - 1)
+
+    @property
+    def held(self) -> float:
+        """The pairs that are in memory at once."""
+        if self.method.transform == "none" or self.method.preconditioner or not self.survey.sheds:
+            return self.pairs
+        return min(self.pairs, 2 * self.slice_pairs or self.survey.most_held)
 
     @property
     def counting(self) -> bool:
@@ -79,10 +87,12 @@ class Plan:
     @property
     def capacity(self) -> float:
         """The pairs above which a window is split. A filter at the low end serves any number."""
-        if self.slice_pairs:  # so does a sweep, but groups need even shares
-            return costs.UNEVEN_GROUPS * self.pairs / self.groups if self.groups > 1 else math.inf
+        if self.slice_pairs:  # so does a sweep, but groups take ranges of it as they come free
+            ranges = min(_MOST_RANGES, max(1, self.pairs // (self.groups * _SLICES_IN_A_RANGE * self.slice_pairs)))
+            return costs.UNEVEN_GROUPS * self.pairs / (self.groups * ranges) if self.groups > 1 else math.inf
+        fitting = math.inf if self.held == self.pairs else _OVERFILL**0.5 * self.survey.most_held
         splits = self.method.inverts_first or math.isfinite(self.cuts[-2])
-        return max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf
+        return min(fitting, max(_LEAST_CAPACITY, _OVERFILL * self.pairs_in_a_window) if splits else math.inf)
 
     def start_of(self, lower: float, upper: float) -> float:
         """The lower end, or about λ₁ if there is none."""
@@ -151,7 +161,11 @@ def make_plan(
         layout = Choice(survey, accuracy, *ends, pairs, few and survey.groups == 1).of(*wish, total is None)
     why_probed, without_pivoting = why_not_count(survey, layout)
     if why_probed and earlier and earlier.counting and total is not None:  # one window needs no further count
-        layout = layout if name else Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
+        layout = (
+            layout
+            if name or pairs > survey.most_held
+            else Choice(survey, accuracy, *ends, pairs, True).of(*wish, False)
+        )
         why_probed, without_pivoting = (
             None,
             layout.without_pivoting if layout.transform == "invert" else earlier.method.without_pivoting,

@@ -59,6 +59,8 @@ def obstacle(survey: Survey) -> str | None:
         return "the matrix is graded, or its mass matrix singular, and only a factorization resolves that"
     if spectrum.count_below(request.lower) > max(10, wanted_pairs(request, spectrum) / 2):
         return "too many eigenvalues lie below the interval"
+    if request.count and request.count > survey.room:
+        return "it holds all the pairs in memory, where they do not fit"
     return "it does not go with --groups" if survey.groups > 1 else None
 
 

@@ -19,7 +19,6 @@ _MOST_IDLE_CUTS = 6  # by then a window has closed in on one cluster
 _NEIGHBOURHOOD = _CROWDED = 0.02  # of a window's width
 _WIDENING, _CLEAR_OF_NOISE = 15, 1e-8  # at each end: in widths, and at least of the norm
 _CRAMPED = (Ending.UNINVERTIBLE, Ending.MISMATCH, Ending.STALLED)
-_WINDOW_OVERHEAD = 15  # pairs: what a window costs whatever it holds
 
 
 class Counts(dict[float, tuple[float, int]]):
@@ -131,7 +130,8 @@ def windows_for(
             windows.append(counts.window(done.lower, done.upper, done.estimate) if plan.counting else done)
             ahead = History((*ahead.outcomes, Outcome(done, Ending.CLEAR, covers=(done.lower, done.upper))))
     gaps = ahead.gaps(lower, upper)
-    if gaps and lower == -math.inf and len(plan.cuts) == 2 and not plan.method.inverts_first and not windows:
+    has_earlier = windows or any(outcome.is_resumed for outcome in history.outcomes)
+    if gaps and lower == -math.inf and len(plan.cuts) == 2 and not (plan.method.inverts_first or has_earlier):
         gaps = [(lower, upper)]  # going on from the low end costs less than a filter for the rest
     # Where a count's pairs have been found, splitting would only close in on the cluster that they end in.
     capacity = (
@@ -191,14 +191,3 @@ def moved_ends(plan: Plan, interval: Interval, outcome: Outcome) -> list[tuple[f
     steps = [5 * math.hypot(*radii) if part > LARGEST_LEAK / 2 else 0 for part in leaks]
     lower, upper = window.lower - down * steps[0], min(window.upper + up * steps[1], plan.highest_end)
     return [(lower, -down * nudge), (max(lower, upper), up * nudge)]
-
-
-def share_out(windows: Sequence[Window], earlier: Sequence[Window], ranks: Sequence[int]) -> list[list[Window]]:
-    """Among groups of so many ranks: the heaviest window first, to the group that would finish it soonest."""
-    done = {(window.lower, window.upper) for window in earlier}
-    loads = {each: 0 if (each.lower, each.upper) in done else each.estimate + _WINDOW_OVERHEAD for each in windows}
-    totals, owners = [0.0] * len(ranks), {}
-    for window in sorted(windows, key=lambda window: -loads[window]):
-        owners[window] = min(range(len(ranks)), key=lambda group: (totals[group] + loads[window]) / ranks[group])
-        totals[owners[window]] += loads[window]
-    return [[window for window in windows if owners[window] == group] for group in range(len(ranks))]

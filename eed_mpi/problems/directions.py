@@ -30,7 +30,7 @@ class Directions:
         return 1.0 * (self.axes == np.arange(3)[:, None])
 
 
-def _guessed(matrix: Matrix | MatrixFree) -> Indices | None:
+def guessed_axes(matrix: Matrix | MatrixFree) -> Indices | None:
     rows, nodes, numbering = matrix.rows, matrix.nodes, matrix.numbering
     if numbering.columns == NODE_AND_FREEDOM and numbering.list_labels:
         node, freedom = np.array(numbering.list_labels()[rows.start : rows.stop], np.int64).reshape(-1, 2).T
@@ -117,7 +117,7 @@ def _doubt(problem: Problem, axes: Indices, is_by_order: bool) -> str | None:
 def directions_of(problem: Problem) -> Directions | None:
     """None if nothing suggests any. Collective."""
     matrix = problem.given.matrix
-    if (axes := _guessed(matrix)) is None:
+    if (axes := guessed_axes(matrix)) is None:
         return None
     if matrix.numbering.turned is not None:
         return Directions(axes, f"grid {matrix.numbering.turned} has a coordinate system of its own")

@@ -16,7 +16,7 @@ from eed_mpi.matrices import precision
 from eed_mpi.matrices.checks import row_maxima, symmetric_rows
 from eed_mpi.matrices.entries import Entries
 from eed_mpi.matrices.matrix import Matrix
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.problems.multipliers import doubled
 from eed_mpi.runtime.agreement import on_root
 
@@ -27,18 +27,14 @@ _LEAST_INDEPENDENCE = 1e-11
 @dataclass(frozen=True)
 class Elimination:
     basis: Any  # Z, whole on every rank
-    reactions: Any  # gives the multipliers that balance a force, likewise
-    geometric: Matrix  # as they were given
-    stiffness: Matrix
+    reactions: tuple[Any, Any]  # the multipliers that balance the forces Ku and Gu, likewise
 
-    def completed(self, vectors: Any, values: Floats) -> Any:
-        """The solutions of G x = ν K x, from this rank's rows of those in y. Collective."""
-        rows, whole = self.stiffness.rows, np.empty_like(vectors)
-        for vector, value, out in zip(vectors, values, whole, strict=True):
+    def complete(self, rows: Rows, vectors: Any, values: Floats) -> None:
+        """Turn this rank's rows of solutions in y into those of G x = ν K x. Collective."""
+        elastic, geometric = self.reactions
+        for vector, value in zip(vectors, values, strict=True):
             shape = self.basis @ rows.gather(np.array(vector))
-            force = rows.gather(self.stiffness.block @ shape - self.geometric.block @ shape / value)
-            out[:] = (shape - self.reactions @ force)[rows.start : rows.stop]
-        return whole
+            vector[:] = (shape - elastic @ shape + geometric @ shape / (value or 1.0))[rows.own]
 
 
 def _groups(constraints: Any) -> list[Indices]:
@@ -105,5 +101,6 @@ def without_constraints(geometric: Matrix, stiffness: Matrix) -> tuple[Matrix, M
     least = max(_LEAST_INDEPENDENCE, 30 * min(1e-7, precision.last_digit(stiffness.block, rows.comm)))
     constraints, roots = scipy.sparse.vstack(parts, "csr"), np.sqrt(np.abs(diagonal))
     basis, reactions = on_root(rows.comm, lambda: _solved(constraints, multipliers, roots, least))
-    elimination = Elimination(basis, reactions, geometric, stiffness)
+    elastic, loaded = (rows.comm.allreduce(reactions[:, rows.own] @ part.block) for part in (stiffness, geometric))
+    elimination = Elimination(basis, (elastic, loaded))
     return _projected(geometric, basis), _projected(stiffness, basis), elimination

@@ -36,7 +36,7 @@ class InnerProduct:
     def __init__(self, rows: Rows, is_complex: bool) -> None:
         self.rows, self.is_complex, self.scalar = rows, is_complex, complex if is_complex else float
         self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
-        self._direction = 1
+        self.direction = 1  # in which `remove_from_pair` last read a block
 
     def weigh(self, vector: Floats) -> Floats:
         """Its product with the mass matrix. Collective."""
@@ -76,6 +76,12 @@ class InnerProduct:
         """A combination of the vectors for the coefficients, or for each row of them."""
         return (coefficients @ _as_complex(vectors)).view(vectors.dtype) if self.is_complex else coefficients @ vectors
 
+    def subtract(self, coefficients: Any, vectors: Floats, out: Floats) -> None:
+        """The same for each row, taken from that row of `out` with no copy of its size."""
+        for first in range(0, out.shape[1], 8 * _STRETCH):
+            part = slice(first, first + 8 * _STRETCH)
+            out[:, part] -= self.combine(coefficients, vectors[:, part])
+
     def rotate(self, coefficients: Any, vectors: Floats) -> Floats:
         """The same for each row, in place of the first vectors."""
         for first in range(0, vectors.shape[1], _STRETCH):
@@ -106,8 +112,8 @@ class InnerProduct:
         parts = [(weighed, pair)]
         if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
             parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(pair)))
-        self._direction *= -1  # so that it begins with the panels that the last reading has left in the cache
-        for first in range(0, len(block), self._panel)[:: self._direction]:
+        self.direction *= -1  # so that it begins with the panels that the last reading has left in the cache
+        for first in range(0, len(block), self._panel)[:: self.direction]:
             panel = block[first : first + self._panel]
             products = self.rows.sum(np.array([pair_products(panel, measured) for measured, _ in parts]))
             for (_, corrected), overlaps in zip(parts, products, strict=True):

@@ -170,6 +170,13 @@ class Problem:
             residual -= value * product
         return values
 
+    def eigenvectors(self, vectors: Floats, values: Floats, out: Floats | None = None) -> Any:
+        """As the user gets them; in place if there is an `out`, as for `for_the_user`. Collective."""
+        vectors = self.users.for_the_user(vectors, out)
+        if elimination := self.given.elimination:  # which always leaves rows out, so these are a copy
+            elimination.complete(self.given.matrix.rows, vectors, self.sign * values)
+        return vectors
+
     def as_vectors(self, residuals: Floats) -> Floats:
         """Residuals, as vectors of the equivalent standard problem. Collective."""
         return residuals

@@ -228,6 +228,7 @@ def on_group(whole: Problem, job: Job) -> Problem:
     matrix = replace(matrix, notices=[])  # the whole problem has made them all
     matrix, mass = (matrix, None) if mass is None else on_one_layout(matrix, mass)
     problem = problem_for(job, matrix, mass, whole.monitor.on(job.comm), form=whole.given.form)
+    problem.given = replace(problem.given, elimination=whole.given.elimination)
     if (ordering := whole.given.setup.ordering) and not whole.given.is_partitioned:
         ordering = whole.rows.comm.bcast(ordering).shared_out(job.comm)
         if not (problem.given.is_partitioned or problem.given.setup.ordering):

@@ -1,29 +1,39 @@
-"""Converged vectors, appended as they come. A step counts once its line is in the log.
+"""One file of vectors, which becomes the result's own, and logs that say what it holds.
 
-Each line is a CRC-32, a space and a JSON object: first a header, then either a step's row of history and the
-checksums of its vectors, or a finished window. A torn line or a wrong checksum ends the log at the line before.
-Each further group of ranks writes a log and a file of vectors of its own.
+A vector is known by its checksum, or key, wherever it lies. Each line of a log is a CRC-32, a space and a JSON object,
+and counts once it is whole. Further groups of ranks have logs of their own, which the next `begin` merges.
 """
 
+import itertools
 import json
+import os
+import shutil
 import time
 import uuid
 import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from copy import copy
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from eed_mpi.matrices.rows import Floats, Indices, Rows
+from eed_mpi.errors import StorageError
+from eed_mpi.matrices.rows import Indices, Rows
 from eed_mpi.results import storage
-from eed_mpi.results.fingerprint import has_complex_vectors
-from eed_mpi.results.folder import CHECKPOINT_VECTORS
-from eed_mpi.results.saved import Block, Record, blocks_of
+from eed_mpi.results.fingerprint import checksums, has_complex_vectors, same_matrix
+from eed_mpi.results.folder import CHECKPOINT_LOG, CHECKPOINT_VECTORS, EIGENVECTORS, GROUP_LOG
+from eed_mpi.results.vectors import HEADER_BYTES, VectorFile, Vectors, column_pieces, npy_header
 from eed_mpi.runtime.agreement import on_root, together
 
+Record = dict[str, Any]
 # A killed process loses no written data, so syncing guards only against the loss of a node.
 _SECONDS_BETWEEN_SYNCS = 30.0
+
+
+class DamagedVector(StorageError):
+    """One is not what the log says."""
 
 
 def _line(record: Record) -> str:
@@ -31,118 +41,201 @@ def _line(record: Record) -> str:
     return f"{zlib.crc32(text.encode()):08x} {text}\n"
 
 
-def _parse(log: bytes) -> tuple[list[Record], bool]:
+def _parse(path: Path) -> tuple[list[Record], bool]:
     """The good records, and whether they are the whole log."""
     records: list[Record] = []
-    for line in log.splitlines(keepends=True):
+    for line in path.read_bytes().splitlines(keepends=True):
         if line[:9] != b"%08x " % zlib.crc32(line[9:-1]):
             return records, False
         records.append(json.loads(line[9:]))
     return records, bool(records)
 
 
-def checksums(rows: Rows, vectors: Floats) -> list[int]:
-    """Σ (2i + 1)·bitsᵢ mod 2⁶⁴: any change of one entry shows, and the rank count does not. Collective."""
-    words = vectors.itemsize // 8
-    weights = 2 * np.arange(words * rows.start, words * rows.stop, dtype=np.uint64) + np.uint64(1)
-    partial = np.array([np.einsum("i,i", vector.view(np.uint64), weights) for vector in vectors], np.uint64)
-    return rows.sum(partial).tolist()
+def _in_format_4(header: Record, records: list[Record]) -> list[Record]:
+    """Before that, each log had a file of its own, with the vectors one after another."""
+    count = 0
+    for record in records if header["format_version"] < 4 else ():
+        if size := len(record.pop("checksums", ())):
+            record["elsewhere"] = [header["generation"], count, count := count + size]
+    return records
 
 
 class Checkpoint:
-    """One log and its vectors."""
+    """Collective throughout, over the ranks of its `rows`."""
 
-    def __init__(self, log: Path, rows: Rows) -> None:
-        self._log, self._rows = log, rows
+    def __init__(self, folder: Path, rows: Rows, fingerprint: Record) -> None:
+        self._folder, self._rows, self._log = folder, rows, folder / CHECKPOINT_LOG
+        self.fingerprint, self.dtype = fingerprint, storage.stored_type(has_complex_vectors(fingerprint))
         self.header: Record = {}
         self.records: list[Record] = []
+        self.columns: dict[int, int] = {}  # by key
         self.damaged = False
+        self._placed: list[tuple[int, int]] = []  # keys and columns that the log does not have yet
+        self._own: set[int] = set()  # the columns that no other group reads, and no result has
+        self._spare: list[int] = []
+        self._fresh: Iterator[int] = itertools.count()
         self._synced = time.monotonic()
 
-    @property
-    def count(self) -> int:
-        return sum(len(record.get("checksums", ())) for record in self.records)
+    def _file(self, generation: str) -> Path:
+        return self._folder / CHECKPOINT_VECTORS.format(generation)
 
     @property
-    def windows(self) -> list[Record]:
-        return [record["window"] for record in self.records if "window" in record]
+    def path(self) -> Path:
+        """Of the vectors. An incomplete result has taken their file, and its own columns then never change."""
+        own = self._file(self.header["generation"])
+        return self._folder / EIGENVECTORS if self.header.get("published") and not own.exists() else own
 
-    @property
-    def vectors_path(self) -> Path:
-        return self._log.with_name(CHECKPOINT_VECTORS.format(self.header["generation"]))
+    def _note(self, record: Record) -> None:
+        self.columns.update(record.pop("columns", ()))
+        freed = [self.columns.pop(key) for key in record.pop("freed", ()) if key in self.columns]
+        self._spare += self._own.intersection(freed)
+        self.records += [record] if record else []
 
-    def on(self, rows: Rows) -> "Checkpoint":
-        """The same checkpoint, to be continued by a group of the ranks."""
-        twin = copy(self)
-        twin._rows = rows
-        return twin
+    def read_logs(self) -> None:
+        def parsed() -> list[tuple[list[Record], bool]]:
+            paths = [self._log, *sorted(self._folder.glob(GROUP_LOG.format("*")))]
+            return [_parse(path) for path in paths if path.exists()]
 
-    def read_log(self) -> None:
-        """Collective."""
-        records, whole = on_root(
-            self._rows.comm, lambda: _parse(self._log.read_bytes()) if self._log.exists() else ([], True)
-        )
-        self.damaged = not whole
-        if records:
-            self.header, *self.records = records
-            storage.check_version(self.header, self._log)
+        logs = on_root(self._rows.comm, parsed)
+        self.header, self.records, self.columns = {}, [], {}
+        self.damaged |= not all(is_whole for _, is_whole in logs)
+        for header, *records in (records for records, _ in logs if records):
+            storage.check_version(header, self._log)
+            self.columns.update(header.pop("columns", ()))
+            self.header = self.header or header
+            is_merged = header.get("epoch") != self.header.get("epoch")
+            if not is_merged and same_matrix(header["fingerprint"], self.header["fingerprint"]):
+                for record in _in_format_4(header, records):
+                    self._note(record)
+        if self.header.get("format_version", 4) < 4:
+            del self.header["generation"]
+        if self.header.get("unsure"):
+            self.find_vectors()
 
-    def _read_vectors(self, rows: Rows, numbers: Indices) -> Floats:
-        vectors = np.zeros(
-            (len(numbers), rows.size), storage.stored_type(has_complex_vectors(self.header["fingerprint"]))
-        )
-        with together(rows.comm):
-            if self.vectors_path.exists():
-                with self.vectors_path.open("rb") as file:
-                    for number, vector in zip(numbers.tolist(), vectors, strict=True):
-                        file.seek(vector.itemsize * (number * rows.n + rows.start))
-                        file.readinto(vector.data)
-        return vectors
+    def _take_free_columns(self, first: int, step: int) -> None:
+        used, published = set(self.columns.values()), self.header.get("published", 0)
+        free = (column for column in itertools.count(published) if column not in used)
+        self._fresh, self._spare = itertools.islice(free, first, None, step), []
+        self._own = {column for column in used if column >= published and step == 1}
 
-    def sound_blocks(self) -> list[Block]:
-        """Each step's vectors, as far as their checksums hold; later records are dropped. Collective."""
-        blocks, first = [], 0
-        for place, record in enumerate(self.records):
-            numbers = first + np.arange(len(record.get("checksums", ())))
-            if checksums(self._rows, self._read_vectors(self._rows, numbers)) != record.get("checksums", []):
-                self.records, self.damaged = self.records[:place], True
-                break
-            blocks += blocks_of(self._read_vectors, numbers, record.get("history", []))
-            first += len(numbers)
-        return blocks
+    def begin(self, **header: Any) -> None:
+        """Make one log hold all that is known, in today's format."""
+        generation, epoch = self._rows.agreed([uuid.uuid4().hex[:8] for _ in range(2)])
+        self.header = {"generation": generation, "unsure": False} | self.header | header
+        self.header |= {"format_version": storage.FORMAT, "fingerprint": self.fingerprint, "epoch": epoch}
+        text = "".join(map(_line, [self.header | {"columns": list(self.columns.items())}, *self.records]))
 
-    def begin(self, fingerprint: Record, requests: list[Any]) -> None:
-        """Make the log hold the sound records and no others, in today's format. Collective."""
-        generation = self.header.get("generation") or new_generation(self._rows)
-        self.header = {"format_version": storage.FORMAT, "fingerprint": fingerprint, "generation": generation}
-        self.header["requests"] = requests
-        on_root(
-            self._rows.comm, lambda: storage.write_text(self._log, "".join(map(_line, [self.header, *self.records])))
-        )
-
-    def _commit(self, record: Record) -> None:
         def write() -> None:
-            with storage.writing(self._log), self._log.open("a") as log:
-                log.write(_line(record))
+            storage.write_text(self._log, text)
+            for log in self._folder.glob(GROUP_LOG.format("*")):
+                log.unlink()
 
         on_root(self._rows.comm, write)
-        self.records.append(record)
+        self._take_free_columns(0, 1)
 
-    def add_step(self, vectors: Floats, row: Record) -> None:
-        """Collective."""
-        rows = self._rows
-        sync = on_root(rows.comm, lambda: time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS)
-        pieces = storage.vector_pieces(rows, vectors, vectors.itemsize * rows.n * self.count)
-        storage.write_pieces(self.vectors_path, rows.comm, pieces, sync=sync)
-        if sync:
-            self._synced = time.monotonic()
-        self._commit({"history": [row], "checksums": checksums(rows, vectors)})
+    def for_group(self, number: int, groups: int, rows: Rows) -> "Checkpoint":
+        """With a log and columns of its own. Collective over the group."""
+        twin = copy(self)
+        twin._rows, twin._log = rows, self._folder / GROUP_LOG.format(number)
+        twin.records, twin.columns, twin._placed = [], dict(self.columns), []
+        twin._take_free_columns(number, groups)
+        on_root(rows.comm, lambda: storage.write_text(twin._log, _line(self.header)))
+        return twin
 
-    def add_window(self, window: Record) -> None:
-        """Collective."""
-        self._commit({"window": window})
+    def _at(self, rows: Rows, columns: Any, generation: str | None = None) -> Any:
+        vectors, path = np.zeros((len(columns), rows.size), self.dtype), generation and self._file(generation)
+        with together(rows.comm), suppress(FileNotFoundError):
+            file = VectorFile(path or self.path, self.dtype, (), 0 if path else HEADER_BYTES)
+            vectors = file.read(rows, np.array(columns, int))
+        return vectors
 
+    def read(self, rows: Rows, numbers: Indices) -> Any:
+        """By their keys."""
+        vectors = self._at(rows, [self.columns[key] for key in numbers.tolist()])
+        if checksums(rows, vectors) != numbers.tolist():
+            raise DamagedVector(f"A vector in {self.path} has changed since it was written. Run again with --resume.")
+        return vectors
 
-def new_generation(rows: Rows) -> str:
-    """A name that no other job's files have. Collective."""
-    return rows.agreed(uuid.uuid4().hex[:8])
+    def is_sound(self, keys: Iterable[int]) -> bool:
+        return all(checksums(self._rows, self._at(self._rows, [self.columns[key]])) == [key] for key in keys)
+
+    def vectors(self, keys: Any) -> Vectors:
+        return Vectors(self._rows, np.array(keys, np.uint64), stored=self)
+
+    def vectors_of(self, record: Record, sealed: set[int]) -> Vectors:
+        """Those of a step that are still there, and not among the `sealed` keys."""
+        if "elsewhere" not in record:
+            return self.vectors([key for key in record["checksums"] if key in self.columns and key not in sealed])
+        generation, first, stop = record["elsewhere"]
+        path = self._file(generation)
+        if not on_root(self._rows.comm, path.exists):
+            return self.vectors([])
+        return Vectors(self._rows, np.arange(first, stop), stored=VectorFile(path, self.dtype, (), 0))
+
+    def find_vectors(self) -> None:
+        """Look at every column, as after damage or a sorting that was cut short."""
+        rows, path, wanted = self._rows, self.path, self.columns
+        size = on_root(rows.comm, lambda: path.stat().st_size if path.exists() else 0)
+        columns = range((size - HEADER_BYTES) // (self.dtype.itemsize * rows.n))
+        found = {checksums(rows, self._at(rows, [column]))[0]: column for column in reversed(columns)}
+        self.columns = {key: found[key] for key in wanted if key in found}
+        self.damaged |= len(self.columns) < len(wanted)
+        self.header["unsure"] = False
+
+    def write(self, vectors: Any, *, sync: bool = False) -> list[int]:
+        """Returns their keys. They count from the next `commit`."""
+        rows, keys = self._rows, checksums(self._rows, vectors)
+        new = {key: vector for key, vector in zip(keys, vectors, strict=True) if key not in self.columns}
+        columns = [self._spare.pop() if self._spare else next(self._fresh) for _ in new]
+        sync = on_root(rows.comm, lambda: sync or time.monotonic() - self._synced > _SECONDS_BETWEEN_SYNCS)
+        with storage.writer(self.path, rows.comm, sync=sync) as write:
+            write(column_pieces(rows, columns, new.values()))
+        self._synced = time.monotonic() if sync else self._synced
+        self._placed += zip(new, columns, strict=True)
+        self._own.update(columns)
+        return keys
+
+    def commit(self, record: Record, freed: Iterable[int] = (), *, sync: bool = False) -> None:
+        """The `freed` vectors are given up."""
+        record, self._placed = record | {"columns": self._placed, "freed": list(freed)}, []
+        on_root(self._rows.comm, lambda: storage.write_synced(self._log, _line(record), "a", sync=sync))
+        self._note(record)
+
+    def leave_result(self) -> None:
+        """Take a copy of the file that a result has, if that is about to be replaced. For one rank."""
+        if self.header.get("published") and self.path.name == EIGENVECTORS and self.path.exists():
+            with storage.replacing(own := self._file(self.header["generation"])) as scratch, storage.writing(own):
+                shutil.copyfile(self.path, scratch)
+
+    def publish(self) -> None:
+        """Make the sorted file the result's. For one rank."""
+        with self.path.open("r+b", buffering=0) as file:
+            file.write(npy_header(self._rows.n, self.header["published"], self.dtype))
+            os.fsync(file.fileno())
+        self.path.replace(self._folder / EIGENVECTORS)
+
+    def sort(self, keys: list[int]) -> None:
+        """Move these vectors to the first columns, and test them. At every moment, each vector is whole somewhere."""
+        rows, columns, owners = self._rows, self.columns, {column: key for key, column in self.columns.items()}
+        published = range(self.header.get("published", 0) if self.path.name == EIGENVECTORS else 0)
+        if [owners.get(column) for column in published] != keys[: len(published)]:  # a program may have them open
+            on_root(rows.comm, self.leave_result)
+        self.begin(unsure=True)
+
+        def move(key: int, target: int) -> int:
+            """The checksum holds the ranks in step, so that none overwrites what another has yet to move."""
+            write(column_pieces(rows, [target], self.read(rows, np.array([key], np.uint64))))
+            source, columns[key], owners[target] = columns[key], target, key
+            del owners[source]
+            return source
+
+        for column, key in enumerate(keys):
+            if columns[key] == column:
+                self.read(rows, np.array([key], np.uint64))
+        with storage.writer(self.path, rows.comm, sync=True) as write:
+            for target in range(len(keys)):
+                if owners.get(target, keys[target]) != keys[target]:
+                    move(owners[target], next(column for column in itertools.count(len(keys)) if column not in owners))
+                while target < len(keys) and target not in owners:
+                    target = move(keys[target], target)
+        self.begin(unsure=False, published=len(keys))

@@ -12,6 +12,7 @@ from eed_mpi.errors import InputError, OptionError
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.results.reading import open_result
 from eed_mpi.results.result import Result
+from eed_mpi.results.vectors import VectorFile
 from eed_mpi.runtime.agreement import together
 
 _EXPECTED = "Give a result, its folder, or an array or .npy file with a column for each vector."
@@ -37,7 +38,7 @@ def _opened(source: Any, comm: MPI.Comm) -> Any:
 
 def check_apart(start: Any, out: Any) -> None:
     """A start's folder is never written to."""
-    place = getattr(start._stored, "filename", None) if isinstance(start, Result) else start
+    place = getattr(getattr(start._vectors, "stored", None), "path", None) if isinstance(start, Result) else start
     if out is not None and isinstance(place, str | os.PathLike):
         path = Path(place).resolve()
         if Path(out).resolve() == (path if path.is_dir() else path.parent):
@@ -50,10 +51,12 @@ def vectors_of(source: Any, rows: Rows) -> tuple[Any, Rows | None]:
     with together(comm):
         given = _opened(source, comm)
         if isinstance(given, Result):
-            own = given._rows.comm
-            if given._stored is None and own.size > 1 and MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            if (kept := given._whole_vectors) is None:
+                raise OptionError("The start kept no whole vectors. Solve it without --no-vectors and --rows FILE.")
+            own, is_filed = kept.rows.comm, isinstance(kept.stored, VectorFile)
+            if not is_filed and own.size > 1 and MPI.Comm.Compare(own, comm) not in (MPI.IDENT, MPI.CONGRUENT):
                 raise OptionError("The earlier result lives on other ranks. Save it, and give its folder.")
-            given = given.local_eigenvectors if given._stored is None else given._stored.T
+            given = kept.stored.mapped.T if isinstance(kept.stored, VectorFile) else kept.own.T
         if given.dtype.kind not in "iufc" or given.ndim not in (1, 2):
             raise OptionError(f"The start holds {given.dtype}, in {given.ndim} dimensions. {_EXPECTED}")
     vectors = given[None] if given.ndim == 1 else given.T
@@ -68,8 +71,9 @@ def vectors_of(source: Any, rows: Rows) -> tuple[Any, Rows | None]:
 
 def fits_in_place(source: Any, rows: Rows, is_complex: bool) -> bool:
     """Whether it is a result whose own rows of the vectors are this problem's."""
-    is_alike = isinstance(source, Result) and np.iscomplexobj(source.local_eigenvectors) == is_complex
-    return is_alike and source._stored is None and np.array_equal(source._rows.offsets, rows.offsets)
+    held = source._kept.held if isinstance(source, Result) else None
+    is_alike = held is not None and np.iscomplexobj(held) == is_complex
+    return is_alike and np.array_equal(source._rows.offsets, rows.offsets)
 
 
 def open_start(source: Any, rows: Rows, is_complex: bool) -> tuple[Start, int]:

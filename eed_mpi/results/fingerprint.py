@@ -1,6 +1,7 @@
-"""Tells matrices apart, whatever file they came from and however many ranks hold them."""
+"""Tells matrices and vectors apart, whatever file they came from and however many ranks hold them."""
 
 from collections.abc import Mapping
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from eed_mpi.matrices.embedding import embedded
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
-from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.matrices.scaling import product_of
 from eed_mpi.options import Options
 
@@ -30,6 +31,21 @@ def _scramble(words: Any) -> Any:
 def _noise(indices: Indices, offset: int) -> Floats:
     """Entries of a fixed random-looking vector, which any rank can have without a message."""
     return _scramble(indices.astype(np.uint64) + np.uint64(offset)) / 2.0**64 - 0.5
+
+
+@lru_cache(1)
+def _odd_weights(start: int, stop: int) -> Any:
+    return _scramble(np.arange(start + 1, stop + 1, dtype=np.uint64)) | np.uint64(1)
+
+
+def checksums(rows: Rows, vectors: Any) -> list[int]:
+    """Never 0. Folding each word's high half onto its low one lets signs count. Collective."""
+    size = vectors.itemsize // 8
+    weights, sums = _odd_weights(size * rows.start, size * rows.stop), np.zeros(len(vectors), np.uint64)
+    for place, words in enumerate(vector.view(np.uint64) for vector in vectors):
+        folded = words >> np.uint64(32)
+        sums[place] = np.einsum("i,i", np.bitwise_xor(folded, words, out=folded), weights)
+    return np.maximum(rows.sum(sums), 1).tolist()
 
 
 def _digest(matrix: Matrix) -> str:

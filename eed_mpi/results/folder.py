@@ -4,7 +4,7 @@ import errno
 import fcntl
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -73,7 +73,7 @@ class Folder:
         return on_root(self.comm, (self.path / SUMMARY).exists)
 
     @contextmanager
-    def staging(self) -> Iterator[Path]:
+    def staging(self, bring_vectors: Callable[[], None] | None) -> Iterator[Path]:
         """A place to write a result's files; they replace the old ones only once all are whole. Collective."""
         staging = self.path / _STAGING
 
@@ -86,7 +86,9 @@ class Folder:
             with writing(self.path):
                 (self.path / SUMMARY).unlink(missing_ok=True)
                 for name in (ROWS, SHAPES, *_FILES):
-                    if (staging / name).exists():
+                    if name == EIGENVECTORS and bring_vectors:
+                        bring_vectors()
+                    elif (staging / name).exists():
                         (staging / name).replace(self.path / name)
                     else:
                         (self.path / name).unlink(missing_ok=True)

@@ -1,15 +1,18 @@
 """What a group of ranks notes down as it works: its steps, and its checkpoint."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
 
 from eed_mpi.errors import StorageError
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.outcomes import Outcome, Window
 from eed_mpi.planning.windows import Counts
 from eed_mpi.problems.problem import Problem
-from eed_mpi.results.checkpoint import Checkpoint
-from eed_mpi.results.saved import Record, SavedPairs
+from eed_mpi.results.checkpoint import Checkpoint, Record
+from eed_mpi.results.saved import SavedPairs
+from eed_mpi.results.slices import Slice
 
 
 def finished_earlier(saved: SavedPairs, counts: Counts, problem: Problem) -> list[Window]:
@@ -28,42 +31,72 @@ def finished_earlier(saved: SavedPairs, counts: Counts, problem: Problem) -> lis
 
 
 class Journal:
-    def __init__(self, problem: Problem, open_checkpoint: Callable[[], Checkpoint] | None) -> None:
-        """Collective, like all that follows."""
-        self._problem, self._monitor = problem, problem.monitor
-        self.steps: list[Record] = []  # the work done by each step that brought pairs
-        self.warnings: list[str] = []
-        self.resumed = 0
-        self._checkpoint: Checkpoint | None = None
-        if open_checkpoint is not None:
-            self._saving(lambda: setattr(self, "_checkpoint", open_checkpoint()))
+    """Collective throughout. It is also the shelf of the vectors that have left memory."""
 
-    def _saving(self, action: Callable[[], object]) -> None:
+    def __init__(self, problem: Problem, open_checkpoint: Callable[[], Checkpoint] | None) -> None:
+        self._problem, self._monitor = problem, problem.monitor
+        self.warnings: list[str] = []
+        self.steps = self.resumed = self.found = 0  # the last two are pairs: of earlier jobs, and new ones
+        self.checkpoint: Checkpoint | None = None
+        self._sums: list[int] = []  # the keys of this group's sketch
+        if open_checkpoint is not None:
+            with self._saving():
+                self.checkpoint = open_checkpoint()
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
         try:
             with self._monitor.timing("checkpoint"):
-                action()
+                yield
         except StorageError as error:
-            self._monitor.reason, self._checkpoint = "a checkpoint that failed", None
+            self._monitor.reason, self.checkpoint = "a checkpoint that failed", None
             self.warnings.append(f"The checkpoint ends at its last whole step. {error}")
 
-    def _work(self) -> Record:
-        return {"matvecs": self._problem.work_done, "seconds": self._monitor.seconds}
+    def add_step(self, records: Any, vectors: Floats, earlier: Record | None = None) -> None:
+        """`earlier` is another job's row for the step. The vectors are saved unless their records have keys."""
+        work = {"matvecs": self._problem.work_done, "seconds": self._monitor.seconds}
+        for name, value in work.items():
+            records[name] = work[name] = (earlier or {}).get(name, value)
+        self.steps += 1
+        self.resumed += 0 if earlier is None else len(records)
+        self.found += len(records) if earlier is None else 0
+        if self.checkpoint and not records["key"].all():
+            with self._saving():
+                keys = self.checkpoint.write(self._problem.eigenvectors(vectors, records["value"]))
+                self.checkpoint.commit({"history": [{"pairs": len(keys), **work}], "checksums": keys})
+                records["key"] = keys
 
-    def add_step(self, vectors: Floats) -> None:
-        self.steps.append(work := self._work())
-        if (checkpoint := self._checkpoint) is not None:
-            for_the_user = self._problem.users.for_the_user
-            self._saving(lambda: checkpoint.add_step(for_the_user(vectors), {"pairs": len(vectors), **work}))
+    def add_slice(self, sealed: Slice, sums: Floats, *, keeps_vectors: bool) -> None:
+        """With the sketch that now holds it. Without the vectors, nothing could make up for the loss of that."""
+        if self.checkpoint:
+            with self._saving():
+                keys = self.checkpoint.write(self._problem.users.for_the_user(sums), sync=not keeps_vectors)
+                freed = {*self._sums, *([] if keeps_vectors else sealed.records["key"].tolist())} - set(keys)
+                self.checkpoint.commit({"slice": sealed.as_record(), "sums": keys}, freed, sync=not keeps_vectors)
+                self._sums = keys
 
-    def add_saved(self, tick: Callable[[], None], pairs: int, earlier: Record) -> None:
-        """A step that an earlier job made, with that job's record of it."""
-        self.steps.append({name: earlier.get(name, value) for name, value in self._work().items()})
-        self.resumed += pairs
-        tick()
+    def merge_groups(self) -> None:
+        """Take over what the groups have written."""
+        if self.checkpoint:
+            with self._saving():
+                self.checkpoint.read_logs()
+                self.checkpoint.begin()
+
+    def read(self, records: Any) -> Floats:
+        assert self.checkpoint
+        return self._problem.users.from_the_user(self.checkpoint.read(self._problem.given.matrix.rows, records["key"]))
+
+    def rewrite(self, records: Any, vectors: Floats) -> None:
+        """The old ones stay only if the job is stopping, since the next one goes on from them."""
+        assert self.checkpoint
+        keys = self.checkpoint.write(self._problem.eigenvectors(vectors, records["value"]))
+        freed = set() if self._monitor.reason else set(records["key"].tolist()) - set(keys)
+        self.checkpoint.commit({"history": [{"pairs": len(keys)}], "checksums": keys} if freed else {}, freed)
+        records["key"] = keys
 
     def add_window(self, outcome: Outcome, stops_short: bool) -> None:
         """What a later job needs in order to skip a settled window."""
-        window, checkpoint = outcome.window, self._checkpoint
+        window, checkpoint = outcome.window, self.checkpoint
         ends = {"lower": window.lower if math.isfinite(window.lower) else None, "upper": window.upper}
         record = {
             "sign": self._problem.sign,
@@ -74,4 +107,5 @@ class Journal:
             "inward": stops_short,
         }
         if checkpoint is not None:
-            self._saving(lambda: checkpoint.add_window(record))
+            with self._saving():
+                checkpoint.commit({"window": record})

@@ -113,8 +113,8 @@ def _vectors_like(result: "Result", earlier: "Result") -> Any:
     if earlier._rows.n != rows.n if places is None else (places < 0).all():
         raise OptionError(f"match needs an earlier Result with the same {rows.n:,} rows, or with labels in common.")
     if places is not None:
-        return earlier._on_rows(own := places[rows.own]) * (own >= 0)
-    return earlier._vectors if np.array_equal(earlier._rows.offsets, rows.offsets) else earlier._on_rows(rows.own)
+        return earlier._kept.on_rows(own := places[rows.own]) * (own >= 0)
+    return earlier._kept.own if np.array_equal(earlier._rows.offsets, rows.offsets) else earlier._kept.on_rows(rows.own)
 
 
 def _metric_mark(result: "Result") -> Any:
@@ -125,14 +125,16 @@ def _metric_mark(result: "Result") -> Any:
 
 def overlaps_of(result: "Result", earlier: "Result", mass: Any) -> Any:
     """With the earlier vectors scaled to unit length in the result's inner product. Collective."""
+    if result._whole_vectors is None or earlier._whole_vectors is None:
+        raise OptionError("match needs whole vectors. Solve without --no-vectors and --rows FILE.")
     rows, others, weighed = result._rows, _vectors_like(result, earlier), result._weighed
     if mass is not None:
-        both = products_with(mass, rows, result.labels, np.concatenate([result._vectors, others]))
+        both = products_with(mass, rows, result.labels, np.concatenate([result._kept.own, others]))
         overlaps = rows.inner(both[: result.count].conj(), others)
         lengths = np.sqrt(np.abs(rows.sum(np.einsum("ij,ij->i", others.conj(), both[result.count :]))))
         return overlaps / np.where(lengths > 0, lengths, 1.0)
     if result.summary.get("mass") is result.summary.get("buckling") is None:
-        weighed = Weighed(result._vectors, 1.0, np.ones(rows.size))
+        weighed = Weighed(result._kept.own, 1.0, np.ones(rows.size))
     if weighed is None:
         raise OptionError(
             "This result does not hold its mass matrix, as a stored one never does. Pass mass=M, or K for buckling."
@@ -140,5 +142,5 @@ def overlaps_of(result: "Result", earlier: "Result", mass: Any) -> Any:
     overlaps = rows.sum(weighed.overlaps(others))
     if _metric_mark(result) == _metric_mark(earlier) and result.labels == earlier.labels:
         return overlaps
-    lengths = weighed.lengths(rows, result._vectors, others, overlaps)
+    lengths = weighed.lengths(rows, result._kept.own, others, overlaps)
     return overlaps / np.where(lengths > 0, lengths, 1.0)

@@ -42,7 +42,7 @@ def mode_shapes(result: Result) -> Any:
     from matplotlib.figure import Figure
 
     nodes, sizes = result._nodes, np.abs(result.eigenvalues)
-    assert nodes.places is not None and nodes.size and nodes.axes and result._stored is not None
+    assert nodes.places is not None and nodes.size and nodes.axes
     count = result.summary["n"] // nodes.size
     numbers = np.sort(np.random.default_rng(0).permutation(count)[:_MOST_NODES])
     points, order = nodes.places(numbers), np.argsort(sizes, kind="stable")
@@ -54,6 +54,6 @@ def mode_shapes(result: Result) -> Any:
     figure = Figure(figsize=(3.4 * columns, 2.8 * rows), dpi=110, layout="constrained")
     for position, place in enumerate(chosen.tolist(), 1):
         panel = figure.add_subplot(rows, columns, position, projection=None if is_flat else "3d")
-        _draw(panel, points, result._stored[place].reshape(count, -1)[numbers], nodes.axes)
+        _draw(panel, points, result._kept.whole([place]).reshape(count, -1)[numbers], nodes.axes)
         panel.set_title(_title(result, place), fontsize="medium")
     return panel

@@ -15,6 +15,7 @@ from eed_mpi.results import shapes, storage
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SHAPES, SUMMARY
 from eed_mpi.results.labels import read_labels
 from eed_mpi.results.result import Result
+from eed_mpi.results.vectors import VectorFile, Vectors
 from eed_mpi.results.writing import PAIR_COLUMNS
 from eed_mpi.runtime.job import as_mpi_comm
 
@@ -42,15 +43,17 @@ def open_result(path: Path, comm: Any, *, labelled: bool) -> Result:
         storage.check_version(summary, path)
         table, history = _read_table(path / EIGENVALUES), _read_table(path / HISTORY)
         values, residuals, radii, at_end, order = (np.array([row[c] for row in table], float) for c in PAIR_COLUMNS)
-        vectors = np.load(path / EIGENVECTORS, mmap_mode="r" if table else None, allow_pickle=False).T
-        numbering = read_labels(path / ROWS, summary["n"]) if labelled else Numbering()
-        if vectors.shape != (len(table), summary["n"]) or summary["count"] != len(table):
-            raise ValueError(f"{summary['count']} pairs declared, {len(table)} values, vectors of {vectors.T.shape}")
+        n = len(summary["rows"]) if summary.get("rows") else summary["n"]
+        file = VectorFile.of_npy(path / EIGENVECTORS) if summary.get("vectors", True) else None
+        numbering = read_labels(path / ROWS, n) if labelled else Numbering()
+        if (shape := file.shape if file else (n, len(table))) != (n, len(table)) or summary["count"] != len(table):
+            raise ValueError(f"{summary['count']} pairs declared, {len(table)} values, vectors of {shape}")
     except FolderError:
         raise
     except (OSError, EOFError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise DamagedResultError(f"The result in {path} is damaged ({error}). Solve again with --overwrite.") from None
-    rows = Rows.even(comm, vectors.shape[1])
+    rows = Rows.even(comm, n)
+    vectors = Vectors(rows, np.arange(len(table)), stored=file) if file else None
     arrays = values, residuals, radii, at_end > 0, order.astype(int)
     nodes = shapes.stored_nodes(path / SHAPES, rows.n, summary.get("axes"))
-    return Result(summary, *arrays, history, rows, vectors[:, rows.own], vectors, numbering, nodes)
+    return Result(summary, *arrays, history, rows, vectors, numbering, nodes)

@@ -1,11 +1,11 @@
 """What a solve returns."""
 
 import os
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
 from html import escape
 from typing import Any
 
-import numpy as np
 from petsc4py import PETSc
 
 from eed_mpi.certificate.bounds import Certificate
@@ -18,6 +18,7 @@ from eed_mpi.options import frequencies
 from eed_mpi.results import tables, words
 from eed_mpi.results.folder import Folder
 from eed_mpi.results.matching import Weighed, continuations, overlaps_of
+from eed_mpi.results.vectors import Vectors
 from eed_mpi.results.writing import write
 from eed_mpi.runtime.turns import taking_turns
 
@@ -36,8 +37,7 @@ class Result:
     found_order: Indices
     history: list[dict[str, Any]]
     _rows: Rows
-    _vectors: Floats
-    _stored: Floats | None = field(default=None)  # every row, mapped from the file
+    _vectors: Vectors | None  # or only some of their rows
     _numbering: Numbering = field(default_factory=Numbering)
     _nodes: Nodes = field(default_factory=Nodes)
     _setup: Setup | None = None
@@ -50,7 +50,7 @@ class Result:
             for end in (0, -1)
         )
         ends = f", from {lowest:.6g} to {highest:.6g}" if self.count else ""
-        return f"<eed_mpi.Result: {self.count} eigenpairs of order {self._rows.n}{ends}, {self.status}>"
+        return f"<eed_mpi.Result: {self.count} eigenpairs of order {self.summary['n']}{ends}, {self.status}>"
 
     def _repr_html_(self) -> str:
         """For a notebook."""
@@ -58,6 +58,11 @@ class Result:
         rest = [f"{hidden} rows are left out; print(result.table()) shows all."] if hidden else []
         sentences = [*words.verdict(self.summary), words.effort(self.summary), *rest, *self.warnings]
         return f"{table if self.count else ''}<p>{'<br>'.join(map(escape, sentences))}</p>"
+
+    def _on(self, comm: Any) -> "Result":
+        """The same on a duplicate of its communicator."""
+        rows = self._rows.on(comm)
+        return replace(self, _rows=rows, _vectors=None if self._vectors is None else replace(self._vectors, rows=rows))
 
     def table(self) -> str:
         """Each distinct eigenvalue, to the digits that are right, with its multiplicity and error radius."""
@@ -104,13 +109,28 @@ class Result:
         return self._rows.start, self._rows.stop
 
     @property
+    def _kept(self) -> Vectors:
+        if self._vectors is None:
+            raise OptionError("This result was solved with --no-vectors, so it has none. Solve again without that.")
+        return self._vectors
+
+    @property
+    def _whole_vectors(self) -> Vectors | None:
+        return None if self.summary.get("rows") else self._vectors
+
+    @property
     def local_eigenvectors(self) -> Floats:
         """The rows of `row_range`, a column for each eigenvalue."""
-        return self._vectors.T
+        return self._kept.own.T
 
     def eigenvectors(self) -> Floats:
         """A new n × count array on every rank. Collective."""
-        return np.array(self._stored).T if self._stored is not None else self._rows.picked(self._vectors, slice(None)).T
+        return self._kept.whole(slice(None)).T
+
+    def blocks(self, *, local: bool = False) -> Iterator[tuple[Floats, Floats]]:
+        """Some eigenvalues at a time in ascending order, with their vectors, or their `local` rows. Collective."""
+        read = self._kept.read if local else self._kept.whole
+        return ((self.eigenvalues[part], read(part).T) for part in self._kept.parts())
 
     @taking_turns()
     def petsc_vectors(self, like: Any = None) -> list[Any]:
@@ -118,7 +138,7 @@ class Result:
 
         `like` is a PETSc.Mat or Vec whose layout they should take instead, as a loaded result needs.
         """
-        if np.iscomplexobj(self._vectors):
+        if self._kept.dtype.kind == "c":
             raise OptionError("These vectors are complex, and PETSc is real. Use local_eigenvectors.")
         if like is None:
             size, rows = self._nodes.size or 1, self._rows
@@ -131,13 +151,9 @@ class Result:
             raise OptionError(f"like has {rows.n:,} rows, and the eigenvectors {self._rows.n:,}.")
         vectors = [model.duplicate() for _ in range(self.count)]
         model.destroy()
-        for vector, own in zip(vectors, self._vectors if like is None else self._on_rows(rows.own), strict=True):
+        for vector, own in zip(vectors, self._kept.own if like is None else self._kept.on_rows(rows.own), strict=True):
             vector.array[:] = own
         return vectors
-
-    def _on_rows(self, wanted: slice | Indices) -> Any:
-        """Those rows of the vectors. Collective."""
-        return self._rows.picked(self._vectors, wanted) if self._stored is None else self._stored[:, wanted]
 
     @taking_turns()
     def match(self, earlier: "Result", *, mass: Any = None) -> tuple[Indices, Floats]:

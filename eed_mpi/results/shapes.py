@@ -13,8 +13,8 @@ from eed_mpi.results.storage import writing
 _MOST_MODES, _MOST_BYTES = 100, 1 << 29  # rank 0 holds them all, and writes them as text
 
 
-def modes_that_fit(count: int, n: int) -> int:
-    return min(count, _MOST_MODES, max(1, _MOST_BYTES // (8 * n)))
+def modes_that_fit(count: int, n: int, memory: int) -> int:
+    return min(count, _MOST_MODES, max(1, min(_MOST_BYTES, memory // 8) // (8 * n)))
 
 
 def along(parts: Any, axes: tuple[int, ...], first: int) -> Floats:
@@ -22,12 +22,13 @@ def along(parts: Any, axes: tuple[int, ...], first: int) -> Floats:
     return parts @ (np.array(axes)[:, None] == first + np.arange(3))
 
 
-def _fields(vector: Any, axes: tuple[int, ...]) -> dict[str, Floats]:
+def fields_of(vector: Any, nodes: Nodes) -> dict[str, Floats]:
     """ParaView warps by a field of three components. A row with no known direction is a field of its own."""
     if np.iscomplexobj(vector):
-        imaginary = {f"{name}_imaginary": field for name, field in _fields(vector.imag, axes).items()}
-        return _fields(vector.real, axes) | imaginary
-    parts = vector.reshape(-1, len(axes))
+        imaginary = {f"{name}_imaginary": field for name, field in fields_of(vector.imag, nodes).items()}
+        return fields_of(vector.real, nodes) | imaginary
+    assert nodes.axes
+    axes, parts = nodes.axes, vector.reshape(-1, len(nodes.axes))
     if axes == (-1,):
         return {"": parts[:, 0].copy()}
     fields = {
@@ -38,13 +39,13 @@ def _fields(vector: Any, axes: tuple[int, ...]) -> dict[str, Floats]:
     return fields | {f"_row_{place + 1}": parts[:, place].copy() for place, axis in enumerate(axes) if axis < 0}
 
 
-def write_shapes(path: Path, nodes: Nodes, n: int, vectors: list[Any]) -> None:
+def write_shapes(path: Path, nodes: Nodes, n: int, modes: list[dict[str, Floats]]) -> None:
     import meshio
 
     assert nodes.places is not None and nodes.size and nodes.axes
     numbers, fields = np.arange(n // nodes.size), dict[str, Floats]()
-    for number, vector in enumerate(vectors, 1):
-        fields |= {f"mode_{number:03d}{name}": field for name, field in _fields(vector, nodes.axes).items()}
+    for number, mode in enumerate(modes, 1):
+        fields |= {f"mode_{number:03d}{name}": field for name, field in mode.items()}
     places = nodes.places(numbers)
     mesh = meshio.Mesh(np.pad(places, ((0, 0), (0, 3 - places.shape[1]))), [("vertex", numbers[:, None])], fields)
     with writing(path):

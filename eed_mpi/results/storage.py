@@ -5,8 +5,8 @@ import io
 import os
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.errors import FolderError, StorageError
-from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.runtime.agreement import on_root, together
 
-FORMAT = 3  # of the results, checkpoints and sweeps that are written; all earlier ones are read too
+FORMAT = 4  # of the results, checkpoints and sweeps that are written; all earlier ones are read too
 
 _LONGEST_MPI_PATH = 190
 _LARGEST_WRITE = 1 << 30  # MPI counts in 32 bits
@@ -39,16 +38,19 @@ def check_version(record: Mapping[str, Any], path: Path) -> None:
 def writing(path: Path) -> Iterator[None]:
     try:
         yield
+    except StorageError:
+        raise
     except (OSError, MPI.Exception) as error:
         cause = getattr(error, "strerror", None) or error
         raise StorageError(f"Cannot write {path}: {cause}. Check the disk's space, quota and permissions.") from None
 
 
-def write_synced(path: Path, text: str, mode: str = "w") -> None:
+def write_synced(path: Path, text: str, mode: str = "w", *, sync: bool = True) -> None:
     with writing(path), path.open(mode, encoding="utf-8", errors="replace", newline="") as file:
         file.write(text)
         file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
 
 
 @contextmanager
@@ -95,27 +97,30 @@ def _plain_name(path: Path) -> Iterator[str]:
         yield str(Path(scratch, "folder", path.name))
 
 
-def _write_alone(path: Path, pieces: Iterable[tuple[int, Any]], sync: bool) -> None:
+Pieces = Iterable[tuple[int, Any]]  # each with its offset in the file
+
+
+@contextmanager
+def _writer_alone(path: Path, sync: bool) -> Iterator[Callable[[Pieces], None]]:
     """Without MPI: serial jobs share Open MPI's scratch folder, and the first to end removes it."""
-    with writing(path), os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+
+    def write(pieces: Pieces) -> None:
         for offset, piece in pieces:
             file.seek(offset)
             file.write(piece)
         file.flush()
+
+    with writing(path), os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as file:
+        yield write
         if sync:
             os.fsync(file.fileno())
 
 
-def write_pieces(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]], *, sync: bool = True) -> None:
-    """Each rank writes its own contiguous pieces at their offsets. Collective.
+@contextmanager
+def _writer_together(path: Path, comm: MPI.Comm, sync: bool) -> Iterator[Callable[[Pieces], None]]:
+    """The writes are independent: in a collective one, a full disk can leave some ranks waiting."""
 
-    The writes are independent: in a collective one, a full disk can leave some ranks waiting.
-    """
-    if comm.size == 1:
-        return _write_alone(path, pieces, sync)
-    with together(comm), writing(path), _plain_name(path) as name:
-        file = MPI.File.Open(comm, name, MPI.MODE_WRONLY | MPI.MODE_CREATE)
-    try:
+    def write(pieces: Pieces) -> None:
         with together(comm), writing(path):
             status = MPI.Status()
             for offset, piece in pieces:
@@ -125,6 +130,11 @@ def write_pieces(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]], 
                     file.Write_at(offset + first, part, status)
                     if status.Get_count(MPI.BYTE) != len(part):
                         raise OSError("the write was cut short, as on a full disk")
+
+    with together(comm), writing(path), _plain_name(path) as name:
+        file = MPI.File.Open(comm, name, MPI.MODE_WRONLY | MPI.MODE_CREATE)
+    try:
+        yield write
         if sync:
             with together(comm), writing(path):
                 file.Sync()
@@ -133,18 +143,18 @@ def write_pieces(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]], 
             file.Close()
 
 
-def write_file(path: Path, comm: MPI.Comm, pieces: Iterable[tuple[int, Any]]) -> None:
+def writer(path: Path, comm: MPI.Comm, *, sync: bool) -> AbstractContextManager[Callable[[Pieces], None]]:
+    """Of a function by which each rank writes its own pieces. Collective, and so is that."""
+    return _writer_alone(path, sync) if comm.size == 1 else _writer_together(path, comm, sync)
+
+
+def write_file(path: Path, comm: MPI.Comm, batches: Iterable[Pieces]) -> None:
     """A whole new file, or none. Collective.
 
     The scratch name also keeps jobs apart: Open MPI names a semaphore after the file, without its folder.
     """
     with ExitStack() as pending:
-        write_pieces(on_root(comm, lambda: pending.enter_context(replacing(path))), comm, pieces)
+        with writer(on_root(comm, lambda: pending.enter_context(replacing(path))), comm, sync=True) as write:
+            for pieces in batches:
+                write(pieces)
         on_root(comm, pending.close)
-
-
-def vector_pieces(rows: Rows, vectors: Floats, offset: int) -> Iterator[tuple[int, Any]]:
-    """This rank's parts of whole vectors that lie one after another from `offset`."""
-    dtype = stored_type(np.iscomplexobj(vectors))
-    for number, vector in enumerate(vectors if rows.size else ()):
-        yield offset + dtype.itemsize * (number * rows.n + rows.start), np.ascontiguousarray(vector, dtype)

@@ -1,20 +1,23 @@
 """Writes a result's files."""
 
-import io
+import itertools
 import json
+from collections.abc import Callable
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eed_mpi.certificate.bounds import Stability
+from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.results import shapes, storage, tables
 from eed_mpi.results.folder import EIGENVALUES, EIGENVECTORS, HISTORY, ROWS, SHAPES, SUMMARY, Folder
 from eed_mpi.results.labels import labels_text
+from eed_mpi.results.vectors import Vectors, column_pieces, npy_header
 from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.memory import rank_memory
 
 if TYPE_CHECKING:
     from eed_mpi.results.result import Result
@@ -39,15 +42,25 @@ def _mass_columns(result: "Result") -> dict[str, Floats]:
     }
 
 
-def write(result: "Result", folder: Folder) -> None:
+def _write_vectors(path: Path, vectors: Vectors) -> None:
     """Collective."""
-    rows, header = result._rows, io.BytesIO()
-    shape = {
-        "descr": storage.stored_type(np.iscomplexobj(result._vectors)).str,
-        "fortran_order": True,
-        "shape": (rows.n, result.count),
-    }
-    np.lib.format.write_array_header_1_0(header, shape)
+    rows, columns = vectors.rows, range(len(vectors))
+    header = npy_header(rows.n, len(vectors), storage.stored_type(vectors.dtype.kind == "c"))
+    blocks = (column_pieces(rows, columns[part], vectors.read(part)) for part in vectors.parts())
+    storage.write_file(path, rows.comm, itertools.chain([[] if rows.comm.rank else [(0, header)]], blocks))
+
+
+def _write_shapes(path: Path, nodes: Nodes, vectors: Vectors) -> None:
+    """Collective."""
+    comm, n = vectors.rows.comm, vectors.rows.n
+    shown = range(shapes.modes_that_fit(len(vectors), n, rank_memory(comm)))
+    gathered = (comm.gather(vectors.read([number])[0]) for number in shown)
+    fields = [shapes.fields_of(np.concatenate(parts), nodes) for parts in gathered if parts]
+    on_root(comm, lambda: shapes.write_shapes(path, nodes, n, fields))
+
+
+def write(result: "Result", folder: Folder, bring_vectors: Callable[[], None] | None = None) -> None:
+    """The vectors are copied, unless their file can be brought into place. Collective."""
     pairs = (result.eigenvalues, result.residuals, result.error_radii, result.at_end.astype(int), result.found_order)
 
     columns = dict(zip(PAIR_COLUMNS, pairs, strict=True))
@@ -65,13 +78,9 @@ def write(result: "Result", folder: Folder) -> None:
         storage.write_synced(staging / HISTORY, storage.csv_text(HISTORY_COLUMNS, result.history))
         storage.write_synced(staging / SUMMARY, json.dumps(result.summary, indent=1, allow_nan=False) + "\n")
 
-    with folder.staging() as staging:
-        first = [(0, header.getvalue())] if rows.comm.rank == 0 else []
-        pieces = [*first, *storage.vector_pieces(rows, result._vectors, header.tell())]
-        storage.write_file(staging / EIGENVECTORS, rows.comm, pieces)
-        if result._nodes.places is not None:
-            shown = result._vectors[: shapes.modes_that_fit(result.count, rows.n)]
-            parts = [rows.comm.gather(np.asarray(vector)) for vector in shown]
-            write_shapes = partial(shapes.write_shapes, staging / SHAPES, result._nodes, rows.n)
-            on_root(rows.comm, lambda: write_shapes([np.concatenate(part) for part in parts]))
-        on_root(rows.comm, lambda: write_tables(staging))
+    with folder.staging(bring_vectors) as staging:
+        if result._vectors is not None and not bring_vectors:
+            _write_vectors(staging / EIGENVECTORS, result._vectors)
+        if result._vectors is not None and result._nodes.places is not None:
+            _write_shapes(staging / SHAPES, result._nodes, result._vectors)
+        on_root(folder.comm, lambda: write_tables(staging))

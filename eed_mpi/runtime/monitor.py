@@ -28,6 +28,7 @@ class Progress:
     message: str = ""  # a decision, in words; empty for a plain update
     window: int = 1  # the one under way, counted from 1
     windows: int = 1
+    seconds_left: float | None = None  # at the pace of the windows so far
 
 
 class OutOfTime(Exception):

@@ -3,6 +3,7 @@
 import shutil
 import sys
 import warnings
+from datetime import timedelta
 from typing import Any
 
 from eed_mpi.runtime.monitor import Progress
@@ -12,7 +13,9 @@ _FORMAT = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}]"
 
 def status_of(progress: Progress) -> str:
     status = f"{progress.found} of {'' if progress.exact else 'about '}{progress.expected} pairs"
-    status += f", window {progress.window} of {progress.windows}" if progress.windows > 1 else ""
+    status += f", slice {progress.window} of {progress.windows}" if progress.windows > 1 else ""
+    if progress.seconds_left is not None:
+        status += f", about {timedelta(seconds=round(progress.seconds_left))} left"
     return f"{status}, {progress.matvecs:,} products"
 
 

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from eed_mpi.certificate.block_probe import BlockProbe
-from eed_mpi.deflation.admission import admit
 from eed_mpi.deflation.coordinator import Coordinator, Step
 from eed_mpi.deflation.pairs import Candidates
 from eed_mpi.deflation.shell import DeflatedOperator
@@ -41,6 +40,7 @@ class BlockSearch:
         self._residual, self._refusals, self._is_calibrated = budget.residual, 0, False
         self._progress: list[float] = []  # the logarithm of the leading residuals, since the last pairs came
         self.probe_products = 0
+        self.ending: Ending | None = None  # STALLED if it has taken too long, and MISFIT if it has got nowhere
 
     def _inside(self) -> Indices:
         """The columns whose pairs belong to the window, or may."""
@@ -64,10 +64,10 @@ class BlockSearch:
         is_enough = len(ready) >= min(WIDTH_STEP, len(inside), self._coordinator.missing)
         return ready[: self._budget.batch or None] if is_enough else ready[:0]
 
-    def _hand_in(self, columns: Indices, on_accepted: Callable[[int], None]) -> None:
+    def _hand_in(self, columns: Indices) -> Iterator[Floats]:
         solver, before = self._solver, self._operator.basis.count
         bounds, vectors = solver.residuals[columns], solver.take(columns)
-        admit(self._operator, self._coordinator, [(vectors, None)], lambda count, _: on_accepted(count))
+        yield vectors
         self._refusals = self._refusals + 1 if self._operator.basis.count == before else 0
         if self._operator.basis.count - before < len(columns):
             self._residual, self._is_calibrated = self._residual / 3, True
@@ -116,31 +116,30 @@ class BlockSearch:
         """Whether the leading residuals have fallen so far within these steps, or there were not so many."""
         return len(self._progress) <= steps or min(self._progress[-3:]) < max(self._progress[-steps:]) - math.log(times)
 
-    def run(self, on_accepted: Callable[[int], None], heartbeat: Callable[[], None]) -> Ending | None:
-        """None once the coordinator is done. STALLED if it takes too long, and MISFIT if it gets nowhere."""
+    def candidates(self, heartbeat: Callable[[], None]) -> Iterator[Floats]:
+        """Until the coordinator is done, or there is an `ending`."""
         solver, coordinator = self._solver, self._coordinator
 
         def must_stop() -> bool:
             heartbeat()
             return self._monitor.must_stop(solver.columns_done)
 
-        while not coordinator.done:
+        while not (coordinator.done or self.ending):
             if self._refusals >= _MOST_REFUSALS or not self._has_fallen(*_LEAST_PROGRESS):
-                return Ending.MISFIT
-            if len(ready := self._ready()):
-                self._hand_in(ready, on_accepted)
+                self.ending = Ending.MISFIT
+            elif len(ready := self._ready()):
+                yield from self._hand_in(ready)
                 self._progress.clear()
             elif not len(self._inside()) and self._is_time_to_probe():
                 ending, self._refusals, self._progress = self._probe(must_stop), self._refusals + 1, []
                 if ending is not Ending.CONVERGED and not coordinator.done:
-                    return ending if ending is Ending.INTERRUPTED else Ending.MISFIT
+                    self.ending = ending if ending is Ending.INTERRUPTED else Ending.MISFIT
             elif must_stop():
-                return Ending.INTERRUPTED
+                self.ending = Ending.INTERRUPTED
             elif (
                 solver.columns_done * (1 if self._has_fallen(*_USUAL_PROGRESS) else _IF_SLOW)
                 > self._budget.most_columns
             ):
-                return Ending.STALLED
+                self.ending = Ending.STALLED
             else:
                 self._step()
-        return None

@@ -1,6 +1,7 @@
 """The groups that the ranks form, each with its own copy of the matrix. All ranks in one group are no special case."""
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -8,7 +9,9 @@ import numpy as np
 
 from eed_mpi.certificate.inertia import Counter
 from eed_mpi.deflation.basis import DeflationBasis
+from eed_mpi.deflation.memory import room_beside_the_factor
 from eed_mpi.matrices.redistribution import redistribute
+from eed_mpi.matrices.rows import Floats
 from eed_mpi.planning.outcomes import Ending, Failure, Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.windows import Counts
@@ -18,6 +21,7 @@ from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.memory import rank_memory, split_into
 from eed_mpi.runtime.monitor import OutOfTime
+from eed_mpi.search.dispenser import Dispenser
 from eed_mpi.surveys.prices import prices_of
 
 T = TypeVar("T")
@@ -58,12 +62,17 @@ class RankGroup:
             return plan
         allowed = plan.survey.prices
         prices = replace(prices_of(self.problem), may_use_blocks=allowed.may_use_blocks, may_sweep=allowed.may_sweep)
-        return replace(plan, survey=replace(plan.survey, prices=prices))
+        return replace(plan, survey=replace(plan.survey, prices=prices, room=room_beside_the_factor(self.problem)))
 
-    def apart(self, work: Callable[[], T]) -> T | Failure:
-        """Let each group do work of its own, and then share the counts that it has made."""
-        with together(self._world), self.problem.job.team.guard():
-            result = attempt(work)
+    def dispenser(self, tasks: int) -> Dispenser:
+        return Dispenser(self._world, self.problem.rows.comm, self.number, len(self.sizes), tasks)
+
+    def apart(self, work: Callable[[], T], then: Callable[[], None] = lambda: None) -> T | Failure:
+        """Let each group do work of its own, `then` tidy up however that ends, and share its counts."""
+        with together(self._world), ExitStack() as ending:
+            ending.callback(then)
+            with self.problem.job.team.guard():
+                result = attempt(work)
         for counts in self.from_each(self.counts):
             self.counts |= counts
         return result
@@ -112,4 +121,14 @@ class RankGroup:
         redistribute(vectors, part.rows, arrived, whole.rows, int(firsts[self.number]))
         whole.from_users_order(arrived, staged)
         basis.append(np.concatenate(records))
+        basis.release(np.argsort(basis.all_records["task"], kind="stable"))  # whichever group has taken each
         own.clear()
+
+    def from_each_as_many(self, vectors: Floats) -> Floats:
+        """Every group's vectors, on all ranks."""
+        if self.problem is self.whole:
+            return vectors
+        part, whole = self.problem.users, self.whole.users
+        arrived = np.empty((len(self.sizes) * len(vectors), whole.rows.size))
+        redistribute(part.to_users_order(vectors), part.rows, arrived, whole.rows, self.number * len(vectors))
+        return whole.from_users_order(arrived)

@@ -1,41 +1,51 @@
 """What a search holds between the planner's questions, and the steps that the driver takes. Collective throughout."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
-from eed_mpi.deflation.memory import new_basis, plan_within_memory
+from eed_mpi.deflation.memory import check_solve_fits, new_basis, plan_within_memory
+from eed_mpi.deflation.shell import DeflatedOperator
+from eed_mpi.eigensolvers.krylov_schur import KrylovSchur
+from eed_mpi.options import Options
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.interval import Interval, next_interval, plan_for
-from eed_mpi.planning.methods import for_the_next_window, with_view
 from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Rounds, Window
-from eed_mpi.planning.plan import Plan, check_resolvable, fallback, make_plan
+from eed_mpi.planning.plan import check_resolvable, fallback, make_plan
 from eed_mpi.planning.starting import interval_from_start
 from eed_mpi.planning.surveying import needs_inverse_view
-from eed_mpi.planning.sweep import Sweep
-from eed_mpi.planning.windows import Counts, share_out, uncounted_ends, windows_for
+from eed_mpi.planning.windows import Counts, uncounted_ends, windows_for
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal, finished_earlier
-from eed_mpi.results.output import OutputWriter
-from eed_mpi.results.saved import SavedPairs
+from eed_mpi.results.slices import SliceStore
 from eed_mpi.runtime.agreement import together
 from eed_mpi.runtime.turns import cached_property
 from eed_mpi.search.groups import RankGroup
+from eed_mpi.search.sealing import Sealer, request_mark
+from eed_mpi.search.share import Share
+from eed_mpi.search.task import Equipment
 from eed_mpi.search.window_solver import WindowSolver
 from eed_mpi.surveys.inverse import inverse_view, view_from_above
 from eed_mpi.surveys.survey import SurveyWork
 
 
+def require_room(problem: Problem, options: Options, store: SliceStore, count: float) -> None:
+    """For at least so many pairs, in memory or on the folder's disk."""
+    check_solve_fits(problem.matrix, 0 if store.sheds else count, options.ncv or 0, "distributed")
+    if store.folder:
+        store.folder.require_room(int(count))
+
+
 class Search:
-    def __init__(
-        self, problem: Problem, survey: Survey, start: SurveyWork, saved: SavedPairs, writer: OutputWriter | None
-    ) -> None:
-        self.plan = plan_within_memory(problem, survey)
-        self.history, self.group = History(), RankGroup(problem, 1, Counts())
-        self.writer, self._saved, self._start = writer, saved, start
+    def __init__(self, problem: Problem, survey: Survey, start: SurveyWork, store: SliceStore) -> None:
+        self.plan, self.store, self._saved, self._start = plan_within_memory(problem, survey), store, store.saved, start
+        self.sealed = [pair for pair in store.sealed if pair[0].request == request_mark(problem, survey.request)]
+        self.history = History(tuple(each.outcome for each, _ in self.sealed))
+        self.group = RankGroup(problem, 1, Counts())
         self.warnings: list[str] = []
-        self._earlier = finished_earlier(saved, self.group.counts, problem)
+        self._earlier = finished_earlier(store.saved, self.group.counts, problem)
+        self._tasks = 1 + max((each.task for each, _ in self.sealed), default=-1)  # so far
 
     @property
     def _has_begun(self) -> bool:
@@ -44,45 +54,57 @@ class Search:
     @cached_property
     def solver(self) -> WindowSolver:
         """This group's. From here on the groups are fixed, and the folder's last checkpoint is given up."""
-        group, plan, options, writer = self.group, self.plan, self.plan.survey.options, self.writer
+        group, plan, options, work = self.group, self.plan, self.plan.survey.options, self._start
         problem, groups = group.problem, len(group.sizes)
         # A group holds its share of the pairs, and as much again for their copy.
-        room = (plan.pairs, options.factor) if groups == 1 else (2 * plan.pairs / groups, "distributed")
+        room = (
+            (plan.held, options.factor)
+            if groups == 1
+            else (min(2 * plan.pairs / groups, group.own(plan).held * 2), "distributed")
+        )
         with together(group.whole.rows.comm), problem.job.team.guard():
-            basis = new_basis(problem, plan, *room)
+            operator = DeflatedOperator(problem, new_basis(problem, plan, *room))
+            (krylov := problem.job.own(KrylovSchur(problem, operator.apply))).read_options()
         with group.whole.monitor.timing("checkpoint"):
             self._saved.locate(group.whole)
-            if writer is not None:
-                writer.clear()
-        self._start.given.move_to(problem.given.matrix.rows)
-        opener = partial(writer.checkpoint_for, group.number, problem.given.matrix.rows) if writer else None
-        seed = (options.seed, group.number)[: 1 + (groups > 1)]
-        with together(group.whole.rows.comm), problem.job.team.guard():
-            solver = WindowSolver(problem, basis, self._saved, self._start.given, Journal(problem, opener), seed)
-        is_wanted = options.transform == "auto" and options.warm_start and groups == 1
-        solver.starts = [self._start.vector] if self._start.vector is not None and is_wanted else []
-        solver.block_solver, self._start.block_solver = self._start.block_solver, None
-        solver.lanczos, self._start.lanczos = self._start.lanczos if groups == 1 else None, None
-        return solver
+        self.journal = journal = Journal(group.whole, self.store.folder.begin if self.store.folder else None)
+        if groups > 1:
+            rows, whole = problem.given.matrix.rows, self.journal.checkpoint
+            journal = Journal(problem, partial(whole.for_group, group.number, groups, rows) if whole else None)
+        work.given.move_to(problem.given.matrix.rows)
+        equipment = Equipment(operator, krylov, self._saved, work.given, block_solver=work.block_solver)
+        equipment.reseed(options.seed)
+        if groups == 1:
+            is_wanted = work.vector is not None and options.transform == "auto" and options.warm_start
+            equipment.hints, equipment.lanczos = [work.vector] if is_wanted else [], work.lanczos  # type: ignore[list-item]
+        work.block_solver = work.lanczos = None
+        operator.basis.stamp["task"] = self._tasks
+        sealer = Sealer(problem, self.store, journal, [each for each, _ in self.sealed], options.seed)
+        return WindowSolver(equipment, journal, sealer)
 
     def fall_back(self, failure: Failure) -> bool:
         """To another plan, if there is one."""
-        if (plan := fallback(self.plan, failure)) is not None:
-            still_holds = plan.method is self.plan.method or failure.ending is Ending.CROWDED
-            self.history, self.plan = self.history if still_holds else History(), plan
-        return plan is not None
+        if (plan := fallback(self.plan, failure)) is None:
+            return False
+        if not (plan.method is self.plan.method or failure.ending is Ending.CROWDED):
+            slices = self.solver.sealer.slices if self._has_begun else [each for each, _ in self.sealed]
+            self.history = History(tuple(replace(each.outcome, is_resumed=True) for each in slices))
+        self.plan = plan
+        return True
 
     def next_interval(self) -> Interval | None:
         """With a plan for it. A count needs the view through the inverse first, to guess at its interval."""
         with self.group.whole.monitor.timing("prepare"):
             check_resolvable(self.plan)
             count, given, interval = self.plan.request.count, self._start.given, None
-            if count and not (self._has_begun or self._saved.count):
+            if count and not (self._has_begun or self._saved.count or self.sealed):
                 interval = interval_from_start(self.plan, given.earlier, given.values, self._count_below)
             if guesses := count and not interval:
                 self._look_closer(None)
             if interval := interval or next_interval(self.plan, self.history, self._count_below):
                 self.plan = plan_for(self.plan, interval, self.history)
+                if interval.count and not (count or self._has_begun):
+                    require_room(self.group.whole, self.plan.survey.options, self.store, interval.count)
                 if interval.count != 0 and not guesses:
                     self._look_closer(interval)
         return interval
@@ -95,19 +117,17 @@ class Search:
         plan, problem, start = self.plan, self.group.whole, self._start
         if self._has_begun:
             return
-        view = view_from_above(problem, plan, interval, start) if interval and not self._saved.count else None
+        view = (
+            view_from_above(problem, plan, interval, start)
+            if interval and not (self._saved.count or self.sealed)
+            else None
+        )
         if view or needs_inverse_view(plan.method, plan.request, plan.cuts[0]):
             start.vector = None
             view = view or inverse_view(problem, plan, start)
             seen = replace(plan, method=replace(plan.method, spectrum=view))
             ends, total = ((interval.lower, interval.upper), interval.count) if interval else (None, None)
             self.plan = make_plan(replace(plan.survey, spectrum=view), ends, total, seen)
-
-    def surveyed_for(self, plan: Plan, window: Window) -> Plan:
-        """The same for a method that was chosen late. Collective over this group only."""
-        if not needs_inverse_view(plan.method, plan.request, window.lower):
-            return plan
-        return with_view(plan, inverse_view(self.solver.problem, plan), bool(self.solver.basis.total))
 
     def _at_once(self, windows: list[Window]) -> list[Window]:
         """Groups must know all that they will share."""
@@ -133,56 +153,32 @@ class Search:
             rounds.require_new(tuple(ends))
             self.group.count_below(self.plan, ends)
 
-    def _next_slice(self, plan: Plan, sweep: Sweep) -> Window:
-        """Counted by the factor that will solve it. Collective over this group only."""
-        known, cuts = self.solver.known_values(), itertools.count(1)
-        cut: float | None = sweep.next_cut(known)
-        while cut is not None:
-            nudge = plan.nudge_in(sweep.lower, cut)
-            ends = [(sweep.lower, -nudge), (cut, nudge)]
-            counted = self.group.recounted(plan, Window(sweep.lower, cut, sweep.pairs, below=0), ends)
-            cut = sweep.nearer_cut(counted, known, next(cuts))
-        return sweep.slice_of(counted, known)
-
     def share(
-        self, interval: Interval, windows: list[Window], solve: Callable[[Plan, Window], tuple[Plan, Outcome]]
+        self, interval: Interval, windows: list[Window], solve: Callable[[Share, Window, list[Window]], None]
     ) -> list[Outcome]:
-        """Each group solves its share of the next windows, and then all learn what came of it."""
-        group, journal, batch, outcomes = self.group, self.solver.journal, self._at_once(windows), list[Outcome]()
-        share, later = share_out(batch, self._earlier, group.sizes)[group.number], windows[len(batch) :]
-        plan, is_alone = group.own(self.plan), len(group.sizes) == 1
-        total, before = (plan.request.count or interval.count, self.history.outcomes) if is_alone else (None, ())
-
-        def solve_one(window: Window, pending: list[Window]) -> Outcome:
-            nonlocal plan
-            self.solver.reporter.begin_window(History((*before, *outcomes)).settled, [window, *pending], total)
-            started, first = group.problem.monitor.seconds, plan.method
-            plan, outcome = solve(plan, window)
-            outcomes.append(replace(outcome, seconds=group.problem.monitor.seconds - started))
-            plan = plan if plan.method is first else replace(plan, method=for_the_next_window(first, plan.method))
-            if outcome.covers and (later or window.ahead or not is_alone) and outcome.window not in self._earlier:
-                journal.add_window(outcome, interval.stops_short)
-            return outcome
+        """The groups take the next windows as they come free, the fullest first. Then all learn what came of it."""
+        group, solver, groups, first = self.group, self.solver, len(self.group.sizes), self._tasks
+        batch = sorted(self._at_once(windows), key=lambda window: -window.estimate)
+        share, dispenser = Share(group, solver, self.plan, interval, self.history), group.dispenser(len(batch))
+        solver.reporter.chore, plan, sealed = dispenser.serve, share.plan, len(solver.sealer.own)
+        methods = [plan.method]
 
         def work() -> None:
-            for place, window in enumerate(share, 1):
-                if not (sweep := Sweep(plan, window)).is_worthwhile:
-                    solve_one(window, share[place:] + later)
-                    continue
-                while not sweep.is_over:
-                    part = self._next_slice(plan, sweep)
-                    outcome = solve_one(part, sweep.after(part) + share[place:] + later)
-                    if not (outcome.covers and plan.slice_pairs):
-                        raise Failure(Ending.CROWDED)
-                    sweep.move_past(outcome.window)
-                self.solver.spare_blocks.clear()
-                if sweep.lower < window.upper:
-                    outcomes[-1] = replace(outcomes[-1], ending=Ending.ENOUGH)
+            for number in dispenser:
+                if groups > 1:
+                    share.plan = plan
+                    solver.begin_task(plan.survey.options.seed, first + number, range(first, first + number))
+                solve(share, batch[number], batch[number + groups :: groups] + windows[len(batch) :])
+                methods.insert(0, share.plan.method)
 
-        failures, reports, methods = zip(*group.from_each((group.apart(work), outcomes, plan.method)), strict=True)
-        outcomes = [outcome for report in reports for outcome in report]
-        self.history = History((*self.history.outcomes, *outcomes))
-        self.plan = replace(self.plan, method=max(methods, key=lambda method: method.accuracy.tol))
+        failure = group.apart(work, dispenser.close)
+        reports = group.from_each((failure, share.outcomes, [share.plan.method, *methods], solver.sealer.own[sealed:]))
+        failures, outcomes, used, slices = (list(each) for each in zip(*reports, strict=True))
+        del slices[group.number]
+        solver.sealer.slices += chain(*slices)
+        outcomes = sorted(chain(*outcomes), key=lambda each: each.window.lower) if groups > 1 else outcomes[0]
+        self.history, self._tasks = History((*self.history.outcomes, *outcomes)), first + len(batch)
+        self.plan = replace(self.plan, method=max(chain(*used), key=lambda method: method.accuracy.tol))
         if failure := next(filter(None, failures), None):
             raise failure
         return outcomes

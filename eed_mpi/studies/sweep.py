@@ -36,6 +36,8 @@ _DEFINING = [
     "seed",
     "warm_start",
     "completeness",
+    "vectors",
+    "rows",
 ]
 
 

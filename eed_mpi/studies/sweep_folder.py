@@ -15,7 +15,8 @@ Point = dict[str, float | None]
 
 PLAN, TABLE, PLOT = "sweep.json", "sweep.csv", "sweep.png"
 _FAILURE = "failure.txt"
-_UNSAID = {"near": None, "largest": False, "hertz": False, "normalized": False}  # what a stored plan may leave out
+# What a stored plan may leave out.
+_UNSAID = {"near": None, "largest": False, "hertz": False, "normalized": False, "vectors": True, "rows": None}
 _FIGURES = (
     *("count", "mu", "gap", "tau", "stable", "omega", "omega_bound", "residual_fro", "max_residual"),
     *("backward_error", "backward_error_bound", "anorm", "transform", "ranks", "steps", "matvecs"),

@@ -65,7 +65,7 @@ def test_the_size_of_the_reference_load_does_not_matter(load):
 def test_requests(request_, expected, groups, folder):
     assert_factors(eed_mpi.solve(K, buckling=G, out=folder, groups=groups, **request_), expected)
     checked = eed_mpi.verify(folder, K, buckling=G)
-    assert checked.ok and checked.proven and eed_mpi.load(folder).summary["format_version"] == 3
+    assert checked.ok and checked.proven and eed_mpi.load(folder).summary["format_version"] == 4
     assert "count" in request_ or eed_mpi.count(K, buckling=G, **request_).count == len(expected)
 
 
@@ -74,7 +74,7 @@ def test_stopped_on_either_side_of_zero_and_resumed(folder):
     for seen in (lambda now: now.steps == 2, lambda now: now.found == 4):
         with pytest.raises(eed_mpi.CallbackError):
             eed_mpi.solve(K, batch=1, progress=lambda now, seen=seen: 1 / (not seen(now)), **how)
-    assert json.loads((folder / "checkpoint.log").read_text().splitlines()[0][9:])["format_version"] == 3
+    assert json.loads((folder / "checkpoint.log").read_text().splitlines()[0][9:])["format_version"] == 4
     with pytest.raises(eed_mpi.FolderError, match="different matrix"):
         eed_mpi.solve(G, mass=K, count=1, out=folder, resume=True)
     assert_factors(result := eed_mpi.solve(K, **how), np.r_[NEGATIVE[-3:], POSITIVE[:5]])

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
 from eed_mpi.results.folder import Folder
-from eed_mpi.results.saved import SavedPairs
+from eed_mpi.results.saved import Block
 from eed_mpi.runtime.agreement import on_root
 
 WORLD = MPI.COMM_WORLD
@@ -82,8 +83,8 @@ def test_resume_extends_and_tightens(folder):
 @pytest.mark.parametrize(
     ("pattern", "damage", "kept"),
     [
-        ("*.f64", lambda data: data[:-9], 8),
-        ("*.f64", lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:], 4),
+        ("*.f64", lambda data: data[:-9], 11),
+        ("*.f64", lambda data: data[:9000] + bytes([data[9000] ^ 1]) + data[9001:], 11),
         ("*.log", lambda data: data[:-5], 8),
         ("*.log", lambda data: b"x" + data, 0),
     ],
@@ -199,13 +200,13 @@ def test_a_later_format_is_refused(folder):
 def test_saved_pairs_that_overlap_slightly_are_corrected_and_kept(folder, monkeypatch):
     """As when two groups of ranks found them."""
     eed_mpi.solve(GRID, upper=1.2, transform="invert", batch=6, tol=1e-11, out=folder)
-    take = SavedPairs.take
+    read = Block.read
 
-    def overlapping(*arguments):
-        (first, row), *later = take(*arguments)
-        return [(first, row), *((block + 3e-8 * first[0], row) for block, row in later)]
+    def overlapping(block, problem):
+        first = read(replace(block, places=np.zeros(1, int)), problem)
+        return read(block, problem) + 3e-8 * first * (0 not in block.places)
 
-    monkeypatch.setattr(SavedPairs, "take", overlapping)
+    monkeypatch.setattr(Block, "read", overlapping)
     result = eed_mpi.solve(GRID, upper=1.25, transform="invert", tol=1e-8, out=folder, resume=True)
     assert_right(result, GRID, laplace_eigenvalues(16, 16, upper=1.25))
     assert result.summary["resumed"] == len(VALUES)

@@ -36,7 +36,7 @@ def test_fixed_rows_are_named_or_dropped(folder):
     assert not eed_mpi.solve(**pencil, lower=2e-4, count=3).warnings
     result = eed_mpi.solve(**pencil, count=10, drop_fixed=True, out=folder)
     assert_right_pencil(result, *pencil.values(), VALUES[:10], 1e-12)
-    assert not result.eigenvectors()[~IS_FREE].any() and not result.warnings and result.summary["format_version"] == 3
+    assert not result.eigenvectors()[~IS_FREE].any() and not result.warnings and result.summary["format_version"] == 4
     assert eed_mpi.verify(folder, **pencil).complete
     assert eed_mpi.count(**pencil, upper=VALUES[4:6].mean(), drop_fixed=True).count == 5
     with pytest.raises(eed_mpi.FolderError, match="different matrix"):

@@ -135,14 +135,14 @@ def test_stop_resume_verify_and_another_mass(kind, folder):
         eed_mpi.solve(STIFFNESS, mass=mass, batch=3, progress=lambda now: 1 / (now.steps - 2), **options)
     header, *records = (json.loads(line[9:]) for line in (folder / "checkpoint.log").read_text().splitlines())
     saved = sum(len(record.get("checksums", ())) for record in records)
-    assert header["format_version"] == 3 and saved >= 4
+    assert header["format_version"] == 4 and saved >= 4
     for other in (None, mass * 1.001):
         with pytest.raises(eed_mpi.FolderError, match="different matrix or mass matrix"):
             eed_mpi.solve(STIFFNESS, mass=other, **options)
     values = finite_eigenvalues(STIFFNESS, mass)
     assert eed_mpi.solve(STIFFNESS, mass=mass, **options).summary["resumed"] == saved
     assert_right_pencil(stored := eed_mpi.load(folder), STIFFNESS, mass, values[values <= 0.9], 1e-12)
-    assert stored.summary["format_version"] == 3 and eed_mpi.verify(folder, STIFFNESS, mass=mass).complete
+    assert stored.summary["format_version"] == 4 and eed_mpi.verify(folder, STIFFNESS, mass=mass).complete
     for other, message in ((None, "Name it with `mass`"), (mass * 1.001, "different mass matrix")):
         with pytest.raises(eed_mpi.InputError, match=message):
             eed_mpi.verify(folder, STIFFNESS, mass=other)

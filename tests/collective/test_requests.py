@@ -93,7 +93,7 @@ def test_a_stored_count_from_an_end_verifies_and_resumes(folder):
     assert stored.summary["format_version"] == 3 and eed_mpi.verify(folder, line).complete
     resumed = eed_mpi.solve("laplace:24", count=5, lower=1.1, out=folder, resume=True)
     assert_right(resumed, line, values[values >= 1.1][:5])
-    assert resumed.summary["resumed"] == 3 and resumed.summary["format_version"] == 3
+    assert resumed.summary["resumed"] == 3 and resumed.summary["format_version"] == 4
 
 
 @pytest.mark.parametrize("mode", ["cayley", "buckling"])

@@ -13,7 +13,8 @@ from spectra import grid, laplace_eigenvalues
 from sweeps import KINDS, assert_right_sweep, check_sweep, small_slices
 
 import eed_mpi
-from eed_mpi.certificate.sketch import sketched_overlaps
+from eed_mpi.certificate.sketch import Sketch
+from eed_mpi.deflation.basis import RECORD, DeflationBasis
 from eed_mpi.linalg import eigsh
 from eed_mpi.problems.routes import problem_for
 from eed_mpi.runtime.job import start_job
@@ -119,8 +120,12 @@ def test_the_sketch_sees_a_single_overlap(pair, size):
     vectors[pair[1]] += size * vectors[pair[0]]
     with start_job(WORLD) as job:
         problem = problem_for(job, eed_mpi.read_matrix(sp.eye(400)), None, Monitor(job.comm, None, None))
-        own = vectors[:, problem.rows.start : problem.rows.stop].copy()
-        estimates = [sketched_overlaps(problem, own, seed).sum() ** 0.5 for seed in range(20)]
+        basis, estimates = DeflationBasis(problem.rows, "distributed", 300, 300), []
+        basis.stage(300)[:], records = vectors[:, problem.rows.own], np.zeros(300, RECORD)
+        records["order_found"] = records["row"] = range(300)
+        for seed in range(20):
+            Sketch(problem, seed).add(basis, records)
+            estimates.append(records["overlap"].sum() ** 0.5)
     ratios = np.array(estimates) / np.linalg.norm(vectors @ vectors.T - np.eye(300))
     assert abs(ratios.mean() - 1) < 0.1 and 0.6 < ratios.min() <= ratios.max() < 1.4
 
