@@ -91,7 +91,10 @@ def draw_problem(random, seed, kind):
 def assert_right_sweep(result, stiffness, mass, expected, size):
     assert result.complete and result.count == len(expected), result.warnings
     assert result.proven or result.summary["completeness"]["reason"] == "a probe was asked for"
-    assert (np.abs(result.eigenvalues - expected) <= result.error_radii + 1e-12 * size).all()
+    # Each radius reaches an eigenvalue. Where those are as close as that, only all radii together pair them in order.
+    distances, radii = np.abs(result.eigenvalues[:, None] - expected), result.error_radii + 1e-12 * size
+    assert (distances.min(axis=1, initial=np.inf) <= radii).all()
+    assert (distances.diagonal() ** 2 <= (distances <= 4 * radii) @ radii**2).all()
     assert result.error_radii.max(initial=0) <= 1e-6 * size
     assert sum(window["count"] for window in result.summary["windows"]) == result.count
     if not result.summary["vectors"]:

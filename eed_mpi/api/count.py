@@ -227,7 +227,7 @@ def count(
             requests = [replace(chosen, buckling=None, lower=lower, upper=upper) for lower, upper in sides]
         inside, up_to, errors, exact, warnings = zip(*(_count(problem, request) for request in requests), strict=True)
         stored, error = sum(up_to if chosen.transform == "none" else inside), sum(errors)
-        needed = solve_bytes(matrix, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
+        needed = solve_bytes(problem, stored, chosen.ncv or costs.LARGEST_BASIS, chosen.factor)
         method, notes = "inertia" if all(exact) else "stochastic", [*matrix.notices, *chain(*warnings)]
         return Count(
             sum(inside),

@@ -106,7 +106,7 @@ def _measure(problem: Problem, result: Result, values: Floats) -> tuple[Floats, 
     matrix, mass = product_of(given.matrix), None if given.mass is None else product_of(given.mass)
     if problem.is_complex:
         matrix, mass = as_complex(matrix), mass and as_complex(mass)
-    width = int(np.clip(vectors_that_fit(problem.matrix) / 3, _CHUNK, _PANEL))
+    width = int(np.clip(vectors_that_fit(problem) / 3, _CHUNK, _PANEL))
     norms, square = np.zeros(result.count), 0.0
     with np.errstate(all="ignore"):
         for panel, weighed in _blocks(problem, result._kept, values, result.count, width):

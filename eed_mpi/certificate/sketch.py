@@ -40,22 +40,22 @@ class Sketch:
     def _weights(self, records: Any) -> Floats:
         return _weights(len(records), self._seed, *records[["task", "order_found"]][0].tolist())
 
-    def _squares(self, records: Any, vectors: Floats, weighed: Floats) -> Floats:
-        seen = self._space.project(vectors, weighed) - self._weights(records)
+    def _squares(self, records: Any, vectors: Floats, times: float = 1.0) -> Floats:
+        seen = times * self._space.inner(vectors, self.sums) - self._weights(records)
         return self._space.rows.agreed(np.sum(np.abs(seen) ** 2, axis=1))
 
     def add(self, shelf: Shelf, records: Any) -> None:
         """Note in each record what its pair adds to ω². Those of one block share their overlaps equally."""
         for part, vectors in blocks_on(shelf, records):
-            sums = self._weights(part).T @ vectors
-            # An overlap with an earlier vector stands twice in the Gram matrix.
-            part["overlap"] = self._squares(part, vectors, self._space.weigh_all(sums + math.sqrt(2) * self.sums))
-            self.sums += sums
+            # An overlap with an earlier vector stands twice in the Gram matrix, so the earlier sums count √2 times.
+            weights = self._weights(part).T
+            self._space.subtract(-weights / math.sqrt(2), vectors, self.sums)
+            part["overlap"] = self._squares(part, vectors, math.sqrt(2))
+            self._space.subtract(weights * (1 / math.sqrt(2) - 1), vectors, self.sums)
 
     def overlaps_with_all(self, shelf: Shelf, records: Any) -> Floats:
         """The squares for each of the pairs that it holds, which were added in one call."""
-        weighed = self._space.weigh_all(self.sums)
-        return np.concatenate([self._squares(part, block, weighed) for part, block in blocks_on(shelf, records)])
+        return np.concatenate([self._squares(part, block) for part, block in blocks_on(shelf, records)])
 
     def join(self, sums: Floats) -> float:
         """Take in another sketch. Returns what the overlaps between the two add to ω²."""

@@ -20,7 +20,7 @@ from eed_mpi.runtime.agreement import on_root
 
 _MOST_PASSES = 5
 _LITTLE_CANCELLATION, _NOISE = 1e-4, 1e-14  # shares of a direction's squared length that a pass leaves
-_BLOCKS_HANDED_OVER = 4  # at once
+_MOST_HANDED_OVER, _HANDED_OVER_BYTES = 4, 64 << 20  # blocks at once; measuring them takes six times their memory
 
 
 def _orthonormalizer(products: Any) -> tuple[Any, Any, bool]:
@@ -129,8 +129,11 @@ class BlockLanczos:
         if self._spare is not None:
             self._spare += blocks[1:]  # the start had a block of its own
         del blocks[count:]
-        for first in range(0, len(chosen), BLOCK * _BLOCKS_HANDED_OVER):
-            vectors = np.empty((min(BLOCK * _BLOCKS_HANDED_OVER, len(chosen) - first), self._form.rows.size))
+        size = BLOCK * int(
+            np.clip(_HANDED_OVER_BYTES // (8 * BLOCK * self._form.rows.counts.max()), 1, _MOST_HANDED_OVER)
+        )
+        for first in range(0, len(chosen), size):
+            vectors = np.empty((min(size, len(chosen) - first), self._form.rows.size))
             for part in np.split(vectors, range(BLOCK, len(vectors), BLOCK)):
                 copy_transposed(blocks.pop(0)[:, : len(part)], part)
             yield vectors

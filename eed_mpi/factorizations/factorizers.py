@@ -22,7 +22,7 @@ from eed_mpi.runtime.turns import cached_property
 
 Ldl = MumpsLdl | TreeLdl
 
-_TREE_BYTES_PER_ENTRY = 20  # a value, and either its indices or its share of the fronts
+_TREE_BYTES_PER_ENTRY = 9  # a value, and the padding of narrow panels
 _GATHERED_BYTES_PER_ENTRY = 48
 _MUMPS_BYTES_PER_ENTRY = 20  # of the factor, with its fronts and workspace
 _ANALYSIS_BYTES_PER_ENTRY = 12  # one triangle's rows and columns, and the graph with room to eliminate in
@@ -56,7 +56,7 @@ class Factorizers:
         self.obstacle: str | None = None  # why there is no way, once that is known
         self._order: OrderSearch | None = None
         self._prices: tuple[FactorPrice, ...] | None = None
-        self._entries = 0.0
+        self.bytes = 0.0  # of a factor on one rank, once it has been priced
 
     @cached_property
     def _separator(self) -> int:
@@ -108,20 +108,25 @@ class Factorizers:
             return None
         return mumps.entries, mumps.flops, mumps.bytes_per_rank <= memory
 
-    def _tree_fits(self, order: Ordering, memory: float) -> bool:
-        needed = _TREE_BYTES_PER_ENTRY * order.entries + _GATHERED_BYTES_PER_ENTRY / 2 * self._matrix.nnz
-        return needed / order.speed_up <= memory and order.entries < 2**31
+    def _tree_bytes(self, order: Ordering) -> float:
+        """On one rank."""
+        needed = (
+            _TREE_BYTES_PER_ENTRY * order.entries + order.front_bytes + _ANALYSIS_BYTES_PER_ENTRY * self._matrix.nnz
+        )
+        return needed / order.speed_up if order.entries < 2**31 else math.inf
 
     def _priced(self, memory: float) -> tuple[FactorPrice, ...]:
         n, order = self._rows.n, self._order and self._order.found
         self._shiftable.setup.ordering = order
         if (size := self._mumps_size(memory)) is None:
             return ()
-        self._entries, flops, fits_mumps = size
-        ways = [costs.mumps_price(n, self._entries, flops, self._rows.comm.size)] if fits_mumps else []
-        if order and self._tree_fits(order, memory):
+        entries, flops, fits_mumps = size
+        self.bytes = _MUMPS_BYTES_PER_ENTRY * entries / self._rows.comm.size
+        ways = [costs.mumps_price(n, entries, flops, self._rows.comm.size)] if fits_mumps else []
+        if order and self._tree_bytes(order) <= memory:
             crowding = order.trunk_share * self._rows.comm.size if fits_mumps else 0.0
             ways.append(costs.tree_price(n, order.entries, order.flops, order.speed_up, crowding))
+            self.bytes = self._tree_bytes(order) if ways[-1].solve <= ways[0].solve else self.bytes
         self.obstacle = None if ways else "no factor fits in half of the memory"
         return tuple(ways)
 
@@ -172,10 +177,6 @@ class Factorizers:
             self._improve_order(affordable)
         self._prices = self._priced(memory)
         return self._prices
-
-    @property
-    def bytes(self) -> float:
-        return _MUMPS_BYTES_PER_ENTRY * self._entries / self._rows.comm.size
 
     def forgo(self, obstacle: str) -> None:
         self._prices, self._order, self.obstacle = (), None, obstacle

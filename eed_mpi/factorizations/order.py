@@ -33,6 +33,7 @@ class Ordering:
     owners: Indices | None = None
     speed_up: float = 1.0  # over one rank, if the kernel makes the factor
     trunk_share: float = 0.0  # of the entries, that lie in fronts of which every rank holds a copy
+    front_bytes: float = math.inf  # of the kernel's indices and dense fronts
 
     def shared_out(self, comm: MPI.Comm) -> "Ordering":
         """Among these ranks. Collective."""
@@ -43,6 +44,12 @@ class Ordering:
                 figures = speed_up, float(tree.entries[owners == TRUNK].sum() / tree.entries.sum())
         speed_up, trunk_share = comm.bcast(figures)
         return replace(self, tree=tree, owners=owners, speed_up=speed_up, trunk_share=trunk_share)
+
+
+def _front_bytes(tree: Tree, node_size: int) -> float:
+    """The fronts that wait for their parents take about twice as much as the largest one."""
+    largest = node_size * float((tree.widths + tree.tail_lengths).max(initial=0))
+    return 24 * largest**2 + 8 * node_size * float(tree.tail_lengths.sum())
 
 
 class OrderSearch:
@@ -72,8 +79,9 @@ class OrderSearch:
         analysis = self._analysis
         with together(self._comm):
             tree = analysis and analysis.tree()
-        entries, flops = self._comm.bcast((analysis.entries, analysis.flops) if tree else (math.inf, math.inf))
-        return Ordering(entries, flops, self._node_size, is_dissected, tree).shared_out(self._comm)
+        sizes = (analysis.entries, analysis.flops, _front_bytes(tree, self._node_size)) if tree else (math.inf,) * 3
+        entries, flops, fronts = self._comm.bcast(sizes)
+        return Ordering(entries, flops, self._node_size, is_dissected, tree, front_bytes=fronts).shared_out(self._comm)
 
     def shared_tree(self) -> tuple[Tree, Indices]:
         """In rows, with the owner of each supernode."""

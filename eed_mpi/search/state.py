@@ -32,7 +32,7 @@ from eed_mpi.surveys.survey import SurveyWork
 
 def require_room(problem: Problem, options: Options, store: SliceStore, count: float) -> None:
     """For at least so many pairs, in memory or on the folder's disk."""
-    check_solve_fits(problem.matrix, 0 if store.sheds else count, options.ncv or 0, "distributed")
+    check_solve_fits(problem, 0 if store.sheds else count, options.ncv or 0, "distributed")
     if store.folder:
         store.folder.require_room(int(count))
 

@@ -82,10 +82,8 @@ class WindowSolver:
             return last
         if settled and self.sealer.seal(plan, settled, window, basis):
             basis.drop(self.sealer.holds(basis.all_records["value"]) & ~self._near(plan, window))
-            self._activate(self._near(plan, window), names)
-            names = self._names()
         near = self._near(plan, window)
-        while near.sum() != basis.count or not near[basis.total - basis.count :].all():
+        while self._names() != names or near.sum() != basis.count or not near[basis.total - basis.count :].all():
             self._activate(near, names)
             # Two windows can both find a pair beyond their ends. It must be deflated, and counted, once.
             repeated, names = self.problem.rows.agreed(self.deflated.overlaps() > _SAME_PAIR), self._names()

@@ -31,7 +31,7 @@ def survey(
     problem: Problem, request: Request, options: Options, given: Start | None = None
 ) -> tuple[Problem, Survey, SurveyWork]:
     """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
-    room, declined, is_mirrored = vectors_that_fit(problem.matrix), None, request.from_the_top
+    room, declined, is_mirrored = vectors_that_fit(problem), None, request.from_the_top
     (given := given or Start()).locate(problem)
     if is_mirrored:
         problem, request = problem.mirrored(), request.mirrored()
