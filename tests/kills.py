@@ -13,7 +13,16 @@ from pathlib import Path
 import numpy as np
 from support import cli_json, eed_mpi_command, kill_tree, started, wait_for
 
-PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.5")
+PROBLEM = (
+    "solve",
+    "laplace:60x61",
+    "--lower",
+    "0.1",
+    "--upper",
+    "1.5",
+    "--memory",
+    "160M",
+)  # so that slices are sealed
 _KILLED = (*PROBLEM, "--transform", "invert", "--batch", "16")  # in many windows, of a few steps each
 
 
@@ -34,7 +43,9 @@ def trial(seed, folder, reference):
         kill_tree(process)
         process.communicate(timeout=60)
     lines = [line for log in folder.glob("checkpoint*.log") for line in log.read_bytes().split(b"\n")[:-1]]
-    saved = sum(len(json.loads(line[9:]).get("checksums", [])) for line in lines)
+    records = [json.loads(line[9:]) for line in lines]
+    freed = {key for record in records for key in record.get("freed", []) if "slice" not in record}
+    saved = len({key for record in records for key in record.get("checksums", [])} - freed)
     transform = draw.choice(["chebyshev", "invert"])
     resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, *groups[1], ranks=after)
     np.testing.assert_allclose(resumed["eigenvalues"], reference["eigenvalues"], rtol=0, atol=1e-11)
