@@ -16,6 +16,7 @@ _CHUNK = 32  # residual vectors held at once
 # Of the distance from the shift to the window's far end. With more error than this, a pair would pass so much on to
 # its neighbours that the inverse could not bound theirs.
 _SHARE_OF_REACH = 1e-3
+_NEGLIGIBLE = 0.2  # of the accepted residual: an error that is not worth a closer look
 _ROUNDINGS = 16 * EPSILON  # of |A||v|, entry by entry
 
 
@@ -27,6 +28,7 @@ def _graded_errors(
     values: Floats,
     residuals: Floats,
     direct: Floats,
+    negligible: float,
 ) -> tuple[Floats, Floats, Floats]:
     """The tighter of two radii for each pair, as an error and an allowance for rounding, and the pair's own error.
 
@@ -43,10 +45,10 @@ def _graded_errors(
     damped = shrunk * np.maximum(inverse.reach, np.abs(values - inverse.shift) / np.maximum(1 - shrunk, EPSILON))
     errors, rounding = np.c_[direct, damped], np.maximum(_ROUNDINGS * sizes, inverse.spectrum.rounding)
     tighter = np.arange(len(values)), np.argmin(errors + rounding, axis=1)
-    residuals -= problem.space.combine(problem.space.inner(earlier, residuals).T, earlier)
-    own = np.minimum(
-        errors[tighter] - rounding[tighter], inverse.reach * problem.space.norms(residuals) - rounding[:, 1]
-    )
+    own = errors[tighter] - rounding[tighter]
+    if problem.rows.agreed(own.max(initial=0) > negligible):
+        residuals -= problem.space.combine(problem.space.inner(earlier, residuals).T, earlier)
+        own = np.minimum(own, inverse.reach * problem.space.norms(residuals) - rounding[:, 1])
     return errors[tighter], rounding[tighter], np.maximum(own, 0)
 
 
@@ -66,10 +68,10 @@ def measure(problem: Problem, known: Floats, count: int, accuracy: Accuracy, tra
         projected[so_far, part] = problem.space.project(known[so_far], residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
-            errors[part], rounding[part], own[part] = _graded_errors(
-                transform, problem, known[:old], staged[part], values[part], residuals, norms[part]
-            )
-            own[part] *= max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
+            weight = max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
+            measured = staged[part], values[part], residuals, norms[part], _NEGLIGIBLE * accuracy.residual / weight
+            errors[part], rounding[part], own[part] = _graded_errors(transform, problem, known[:old], *measured)
+            own[part] *= weight
     norms = norms if problem.has_norm else errors
     values, norms, errors, rounding, own = problem.rows.agreed((values, norms, errors, rounding, own))
     for first in range(chunk, count, chunk):  # A's symmetry gives the rest, as in `AcceptedPairs.extended`

@@ -26,7 +26,7 @@ _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher 
 _PLAIN_RUNS = 8.0
 _SHARE_FOR_COUNTING = 0.3  # of the solve
 LEAST_BASIS = 20
-_WINDOW_SHARE, _SLICE_SHARE = 0.3, 0.7  # of the memory, for a window's pairs, and for a slice's with their basis
+_WINDOW_SHARE, _SLICE_SHARE = 0.3, 0.85  # of the memory, for a window's pairs, and for a slice's with their basis
 _BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
 
 

@@ -183,13 +183,13 @@ class Prices:
     def slice(self, price: FactorPrice, pairs: int) -> float:
         """Of a sweep: one factorization, and the block steps that bring so many pairs."""
         steps = slice_basis(pairs) / 8
-        step = price.solve_in_blocks + self.rows * (6e-8 + 3e-10 * 8 * steps)
+        step = price.solve_in_blocks + self.rows * (6e-8 + 2.2e-10 * 8 * steps)
         dense = 6 * self.rows * pairs**2 + 100 * (8 * steps) ** 3
         return price.total(1, 6) - price.setup + steps * (step + 20 * _CALL) + dense / _DENSE_FLOPS
 
     def slice_pairs(self, price: FactorPrice, room: float) -> int:
         """The cheapest for each pair, of those whose basis fits in the `room`. It is 0 if there can be no sweep."""
-        may_sweep = self.may_sweep and self.prefers_blocks(price)
+        may_sweep = self.may_sweep and self.may_use_blocks and self.n >= _LEAST_DIMENSION_FOR_BLOCKS
         fitting = [pairs for pairs in SLICES if may_sweep and slice_basis(pairs) + 2 * pairs <= room]
         return min(fitting, key=lambda pairs: self.slice(price, pairs) / pairs, default=0)
 

@@ -129,6 +129,10 @@ class Problem:
         if self.sign < 0:
             np.negative(out, out=out)
 
+    def needs_smoothing(self, vectors: Floats) -> bool:
+        """Whether these of a graded problem may have errors that a measure through the inverse hides. Collective."""
+        return True
+
     def prepare_to_invert(self) -> None:
         """Before the inner product is used with the inverse at a new shift."""
 

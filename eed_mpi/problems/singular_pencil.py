@@ -26,6 +26,7 @@ from eed_mpi.runtime.monitor import Monitor
 # Lanczos gives each row this share of its mass more, and a row without any this share of a typical one. Its
 # vectors then cannot drift off unseen along M's null space. Residuals and counts use M as it is.
 _ADDED_MASS = (1e-13, 1e-22)
+_BALANCED = 1e-13  # of a vector's terms
 _FAR = 1e4  # times a typical Kᵢᵢ/Mᵢᵢ
 _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that cannot all be eigenvalues
 _NULL_STIFFNESS = 1.3e-13  # beside a unit diagonal: what rounding leaves of a zero eigenvalue
@@ -65,6 +66,16 @@ class SingularPencil(Pencil):
 
     def prepare_to_invert(self) -> None:
         self.space.added = self._added_masses(self.factorization.shift)
+
+    def needs_smoothing(self, vectors: Floats) -> bool:
+        """Where M lacks only whole rows, it is enough that the forces on those balance. Collective."""
+        if self.purifications > 1 or not self._mass.regular_part:
+            return True
+        mixed, sizes = np.random.default_rng(0).uniform(1, 2, len(vectors)) @ vectors, self.sizes.at(self._typical)
+        forces = self.products(mixed[None])[0] * (self._mass.diagonal == 0)
+        return self.rows.agreed(
+            self.rows.dot(forces, forces / sizes) > _BALANCED**2 * self.rows.dot(mixed, mixed * sizes)
+        )
 
     def _rows_where(self, mask: Mask) -> int:
         return self.rows.comm.allreduce(int(mask.sum())) // self._copies

@@ -32,8 +32,9 @@ _NEXT_VECTORS = 4
 
 def _new(task: Task, blocks: Iterable[Floats]) -> Offers:
     for block in blocks:
-        if task.coordinator.target.accuracy.graded:  # measuring through the inverse would hide errors in massless rows
-            smooth(task.operator.problem, task.operator.transform.apply_all, block)
+        if task.coordinator.target.accuracy.graded:
+            if task.operator.problem.needs_smoothing(block):
+                smooth(task.operator.problem, task.operator.transform.apply_all, block)
             straighten(task.operator, task.operator.problem.factorization.shift, block)
         yield block, None
 
