@@ -189,7 +189,7 @@ class Prices:
 
     def slice_pairs(self, price: FactorPrice, room: float) -> int:
         """The cheapest for each pair, of those whose basis fits in the `room`. It is 0 if there can be no sweep."""
-        may_sweep = self.may_sweep and self.may_use_blocks and self.n >= _LEAST_DIMENSION_FOR_BLOCKS
+        may_sweep = self.may_sweep and self.prefers_blocks(price)
         fitting = [pairs for pairs in SLICES if may_sweep and slice_basis(pairs) + 2 * pairs <= room]
         return min(fitting, key=lambda pairs: self.slice(price, pairs) / pairs, default=0)
 
