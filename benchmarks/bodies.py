@@ -37,6 +37,25 @@ def drilled(*cells: int, **how: Any) -> Parts:
     return runpy.run_path(str(MATRICES.parent / "trials" / "solid.py"))["block"](cells, **how)
 
 
+def hull(*cells: int, lumped: bool = False) -> Parts:
+    """A ship's, of flat shells. A lumped mass has no rotary inertia. Its builder lies beside the matrices."""
+    return *runpy.run_path(str(MATRICES.parent / "trials" / "shell.py"))["hull"](cells, lumped=lumped)[:2], None
+
+
+def cylinder(*deck: Any) -> Parts:
+    """A stiffened one, as CalculiX exports it. Its deck lies beside the matrices."""
+    import eed_mpi
+
+    stem = runpy.run_path(str(MATRICES.parent / "calculix" / "export.py"))["export"]("cylinder", *deck)
+    return *(eed_mpi.read_matrix(f"{stem}.{kind}").block for kind in ("sti", "mas")), None
+
+
+def generated(name: str) -> Parts:
+    import eed_mpi
+
+    return eed_mpi.read_matrix(name).block, None, None
+
+
 def tetrahedra(*cells: int, quadratic: bool = False, poisson: float = 0.3, fixing: str = "removed") -> Parts:
     """An L-shaped bracket. Its fixed rows are `removed`, left in as `massless`, or held by a `penalty`."""
     import skfem
@@ -118,6 +137,12 @@ BUILDERS: dict[str, Callable[[], Parts]] = {
     "Stokes": partial(stokes, 38, 36),
     "Stokes, 3D": partial(stokes, 10, 9, 8),
     "nearest neighbours": partial(neighbours, 400_000),
+    "graph": partial(neighbours, 40_000),
+    "hull": partial(hull, 80, 24, 20),
+    "hull, lumped": partial(hull, 80, 24, 20, lumped=True),
+    "hull, very large": partial(hull, 300, 96, 80),
+    "cylinder": partial(cylinder, "S8R", 48, 28, "free", 20),
+    "Hamiltonian": partial(generated, "hamiltonian:16"),
 }
 
 

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from problems import MATRICES, TOL, Problem
 
-RELEASED = "8988611"
+RELEASED = "8601373"
 SECOND_RANK = ("1 rank, s", "gain of a second rank", "gain of two separate solves", "share of that")
 _START_SECONDS = 1.0  # that a peer may take to start, beyond what we do
 ENVIRONMENT = {
@@ -92,7 +92,7 @@ def _released_tree() -> Any:
 def released(*arguments: str, kernel: str = "") -> Run:
     """The last release, built from this repository's history."""
     solved = run(["-m", "eed_mpi", "solve", *arguments, "--json"], folder=Path(_released_tree().name), kernel=kernel)
-    assert "factorizations" not in solved.report, "PYTHONPATH led to another tree"
+    assert "vectors" not in solved.report, "PYTHONPATH led to another tree"
     return solved
 
 

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 WORLD = PETSc.COMM_WORLD
+DIRECT = ("invert", "slicing")
 PRECONDITIONERS = {
     "plain": "-st_pc_type none",
     "jacobi": "-st_pc_type jacobi",
@@ -40,9 +41,11 @@ def as_petsc(file: str, size: int) -> PETSc.Mat:
 
 
 def by_slepc(task: dict[str, Any], method: str, helper: str, places: Any, size: int) -> tuple[float, list[float]]:
-    matrices = [as_petsc(file, size if method != "invert" else 1) for file in (task["stiffness"], task["mass"]) if file]
+    matrices = [as_petsc(file, 1 if method in DIRECT else size) for file in (task["stiffness"], task["mass"]) if file]
     options = f"-eps_nev {task['count']} -eps_target {task['shift']} -st_ksp_type preonly "
-    if method == "invert":
+    if method == "slicing":
+        options = f"-eps_interval {task['shift']},{task['upper']} -st_ksp_type preonly -st_mat_mumps_icntl_13 1 "
+    if method in DIRECT:
         options += f"-st_type sinvert -st_pc_type cholesky -st_pc_factor_mat_solver_type {helper} -eps_tol 1e-8"
     else:
         options += f"-eps_type {method} -eps_conv_abs -eps_tol {task['residual']} {PRECONDITIONERS[helper]} "
@@ -58,7 +61,7 @@ def by_slepc(task: dict[str, Any], method: str, helper: str, places: Any, size: 
     eps.setOperators(*matrices)
     eps.setProblemType(SLEPc.EPS.ProblemType.GHEP if task["mass"] else SLEPc.EPS.ProblemType.HEP)
     eps.setFromOptions()
-    if method != "invert":
+    if method not in DIRECT:
         eps.setWhichEigenpairs(SLEPc.EPS.Which.SMALLEST_REAL)
         eps.getST().setPreconditionerMat(matrices[0])
     eps.setInitialSpace(start)

@@ -62,7 +62,7 @@ def peer(name: str, body: Model, own: Run, cap: float, ranks: int = 1) -> Run:
     values = own.report["eigenvalues"]
     shift = 0.0 if values[0] > 1e-9 * values[-1] else values[0] - 0.02 * (values[-1] - values[0])
     task = {**asdict(body), "count": len(values), "shift": shift, "residual": own.report["tol"] * own.report["scale"]}
-    task["anorm"] = own.report["anorm"]
+    task |= {"anorm": own.report["anorm"], "upper": values[-1] + 1e-6 * (values[-1] - values[0])}
     theirs = run([str(Path(__file__).with_name("solid_peers.py")), name, json.dumps(task)], cap, ranks)
     found = theirs.report.get("eigenvalues", [])[: len(values)]
     agrees = len(found) == len(values) and np.allclose(found, values, rtol=1e-6, atol=1e-9 * values[-1])
@@ -110,15 +110,6 @@ def everyday(_: Path) -> None:
     _race_header()
     speeds = [_race(name, count, DIRECT[: 1 + (count == 10)]) for name in EVERYDAY for count in (10, 20, 100)]
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
-
-
-def many(_: Path) -> None:
-    """What a mode costs among hundreds and among thousands."""
-    print_header("Model", "rows", "modes", "seconds", "ms a mode", "factorizations", "ω")
-    for count in (500, 2000):
-        own = ours(*model("thin plate").arguments(count))
-        figures = 1e3 * own.seconds / count, own.report["factorizations"], f"{own.report['omega']:.0e}"
-        print_row("thin plate", f"{model('thin plate').rows:,}", count, own.seconds, *figures)
 
 
 def intervals(_: Path) -> None:
@@ -232,7 +223,6 @@ if __name__ == "__main__":
         __doc__,
         large,
         everyday,
-        many,
         intervals,
         multipliers,
         two_ranks,
