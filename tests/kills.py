@@ -13,21 +13,17 @@ from pathlib import Path
 import numpy as np
 from support import cli_json, eed_mpi_command, kill_tree, started, wait_for
 
-PROBLEM = (
-    "solve",
-    "laplace:60x61",
-    "--lower",
-    "0.1",
-    "--upper",
-    "1.5",
-    "--memory",
-    "160M",
-)  # so that slices are sealed
+PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.5")
 _KILLED = (*PROBLEM, "--transform", "invert", "--batch", "16")  # in many windows, of a few steps each
 
 
+def _tight(ranks):
+    """So little memory that slices are sealed."""
+    return "--memory", f"{140 * ranks}M"
+
+
 def unbroken():
-    reference = cli_json(*_KILLED)
+    reference = cli_json(*_KILLED, *_tight(1))
     assert len(reference["windows"]) > 4
     return reference
 
@@ -36,7 +32,7 @@ def trial(seed, folder, reference):
     """Returns a line that says what happened."""
     draw = random.Random(seed)
     before, after = draw.choice([1, 2]), draw.choice([1, 2, 3])
-    groups = [("--groups", draw.randint(1, ranks)) for ranks in (before, after)]
+    groups = [("--groups", draw.randint(1, ranks), *_tight(ranks)) for ranks in (before, after)]
     with started(eed_mpi_command(*_KILLED, *groups[0], "--out", folder, "--resume", ranks=before)) as process:
         wait_for(lambda: (folder / ".eed-mpi.lock").exists() or process.poll() is not None)
         time.sleep(draw.uniform(0, 1.1) * reference["seconds"]["total"])
@@ -44,6 +40,7 @@ def trial(seed, folder, reference):
         process.communicate(timeout=60)
     lines = [line for log in folder.glob("checkpoint*.log") for line in log.read_bytes().split(b"\n")[:-1]]
     records = [json.loads(line[9:]) for line in lines]
+    sealed = sum("slice" in record for record in records)
     freed = {key for record in records for key in record.get("freed", []) if "slice" not in record}
     saved = len({key for record in records for key in record.get("checksums", [])} - freed)
     transform = draw.choice(["chebyshev", "invert"])
@@ -52,7 +49,8 @@ def trial(seed, folder, reference):
     assert resumed["resumed"] >= min(saved, resumed["count"])
     vectors = np.load(folder / "eigenvectors.npy")
     assert np.linalg.norm(vectors.T @ vectors - np.eye(resumed["count"])) < 1e-6
-    return f"seed {seed}: killed on {before}, resumed on {after} with {resumed['resumed']} of {resumed['count']} pairs"
+    kept = f"{resumed['resumed']} of {resumed['count']} pairs"
+    return f"seed {seed}: killed on {before} with {sealed} slices sealed, resumed on {after} with {kept}"
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ def test_signals_save_and_exit_3(name, ranks, tmp_path):
 
 @pytest.mark.parametrize(("ranks", "groups"), [(1, 1), (2, 2)])
 def test_a_stop_file_leaves_only_the_checkpoint(ranks, groups, tmp_path):
-    slowly = ("--transform", "invert", "--batch", 1, "--groups", groups)
+    slowly = (*SLOWLY, "--groups", groups)
     with started(eed_mpi_command(*PROBLEM, *slowly, "--out", tmp_path, "--json", ranks=ranks)) as process:
         wait_for(lambda: committed_steps(tmp_path) >= 2)
         (tmp_path / "eed-mpi.stop").touch()

@@ -30,8 +30,10 @@ def solve_bytes(problem: Problem, count: float, basis: int, layout: str = "auto"
 
 
 def vectors_that_fit(problem: Problem) -> float:
-    """Collective."""
-    return (rank_memory(problem.rows.comm) - solve_bytes(problem, 0, 0)) / _vector_bytes(problem, 0, "distributed")
+    """Beside the small matrices of half as many pairs. Collective."""
+    each = _vector_bytes(problem, 0, "distributed")
+    alone = (rank_memory(problem.rows.comm) - solve_bytes(problem, 0, 0)) / each
+    return float(2 * alone / (1 + (1 + 8 * _SMALL_MATRICES * max(alone, 0) / each) ** 0.5))
 
 
 def room_beside_the_factor(problem: Problem) -> float:
@@ -70,5 +72,7 @@ def check_solve_fits(problem: Problem, count: float, basis: int, layout: str) ->
 def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str) -> DeflationBasis:
     """Refuses what cannot fit. Collective."""
     basis = plan.survey.basis_within_memory(min(LARGEST_BASIS, round(3 * pairs + 60)), pairs)
+    if layout == "auto" and solve_bytes(problem, 2 * pairs, basis) > rank_memory(problem.rows.comm):
+        layout = "distributed"  # plans count on it
     room = check_solve_fits(problem, pairs, basis, layout)
     return DeflationBasis(problem.rows, layout, pairs, room, problem.users.rows)

@@ -56,14 +56,12 @@ class Search:
         """This group's. From here on the groups are fixed, and the folder's last checkpoint is given up."""
         group, plan, options, work = self.group, self.plan, self.plan.survey.options, self._start
         problem, groups = group.problem, len(group.sizes)
-        # A group holds its share of the pairs, and as much again for their copy.
-        room = (
-            (plan.held, options.factor)
-            if groups == 1
-            else (min(2 * plan.pairs / groups, group.own(plan).held * 2), "distributed")
-        )
+        room = (plan.held, options.factor)
+        if groups > 1:  # where all pairs stay in memory, a group holds its share, and as much again for their copy
+            held = group.own(plan).held
+            room = (held if held < plan.pairs else 2 * plan.pairs / groups, "distributed")
         with together(group.whole.rows.comm), problem.job.team.guard():
-            operator = DeflatedOperator(problem, new_basis(problem, plan, *room))
+            operator = DeflatedOperator(problem, new_basis(problem, group.own(plan), *room))
             (krylov := problem.job.own(KrylovSchur(problem, operator.apply))).read_options()
         with group.whole.monitor.timing("checkpoint"):
             self._saved.locate(group.whole)
