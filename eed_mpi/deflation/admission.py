@@ -6,13 +6,17 @@ They are only candidates. The coordinator puts them to the same test as any othe
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
+import numpy as np
+
 from eed_mpi.deflation.coordinator import Coordinator, Step
 from eed_mpi.deflation.refinement import measure_staged, realign
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.matrices.rows import Floats, Indices
+from eed_mpi.runtime.threads import each_stretch
 
 T = TypeVar("T")
 
+_MAGNIFIED = 1e5
 _LEAST_LEFT = 0.25  # of a start's squared length, once the deflated vectors are taken out of it
 
 
@@ -35,13 +39,17 @@ def admit(
             on_accepted(step.accepted, label, are_changed)
 
     for block, label in blocks:
-        basis.stage(len(block))[:] = block
+        each_stretch(np.positive, block, out=basis.stage(len(block)))
         step = coordinator.test(measure_staged(operator, coordinator, len(block)))
         failed = block[step.rejected]  # a copy, since the block may lie where it is staged
         starts += [failed.sum(axis=0)] if len(failed) else []
         keep(step, label)
-        # Vectors from two groups of ranks were never made orthogonal to each other.
-        overlapping = failed[step.pairs.residuals[step.rejected] <= coordinator.target.accuracy.residual]
+        # Vectors from two groups of ranks were never made orthogonal to each other. On a graded matrix, the errors of
+        # a factor mix them slightly, and the inverse magnifies the part along those nearest to its shift.
+        accuracy = coordinator.target.accuracy
+        overlapping = failed[
+            step.pairs.errors[step.rejected] <= accuracy.residual * (_MAGNIFIED if accuracy.graded else 1)
+        ]
         if len(overlapping):
             basis.stage(len(overlapping))[:] = overlapping
             pairs = realign(operator, coordinator, measure_staged(operator, coordinator, len(overlapping)))
