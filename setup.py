@@ -36,6 +36,7 @@ UNSAFE_FLAG = re.compile(
 )
 HEADERS = [
     "foreign",
+    "threads",
     "layout",
     "block_product",
     "tall",
@@ -53,6 +54,7 @@ struct sigaction { ...; };
 int sigaction(int, const struct sigaction *, struct sigaction *);
 void *PyCapsule_GetPointer(void *, const char *);
 const char *PyCapsule_GetName(void *);
+extern "Python" void call_part(void *, size_t, size_t);
 extern "Python" void sum_over_team(void *, double *, size_t);
 """
 NUMPY_BESIDE_PETSC = """
@@ -82,7 +84,7 @@ class PortableBuild(build_ext):
 
     def build_extensions(self) -> None:
         # These come last, since a site's compiler wrapper may add flags of its own.
-        overrides = ["-fno-fast-math", *["-march=x86-64"] * (platform.machine() == "x86_64")]
+        overrides = ["-fopenmp", "-fno-fast-math", *["-march=x86-64"] * (platform.machine() == "x86_64")]
         for name in ("compiler_so", "linker_so"):
             kept = [word for word in getattr(self.compiler, name) if not UNSAFE_FLAG.fullmatch(word)]
             accepted = [flag for flag in overrides if compiles_with([*kept, flag])]
@@ -107,7 +109,8 @@ def kernel() -> Extension:
 
 
 def compiles_with(command: list[str]) -> bool:
-    return subprocess.run([*command, "-E", "-x", "c", os.devnull], capture_output=True).returncode == 0
+    source = b"#ifdef _OPENMP\n#include <omp.h>\n#endif\n"
+    return subprocess.run([*command, "-E", "-x", "c", "-"], input=source, capture_output=True).returncode == 0
 
 
 setup(

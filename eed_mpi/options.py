@@ -24,8 +24,9 @@ CHOICES = {
     "factor": get_args(FactorLayout),
     "completeness": get_args(Completeness),
 }
+_MOST_THREADS = 256  # as in kernels/threads.h
 _REALS = ("upper", "lower", "near", "tol", "mu", "max_seconds")
-_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1}
+_LEAST_INTEGER = {"count": 1, "seed": 0, "ncv": 4, "batch": 1, "groups": 1, "threads": 1}
 
 
 def frequencies(eigenvalues: Any) -> Any:
@@ -80,6 +81,7 @@ class Options:
     batch: int | None = None
     warm_start: bool = True
     groups: int | None = None
+    threads: int | None = None
     out: Any = None
     vectors: bool = True
     rows: Any = None
@@ -107,6 +109,8 @@ class Options:
             self._refuse("tol", "between 0 and 1, such as 1e-8")
         if self.tol is not None and self.tol < EPSILON:
             self._refuse("tol", f"at least {EPSILON:.1e}, the rounding of double precision; 1e-14 is within reach")
+        if (self.threads or 1) > _MOST_THREADS:
+            self._refuse("threads", f"at most {_MOST_THREADS}")
         if self.max_seconds is not None and self.max_seconds < 0:
             self._refuse("max_seconds", "zero or more")
         if self.mu is not None and not math.isfinite(self.mu):

@@ -2,7 +2,9 @@
 
 import re
 
-_WITH_VALUES = "upper lower count near mass buckling tol seed mu ncv batch groups out max-seconds memory rows to"
+_WITH_VALUES = (
+    "upper lower count near mass buckling tol seed mu ncv batch groups threads out max-seconds memory rows to"
+)
 _WITH_NAMES = "transform factor completeness preconditioner"
 _SWITCHES = "largest hertz laplacian normalized symmetrize resume overwrite drop-fixed"
 _FLAGS = f"no-drop-fixed no-vectors {_WITH_VALUES} {_WITH_NAMES} {_SWITCHES}".split()

@@ -73,6 +73,9 @@ run_and_requeue() {
         mpirun) start=(mpirun -n "$(job_tasks)" ${MPIRUN_FLAGS[@]+"${MPIRUN_FLAGS[@]}"}) ;;
         *) echo "START_WITH is '$START_WITH'. Use srun, mpirun or auto." >&2 && return 2 ;;
     esac
+    if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then  # srun does not inherit it, and mpirun would bind a rank to one core
+        export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK OMPI_MCA_hwloc_base_binding_policy=${OMPI_MCA_hwloc_base_binding_policy:-none}
+    fi
     for argument in "$@"; do
         if [[ $argument == --overwrite ]]; then
             ((${SLURM_RESTART_COUNT:-0} == 0)) || continue  # a requeued job must not overwrite its own progress

@@ -4,20 +4,23 @@ Usage, for a longer search than the tests make: .venv/bin/python tests/planted.p
 """
 
 import itertools
+import os
 import shutil
 import sys
 import tempfile
 import traceback
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from unittest import mock
 
 import numpy as np
+from eed_mpi.kernels._native import lib
 from mpi4py import MPI
 from scipy.sparse.linalg import aslinearoperator
 from spectra import assert_right, graded, made_complex, planted
 from support import HAS_MUMPS, TRANSFORMS
 
 import eed_mpi
+from eed_mpi.factorizations import tree
 from eed_mpi.planning import choice
 
 WORLD = MPI.COMM_WORLD
@@ -131,12 +134,24 @@ def check_planted(seed, transform, is_complex=False):
             assert checked.ok and checked.complete, checked.faults
 
 
+@contextmanager
+def small_parts():
+    """Threads share even the least work."""
+    least, lib.least_part = lib.least_part, 20.0
+    try:
+        with mock.patch.multiple(tree, _LEAST_SHARED=0, _FLOPS_PER_FRONT_ENTRY=0):
+            yield
+    finally:
+        lib.least_part = least
+
+
 def search_seeds(check, cases):
     """Over the range of seeds on the command line, for the cases named there or else for all."""
     trials, failures = list(itertools.product(range(int(sys.argv[1]), int(sys.argv[2])), sys.argv[3:] or cases)), 0
     for seed, case in trials:
         try:
-            check(seed, case)
+            with small_parts() if os.environ.get("OMP_NUM_THREADS", "1") != "1" else nullcontext():
+                check(seed, case)
         except Exception:
             failures += 1
             if WORLD.rank == 0:

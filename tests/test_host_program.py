@@ -106,3 +106,17 @@ def test_ctrl_c_is_always_a_keyboard_interrupt():
     """
     finished = run(python("-c", textwrap.dedent(source)))
     assert finished.returncode == 0, finished.stderr
+
+
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_a_pool_works_after_a_solve_on_threads(method, tmp_path):
+    (tmp_path / "pool.py").write_text(
+        "import multiprocessing, eed_mpi\n"
+        "def lowest(count):\n"
+        "    return eed_mpi.solve('hamiltonian:12', count=count, threads=2).count\n"
+        "if __name__ == '__main__':\n"
+        "    lowest(3)\n"
+        f"    with multiprocessing.get_context({method!r}).Pool(2) as pool:\n"
+        "        print(pool.map(lowest, [2, 4]))\n"
+    )
+    assert run(python(tmp_path / "pool.py")).stdout == "[2, 4]\n"

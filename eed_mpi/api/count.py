@@ -207,6 +207,7 @@ def count(
     factor: FactorLayout = "auto",
     ncv: int | None = None,
     memory: int | str | None = None,
+    threads: int | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     comm: Any = None,
     **unknown: Any,

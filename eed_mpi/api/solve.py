@@ -185,6 +185,7 @@ def solve(
     batch: int | None = None,
     warm_start: bool = True,
     groups: int | None = None,
+    threads: int | None = None,
     out: str | os.PathLike[str] | None = None,
     vectors: bool = True,
     rows: Any = None,

@@ -17,6 +17,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.results.result import Result
 from eed_mpi.results.storage import FORMAT
 from eed_mpi.results.vectors import Vectors
+from eed_mpi.runtime.threads import thread_count
 from eed_mpi.runtime.versions import versions
 from eed_mpi.wording import for_the_caller
 
@@ -115,6 +116,7 @@ def _of_the_problem(problem: Problem, options: Options) -> dict[str, Any]:
         "n": matrix.rows.n,
         "nnz": first.nnz,
         "ranks": matrix.rows.comm.size,
+        "threads": thread_count(),
         "partitioner": (given.reordering and given.reordering.method) or None,
         "kernel": problem.operator.name,
     }

@@ -68,6 +68,7 @@ SECTIONS: dict[str, dict[str, Flag]] = {
         ),
         "transform": (str.lower, "", "search with the matrix itself, with a polynomial of it, or with its inverse"),
         "groups": (int, "G", "split the ranks into G groups that work on different windows, or points of a sweep"),
+        "threads": (int, "N", "for each rank (default: OMP_NUM_THREADS, or else the rank's share of the cores)"),
         "factor": (str.lower, "", "whether each rank keeps the whole of the vectors found, or only its own rows"),
         "seed": (int, "S", "the seed of the random vectors (default: 0)"),
         "ncv": (int, "M", "the most vectors in the Krylov basis"),

@@ -8,7 +8,7 @@ from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, FAILED, INCOMPLETE, Console
 from eed_mpi.wording import plural
 
-_OF_THE_CHECK = ("upper", "lower", "hertz", "tol", "completeness", "transform", "preconditioner", "memory")
+_OF_THE_CHECK = ("upper", "lower", "hertz", "tol", "completeness", "transform", "preconditioner", "memory", "threads")
 _FLAGS = (*settings.SECTIONS["the problem"], *_OF_THE_CHECK)
 
 

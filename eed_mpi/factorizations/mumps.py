@@ -10,8 +10,9 @@ from eed_mpi.factorizations.shifted import Shifted
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
 from eed_mpi.runtime.deep_stack import with_stack_of
-from eed_mpi.runtime.job import PREFIX, petsc_options
+from eed_mpi.runtime.job import PREFIX, petsc_options, thread_pools
 from eed_mpi.runtime.memory import rank_memory
+from eed_mpi.runtime.threads import thread_count
 
 _MUMPS_CONTROLS = {
     6: 0,  # no permutation by values, so one analysis serves every shift
@@ -80,7 +81,8 @@ class MumpsLdl:
         """The negative pivots; None if one is null or MUMPS fails. Collective."""
         self._shifted.shift_to(shift)
         for _ in range(_ATTEMPTS if self.status >= 0 else 0):
-            self._shifted.run_phase(symbolic=False)
+            with thread_pools().limit(limits=thread_count(), user_api="blas"):  # ours are idle meanwhile
+                self._shifted.run_phase(symbolic=False)
             factor, self._holds_factor = self._shifted.factor, True
             if (status := factor.getMumpsInfog(1)) >= 0:
                 return None if factor.getMumpsInfog(28) else factor.getMumpsInfog(12)

@@ -53,14 +53,17 @@ def _dealt(loads: Floats, ranks: int) -> tuple[Indices, float]:
     return owners, max(totals)[0]
 
 
-def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
-    """The owner of each supernode, and how many times as fast as one rank they then are."""
-    if ranks == 1:
+def share_tree(tree: Tree, node_size: int, ranks: int, threads: int = 1) -> tuple[Indices, float]:
+    """The owner of each supernode, and how many times as fast as one they then are. A rank's threads are adjacent."""
+    if (workers := ranks * threads) == 1:
         return np.zeros(len(tree.widths), int), 1.0
     width, beyond = node_size * tree.widths.astype(float), node_size * tree.tail_lengths.astype(float)
     flops, solves = ((width + beyond) ** 3 - beyond**3) / 3, _FLOPS_PER_ENTRY * node_size**2 * tree.entries
-    # In the trunk the ranks share the updates and the solves, but each assembles the whole front.
-    work, in_trunk = flops + solves, (flops + solves) / ranks + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2
+    # In the trunk all share the updates, and the ranks the solves, but each rank assembles the whole front.
+    work, in_trunk = (
+        flops + solves,
+        (flops / threads + solves) / ranks + _FLOPS_PER_FRONT_ENTRY * (width + beyond) ** 2 / 2,
+    )
     if work.sum() < _LEAST_SHARED:
         return np.zeros(len(work), int), 1.0
     parents, totals, nodes = tree.parents, np.r_[0, np.cumsum(work)], np.arange(len(work))
@@ -69,8 +72,8 @@ def share_tree(tree: Tree, node_size: int, ranks: int) -> tuple[Indices, float]:
     while (firsts[firsts] != firsts).any():
         firsts = firsts[firsts]
     loads, roots, trunk, best = totals[1:] - totals[firsts], nodes[parents == nodes], 0.0, None
-    for _ in range(_SPLITS_PER_RANK * ranks):
-        dealt, longest = _dealt(loads[roots], ranks)
+    for _ in range(_SPLITS_PER_RANK * workers):
+        dealt, longest = _dealt(loads[roots], workers)
         if best is None or trunk + longest < best[0]:
             best = (trunk + longest, roots, dealt)
         heaviest = roots[np.argmax(loads[roots])]

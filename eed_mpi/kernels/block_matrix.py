@@ -14,6 +14,7 @@ from eed_mpi.kernels._native import lib
 from eed_mpi.matrices.ghosts import Messages, local_columns
 from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.runtime.threads import by_stretches
 
 WIDTH_STEP = 8  # a block's width is a multiple of this
 
@@ -31,18 +32,31 @@ def new_block(rows: int, width: int, dtype: Any = np.float64) -> Any:
     return spare[skip : skip + rows * width].reshape(rows, width)
 
 
+def _copy_across(source: Floats, target: Floats, rows: int) -> None:
+    """Both have a vector in each row, but one is a block's transpose. So it goes by parts that stay in the cache."""
+
+    def stretch(own: slice) -> None:
+        for first in range(own.start, own.stop, _ROWS_AT_ONCE):
+            part = slice(first, min(first + _ROWS_AT_ONCE, own.stop))
+            target[:, part] = source[:, part]
+
+    by_stretches(rows, source.size, stretch)
+
+
 def copy_transposed(block: Floats, vectors: Floats) -> None:
-    """From a vector in each column to one in each row, by parts that stay in the cache."""
-    for first in range(0, len(block), _ROWS_AT_ONCE):
-        vectors[:, first : first + _ROWS_AT_ONCE] = block[first : first + _ROWS_AT_ONCE].T
+    """From a vector in each column to one in each row."""
+    _copy_across(block.T, vectors, len(block))
 
 
 def as_block(vectors: Floats) -> Floats:
     """The other way, with zero columns up to the next width."""
     block = new_block(vectors.shape[1], padded_width(len(vectors)))
-    for first in range(0, len(block), _ROWS_AT_ONCE):
-        block[first : first + _ROWS_AT_ONCE, : len(vectors)] = vectors[:, first : first + _ROWS_AT_ONCE].T
+    _copy_across(vectors, block.T[: len(vectors)], len(block))
     return block
+
+
+def column_dots(left: Floats, right: Floats) -> Floats:
+    return sum(by_stretches(len(left), left.size / 2, lambda part: np.einsum("ij,ij->j", left[part], right[part])))  # type: ignore[return-value]
 
 
 def tile_side(*node_sizes: int) -> int:

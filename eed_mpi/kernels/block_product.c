@@ -1,5 +1,7 @@
 #include "block_product.h"
 
+#include "threads.h"
+
 #define UNROLLED _Pragma("GCC unroll 6")
 enum { MOST_SUMS = 12, BYTES_AHEAD = 2048 };
 
@@ -11,14 +13,30 @@ enum { MOST_SUMS = 12, BYTES_AHEAD = 2048 };
 #define NAMED(name) name##_double
 #include "block_product_body.h"
 
-INLINE void in_its_precision(const Tiles *matrix, const Terms *terms) {
-    if (terms->out.item == sizeof(float)) product_single(matrix, terms);
-    else product_double(matrix, terms);
+typedef struct {
+    const Tiles *matrix;
+    const Terms *terms;
+} Call;
+
+/* The parts have equal shares of the tiles. */
+static size_t first_row(const Tiles *a, size_t part, size_t parts) {
+    size_t low = 0, high = a->rows;
+    while (low < high)
+        if ((size_t)a->pointers[(low + high) / 2] * parts < (size_t)a->pointers[a->rows] * part) low = (low + high) / 2 + 1;
+        else high = (low + high) / 2;
+    return part == parts ? a->rows : low;
 }
 
-VECTORIZED void vectorized(const Tiles *matrix, const Terms *terms) { in_its_precision(matrix, terms); }
+INLINE void in_its_precision(const Call *call, size_t part, size_t parts) {
+    const size_t first = first_row(call->matrix, part, parts), end = first_row(call->matrix, part + 1, parts);
+    if (call->terms->out.item == sizeof(float)) product_single(call->matrix, call->terms, first, end);
+    else product_double(call->matrix, call->terms, first, end);
+}
 
-void block_product(const Tiles *matrix, const Terms *terms) {
-    if (HAS_VECTORS) vectorized(matrix, terms);
-    else in_its_precision(matrix, terms);
+VECTORIZED void vectorized(void *call, size_t part, size_t parts) { in_its_precision(call, part, parts); }
+static void portable(void *call, size_t part, size_t parts) { in_its_precision(call, part, parts); }
+
+void block_product(const Tiles *a, const Terms *terms) {
+    const double bytes = (double)a->pointers[a->rows] * a->side * a->side * terms->out.width * terms->out.item;
+    in_parallel(parts_for(0.01 * bytes), HAS_VECTORS ? vectorized : portable, &(Call){a, terms});
 }

@@ -45,9 +45,9 @@ INLINE void NAMED(strip)(const size_t side, const size_t count, const Tiles *a, 
 }
 
 /* As wide strips as the registers hold. The tiles of a row stay in the cache from one strip to the next. */
-INLINE void NAMED(rows)(const size_t side, const Tiles *a, const Terms *t) {
+INLINE void NAMED(rows)(const size_t side, const Tiles *a, const Terms *t, size_t first, size_t end) {
     const size_t width = t->out.width / LANE_COUNT;
-    for (size_t row = 0; row < a->rows; row++)
+    for (size_t row = first; row < end; row++)
         for (size_t done = 0; done < width;) {
             const size_t left = width - done, column = done * LANE_COUNT;
             if (side == 1 && left >= 6 && left != 8) NAMED(strip)(1, 6, a, t, row, column), done += 6;
@@ -58,12 +58,12 @@ INLINE void NAMED(rows)(const size_t side, const Tiles *a, const Terms *t) {
         }
 }
 
-INLINE void NAMED(product)(const Tiles *matrix, const Terms *terms) {
+INLINE void NAMED(product)(const Tiles *matrix, const Terms *terms, size_t first, size_t end) {
     const Tiles a = *matrix; /* copies, which no store can alias */
     const Terms t = *terms;
-    if (a.side == 3) NAMED(rows)(3, &a, &t);
-    else if (a.side == 2) NAMED(rows)(2, &a, &t);
-    else NAMED(rows)(1, &a, &t);
+    if (a.side == 3) NAMED(rows)(3, &a, &t, first, end);
+    else if (a.side == 2) NAMED(rows)(2, &a, &t, first, end);
+    else NAMED(rows)(1, &a, &t, first, end);
 }
 
 #undef REAL

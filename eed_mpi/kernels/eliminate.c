@@ -5,6 +5,7 @@
 #include <string.h>
 
 #include "supernodes.h"
+#include "threads.h"
 
 #define PIVOTS (3 * PANEL) /* that share one pass over the rest of a front, */
 #define BLAS_ROWS 96       /* unless that has so many rows or more: then BLAS makes the pass, for BLAS_PIVOTS */
@@ -118,25 +119,39 @@ INLINE void update_rows(const size_t count, double *front, size_t stride, size_t
 /* Where a rank's rows of an upper triangle begin, if all ranks have equal areas. */
 static int first_row_of(size_t rank, size_t ranks, int order) { return order - (int)(order * sqrt(1 - (double)rank / ranks)); }
 
+/* The update of a front's last `order` rows by `count` pivot rows of one sign, each scaled by its pivot's root. */
+typedef struct {
+    const Workspace *work;
+    double *corner, sign;
+    int64_t order, stride, count;
+} RankUpdate;
+
+static void update_part(void *context, size_t part, size_t parts) {
+    const RankUpdate *update = context;
+    const Team *team = update->work->team;
+    const int64_t skipped = first_row_of(team->rank * parts + part, team->size * parts, update->order);
+    const int64_t end = first_row_of(team->rank * parts + part + 1, team->size * parts, update->order);
+    const int64_t own = end - skipped, beyond = update->order - end;
+    const double *scaled = update->work->rows + skipped, one = 1.0;
+    double *corner = update->corner + skipped * (update->stride + 1);
+    if (own > 0) update->work->blas->dsyrk("L", "N", &own, &update->count, &update->sign, scaled, &update->order, &one, corner, &update->stride);
+    if (own > 0 && beyond)
+        update->work->blas->dgemm("N", "T", &beyond, &own, &update->count, &update->sign, scaled + own, &update->order, scaled,
+                                  &update->order, &one, corner + own, &update->stride);
+}
+
 /* Brings this rank's share of the rows from `end` on up to date with the pivots from `first` to there, by sign. */
 INLINE void update_by_blas(const Workspace *work, size_t size, size_t first, size_t end) {
-    const Team *team = work->team;
-    const int skipped = first_row_of(team->rank, team->size, (int)(size - end));
-    const int64_t own = first_row_of(team->rank + 1, team->size, (int)(size - end)) - skipped;
-    const int64_t stride = padded(size), rest = (int64_t)(size - end) - skipped, beyond = rest - own;
-    double *corner = work->front + (end + skipped) * (stride + 1), *scaled = work->rows;
-    for (double sign = -1.0, one = 1.0; sign < 2 && own; sign += 2) {
-        int64_t count = 0;
+    const size_t order = size - end, stride = padded(size), skipped = first_row_of(work->team->rank, work->team->size, order);
+    for (double sign = -1.0; sign < 2 && skipped < order; sign += 2) {
+        RankUpdate update = {work, work->front + end * (stride + 1), sign, order, stride, 0};
         for (size_t row = first; row < end; row++) {
             const double *entries = work->front + row * stride, scale = 1 / sqrt(fabs(entries[row]));
             if (sign * entries[row] > 0) continue;
-            double *to = scaled + (size_t)count++ * rest;
-            for (int j = 0; j < rest; j++) to[j] = scale * entries[end + skipped + j];
+            double *to = work->rows + (size_t)update.count++ * order;
+            for (size_t j = skipped; j < order; j++) to[j] = scale * entries[end + j];
         }
-        if (count) work->blas->dsyrk("L", "N", &own, &count, &sign, scaled, &rest, &one, corner, &stride);
-        if (count && beyond)
-            work->blas->dgemm("N", "T", &beyond, &own, &count, &sign, scaled + own, &rest, scaled, &rest, &one,
-                              corner + own, &stride);
+        if (update.count) in_parallel(parts_for(0.01 * order * order * update.count / work->team->size), update_part, &update);
     }
 }
 

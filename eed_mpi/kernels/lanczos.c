@@ -1,5 +1,7 @@
 #include "lanczos.h"
 
+#include "threads.h"
+
 #define AHEAD 128 /* entries to prefetch */
 enum { TOGETHER = 4 };
 
@@ -48,14 +50,31 @@ INLINE void subtract(const size_t count, const double *block, size_t stride, Vec
 VECTORIZED void products_vectorized(Vectors block, Vectors pair, double *products) { OVER_THE_BLOCK(products_of); }
 VECTORIZED void subtract_vectorized(Vectors block, Vectors pair, const double *products) { OVER_THE_BLOCK(subtract); }
 
-void pair_products(Vectors block, Vectors pair, double *products) {
-    if (HAS_VECTORS) return products_vectorized(block, pair, products);
-    OVER_THE_BLOCK(products_of);
+typedef struct {
+    Vectors block, pair;
+    double *products; /* each part's own, unless they are subtracted */
+    int subtracts;
+} Call;
+
+static void one_part(void *context, size_t part, size_t parts) {
+    const Call *call = context;
+    Vectors block = call->block, pair = call->pair;
+    const size_t first = part_start(pair.length, part, parts);
+    double *products = call->products + (call->subtracts ? 0 : 2 * block.count * part);
+    block.first += first, pair.first += first, pair.length = part_start(pair.length, part + 1, parts) - first;
+    if (HAS_VECTORS) return call->subtracts ? subtract_vectorized(block, pair, products) : products_vectorized(block, pair, products);
+    if (call->subtracts) { OVER_THE_BLOCK(subtract); }
+    else { OVER_THE_BLOCK(products_of); }
 }
 
-void pair_subtract(Vectors block, Vectors pair, const double *products) {
-    if (HAS_VECTORS) return subtract_vectorized(block, pair, products);
-    OVER_THE_BLOCK(subtract);
+size_t pair_parts(Vectors block) { return parts_for(0.25 * block.count * block.length); }
+
+void pair_products(Vectors block, Vectors pair, double *products) {
+    in_parallel(pair_parts(block), one_part, &(Call){block, pair, products, 0});
+}
+
+void pair_subtract(Vectors block, Vectors pair, double *products) {
+    in_parallel(pair_parts(block), one_part, &(Call){block, pair, products, 1});
 }
 
 static Petsc petsc;

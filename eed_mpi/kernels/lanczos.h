@@ -9,11 +9,13 @@ typedef struct {
     size_t count, length, stride;
 } Vectors;
 
-/* products[2k + j] = block[k] · pair[j]. BLAS would copy the block, which takes longer than the arithmetic. */
+/* products[2k + j] = block[k] · pair[j], for each of so many parts of the vectors in turn. BLAS would copy the block,
+ * which takes longer than the arithmetic. */
+size_t pair_parts(Vectors block);
 void pair_products(Vectors block, Vectors pair, double *products);
 
 /* pair[j] −= Σ products[2k + j] block[k] */
-void pair_subtract(Vectors block, Vectors pair, const double *products);
+void pair_subtract(Vectors block, Vectors pair, double *products);
 
 /* PETSc's functions, by address, so that the extension links to no PETSc. */
 typedef struct {

@@ -20,8 +20,9 @@ def _vectors(array: Floats) -> tuple[Any, ...]:
 
 def pair_products(block: Floats, pair: Floats) -> Floats:
     """block @ pair.T, for two vectors."""
-    lib.pair_products(_vectors(block), _vectors(pair), native.pointer(products := np.empty((len(block), 2))))
-    return products
+    products = np.empty((lib.pair_parts(vectors := _vectors(block)), len(block), 2))
+    lib.pair_products(vectors, _vectors(pair), native.pointer(products))
+    return products.sum(axis=0)
 
 
 def pair_subtract(block: Floats, pair: Floats, products: Floats) -> None:

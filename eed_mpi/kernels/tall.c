@@ -3,6 +3,8 @@
 #include <stdlib.h>
 #include <string.h>
 
+#include "threads.h"
+
 #define UNROLLED _Pragma("GCC unroll 8")
 #define ROW(block, row) ((double *)(block).first + (row) * (block).stride)
 enum { HIGH = IN_REGISTER }; /* rows of a register tile */
@@ -85,16 +87,44 @@ VECTORIZED void combine_vectorized(const Tall *source, const double *coefficient
     combine(source, coefficients, target, sums);
 }
 
-void tall_inner(const Tall *left, const Tall *right, double *products) {
-    if (HAS_VECTORS) inner_vectorized(left, right, products);
-    else inner(left, right, products);
+typedef struct {
+    const Tall *left, *right;
+    const double *coefficients;
+    double *sums; /* room for each part's */
+    size_t size;
+} Call;
+
+static Tall rows_of(const Tall *tall, size_t part, size_t parts) {
+    Tall own = *tall;
+    const size_t first = part_start(tall->rows, part, parts);
+    own.rows = part_start(tall->rows, part + 1, parts) - first;
+    for (size_t block = 0; block < tall->count; block++) own.blocks[block].first = ROW(tall->blocks[block], first);
+    return own;
+}
+
+static void one_part(void *context, size_t part, size_t parts) {
+    const Call *call = context;
+    const Tall left = rows_of(call->left, part, parts), right = rows_of(call->right, part, parts);
+    double *sums = call->sums + part * call->size;
+    if (call->coefficients) HAS_VECTORS ? combine_vectorized(&left, call->coefficients, &right, sums) : combine(&left, call->coefficients, &right, sums);
+    else if (HAS_VECTORS) inner_vectorized(&left, &right, memset(sums, 0, call->size * sizeof(double)));
+    else inner(&left, &right, memset(sums, 0, call->size * sizeof(double)));
+}
+
+static int by_rows(Call call, double *products) {
+    const size_t parts = parts_for(call.left->rows * call.left->width * (0.2 + 0.025 * call.right->width));
+    if (!(call.sums = aligned_alloc(64, parts * call.size * sizeof(double)))) return 1;
+    in_parallel(parts, one_part, &call);
+    for (size_t part = 0; products && part < parts; part++)
+        for (size_t i = 0; i < call.size; i++) products[i] += call.sums[part * call.size + i];
+    free(call.sums);
+    return 0;
+}
+
+int tall_inner(const Tall *left, const Tall *right, double *products) {
+    return by_rows((Call){left, right, .size = left->width * right->width}, products);
 }
 
 int tall_combine(const Tall *source, const double *coefficients, const Tall *target) {
-    double *sums = aligned_alloc(64, chunk_for(target->width) * target->width * sizeof(double));
-    if (!sums) return 1;
-    if (HAS_VECTORS) combine_vectorized(source, coefficients, target, sums);
-    else combine(source, coefficients, target, sums);
-    free(sums);
-    return 0;
+    return by_rows((Call){source, target, coefficients, .size = chunk_for(target->width) * target->width}, NULL);
 }

@@ -12,14 +12,14 @@ typedef struct {
     size_t count, rows, width;
 } Tall;
 
-/* products += leftᵀ right */
-void tall_inner(const Tall *left, const Tall *right, double *products);
+/* products += leftᵀ right. Returns nonzero if memory runs out, as the next does. */
+int tall_inner(const Tall *left, const Tall *right, double *products);
 
-/* target = source · coefficients. The two may share blocks. Returns nonzero if memory runs out. */
+/* target = source · coefficients. The two may share blocks. */
 int tall_combine(const Tall *source, const double *coefficients, const Tall *target);
 
 /* The same for AVX-512. */
-void wide_tall_inner(const Tall *, const Tall *, double *);
+int wide_tall_inner(const Tall *, const Tall *, double *);
 int wide_tall_combine(const Tall *, const double *, const Tall *);
 
 #endif

@@ -21,7 +21,8 @@ def _tall(blocks: Sequence[Floats], rows: int) -> Any:
 def tall_inner(left: Sequence[Floats], right: Sequence[Floats]) -> Floats:
     """This rank's part of leftᵀ·right."""
     products, rows = np.zeros((_width(left), _width(right))), len(left[0])
-    native.widest("tall_inner")(_tall(left, rows), _tall(right, rows), native.pointer(products))
+    if native.widest("tall_inner")(_tall(left, rows), _tall(right, rows), native.pointer(products)):
+        raise MemoryError
     return products
 
 

@@ -10,6 +10,7 @@ from eed_mpi.matrices.entries import Entries, deliver, exchange, exchange_rows, 
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Indices, Rows
+from eed_mpi.runtime.threads import by_stretches
 
 
 def moved(matrix: Matrix, rows: Rows, places: Indices | None = None) -> Matrix:
@@ -25,6 +26,12 @@ def _inverse(order: Indices) -> Indices:
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
     return places
+
+
+def _take(source: Any, rows: Indices, out: Any) -> None:
+    """In any other mode than this, NumPy buffers `out`. It does so too where that overlaps the source."""
+    work = 0.0 if np.may_share_memory(source, out) else 2.0 * out.size
+    by_stretches(len(rows), work, lambda part: source.take(rows[part], 0, out[part], "clip"))
 
 
 class Reordering:
@@ -66,11 +73,11 @@ class Reordering:
     def send(self, vector: Any, out: Any) -> None:
         """From the user's order into `out`. It may also be a block, with several numbers in each row. Collective."""
         arrived = self._swapped(vector, self._leaving, self._sent, self._received)
-        arrived.take(self.by_row, 0, out, "clip")  # in the default mode, NumPy buffers `out`
+        _take(arrived, self.by_row, out)
 
     def send_back(self, vector: Any, out: Any) -> None:
         """The other way. Collective."""
-        self._swapped(vector, self._arriving, self._received, self._sent).take(self._returning, 0, out, "clip")
+        _take(self._swapped(vector, self._arriving, self._received, self._sent), self._returning, out)
 
     def forward(self, vectors: Any, out: Any) -> Any:
         """Send each of them into `out`, whose vectors may share memory with their counterparts. Collective."""

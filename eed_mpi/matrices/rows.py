@@ -9,6 +9,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from eed_mpi.runtime.threads import by_stretches
+
 Floats = NDArray[np.float64]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
@@ -69,11 +71,17 @@ class Rows:
 
     def inner(self, block: Floats, other: Floats) -> Floats:
         """Inner products of each vector in `block` with the vector, or each vector in, `other`. Collective."""
-        return self.sum(block @ other.T)
+        work = block.size * (0.25 + 0.04 * other.size / max(1, other.shape[-1]))
+        first, *rest = by_stretches(block.shape[-1], work, lambda part: block[..., part] @ other[..., part].T)
+        return self.sum(sum(rest, first))
 
     def paired_inner(self, block: Floats, other: Floats) -> Floats:
         """The inner product of each vector with its counterpart. Collective."""
-        return self.sum(np.array([left @ right for left, right in zip(block, other, strict=True)], dtype=float))
+
+        def products(part: slice) -> list[float]:
+            return [left @ right for left, right in zip(block[part], other[part], strict=True)]
+
+        return self.sum(np.concatenate(by_stretches(len(block), 0.5 * block.size, products), dtype=float))
 
     def dot(self, left: Floats, right: Floats) -> float:
         """Collective."""

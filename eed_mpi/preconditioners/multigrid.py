@@ -18,6 +18,7 @@ from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.preconditioners.hierarchy import Hierarchy
 from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.runtime.agreement import on_root
+from eed_mpi.runtime.threads import each_stretch
 
 _DEGREES = (3, 4)  # of the smoother: on the finest level, and on the others
 _NORM_STEPS, _NORM_MARGIN = 10, 1.1
@@ -135,5 +136,5 @@ class Multigrid:
                 [new_block(each.rows.size, block.shape[1], np.float32) for _ in range(3)] for each in self._levels
             ]
         size = math.sqrt(self._rows.agreed(self._rows.dot(block.ravel(), block.ravel()))) * self._largest_scale or 1.0
-        np.multiply(block, self._scaling[:, None] / size, out=self._work[0][0], casting="same_kind")
-        np.multiply(self._cycle(0), self._scaling[:, None] * size, out=out)
+        each_stretch(np.multiply, block, self._scaling[:, None] / size, out=self._work[0][0])
+        each_stretch(np.multiply, self._cycle(0), self._scaling[:, None] * size, out=out)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.kernels.block_matrix import BlockMatrix, new_block, tile_side
+from eed_mpi.kernels.block_matrix import BlockMatrix, column_dots, new_block, tile_side
 from eed_mpi.kernels.products import Operator
 from eed_mpi.kernels.tall import tall_combine, tall_inner
 from eed_mpi.matrices.checks import diagonal_block
@@ -13,6 +13,7 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.nodes import tile_fill
 from eed_mpi.matrices.rows import Floats, Indices
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.threads import each_stretch
 from eed_mpi.runtime.turns import cached_property
 
 _LEAST_FILL = 0.4  # of its tiles, for a matrix to be stored in them
@@ -95,7 +96,7 @@ class BlockForm:
 
     def dots(self, left: Floats, right: Floats) -> Floats:
         """Of each column with its counterpart."""
-        return self.rows.sum(np.einsum("ij,ij->j", left, right))
+        return self.rows.sum(column_dots(left, right))
 
     def residual_norms(self, residuals: Floats) -> Floats:
         """At least (rᵀM⁻¹r)^(1/2), for each column."""
@@ -133,7 +134,8 @@ class BlockForm:
 
 def along(problem: Problem, vectors: Floats, weights: Any, block: Floats) -> Floats:
     """V·weights·Vᴴ times a block in the problem's own order. Collective."""
-    total = vectors.T @ (weights * problem.rows.sum(vectors @ block))
+    total, overlaps = np.empty(block.shape), weights * problem.rows.inner(vectors, block.T)
+    each_stretch(lambda own, out: np.matmul(own, overlaps, out=out), vectors.T, out=total)
     if problem.is_complex:
         total -= _times_i(vectors.T @ (weights * problem.rows.sum(vectors @ _times_i(block))))
     return total

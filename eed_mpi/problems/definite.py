@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.fft import dct
 
-from eed_mpi.kernels.block_matrix import BlockMatrix, as_block
+from eed_mpi.kernels.block_matrix import BlockMatrix, as_block, column_dots
 from eed_mpi.kernels.products import clenshaw_steps, is_large
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats
@@ -60,14 +60,14 @@ class DefiniteMatrix:
         """xᵀX⁻¹x for each. Every product gives two Chebyshev moments, since T₂ₖ = 2Tₖ² − 1. Collective."""
         centre, radius = (self.highest + self.lowest) / 2, (self.highest - self.lowest) / 2
         current = as_block(vectors * self.scaling)
-        previous, moments = np.zeros_like(current), [np.einsum("ij,ij->j", current, current)]
+        previous, moments = np.zeros_like(current), [column_dots(current, current)]
         for step in range(-(-self.degree(error) // 2)):
             # The terms have the signs +, +, −, −, so that the one before last is always added.
             factor = (2 if step else 1) * (-1) ** step / radius
             self._for_blocks.multiply(current, previous, -factor, current, factor * centre, previous)
             previous, current = current, previous
-            odd = (-1) ** step * np.einsum("ij,ij->j", previous, current)
-            moments += [2 * odd - moments[1] if step else odd, 2 * np.einsum("ij,ij->j", current, current) - moments[0]]
+            odd = (-1) ** step * column_dots(previous, current)
+            moments += [2 * odd - moments[1] if step else odd, 2 * column_dots(current, current) - moments[0]]
         return self.problem.rows.sum(self._series(-1, len(moments)) @ moments)[: len(vectors)]
 
     def passes_a_trial(self) -> bool:

@@ -13,10 +13,11 @@ from eed_mpi.kernels.lanczos import pair_products, pair_subtract
 from eed_mpi.kernels.products import CallersOperator, Operator, multiply_all
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import EPSILON
+from eed_mpi.runtime.threads import by_stretches, each_stretch
 
 _AT_ONCE = 24  # vectors
 _PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
-_STRETCH = 256  # of the entries of all vectors, that are combined at once
+_STRETCH = 1024  # of the entries of all vectors, that are combined at once
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
 
@@ -24,6 +25,10 @@ _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left
 def _as_complex(vectors: Any) -> Any:
     """In their own precision."""
     return vectors.view(np.result_type(vectors.dtype, np.complex64))
+
+
+def _nanoseconds(coefficients: Any, vectors: Any) -> float:
+    return vectors.shape[1] * (0.25 * len(vectors) + 0.04 * coefficients.size)
 
 
 class InnerProduct:
@@ -74,19 +79,32 @@ class InnerProduct:
 
     def combine(self, coefficients: Any, vectors: Floats) -> Floats:
         """A combination of the vectors for the coefficients, or for each row of them."""
-        return (coefficients @ _as_complex(vectors)).view(vectors.dtype) if self.is_complex else coefficients @ vectors
+        entries = _as_complex(vectors) if self.is_complex else vectors
+        out = np.empty((*coefficients.shape[:-1], entries.shape[1]), np.result_type(coefficients, entries))
+        by_stretches(
+            entries.shape[1],
+            _nanoseconds(coefficients, entries),
+            lambda part: np.matmul(coefficients, entries[:, part], out=out[..., part]),
+        )
+        return out.view(vectors.dtype) if self.is_complex else out
+
+    def _in_stretches(self, coefficients: Any, vectors: Floats, use: Callable[[slice, Floats], object]) -> None:
+        """The same for each row, a short stretch at a time, so that it needs no copy of the vectors' size."""
+
+        def stretches(own: slice) -> None:
+            for first in range(2 * own.start, 2 * own.stop, _STRETCH):  # no complex entry is cut in two
+                part = slice(first, min(first + _STRETCH, 2 * own.stop))
+                use(part, self.combine(coefficients, vectors[:, part]))
+
+        by_stretches(-(-vectors.shape[1] // 2), _nanoseconds(coefficients, vectors), stretches)
 
     def subtract(self, coefficients: Any, vectors: Floats, out: Floats) -> None:
-        """The same for each row, taken from that row of `out` with no copy of its size."""
-        for first in range(0, out.shape[1], 8 * _STRETCH):
-            part = slice(first, first + 8 * _STRETCH)
-            out[:, part] -= self.combine(coefficients, vectors[:, part])
+        """Take such a combination from each row of `out`."""
+        self._in_stretches(coefficients, vectors, lambda part, sums: np.subtract(out[:, part], sums, out=out[:, part]))
 
     def rotate(self, coefficients: Any, vectors: Floats) -> Floats:
-        """The same for each row, in place of the first vectors."""
-        for first in range(0, vectors.shape[1], _STRETCH):
-            part = vectors[:, first : first + _STRETCH]
-            part[: len(coefficients)] = self.combine(coefficients, part)
+        """Put such a combination for each row in place of the first vectors."""
+        self._in_stretches(coefficients, vectors, lambda part, sums: np.copyto(vectors[: len(sums), part], sums))
         return vectors[: len(coefficients)]
 
     def add_outer_products(self, vectors: Floats, weights: Floats, x: Floats, out: Floats) -> float:
@@ -158,7 +176,7 @@ class InnerProduct:
         weighed = self.weigh_all(block)
         squares = self.rows.paired_inner(block, weighed)
         for vectors in [block] if weighed is block else [block, weighed]:
-            vectors *= np.where(squares > 0, squares, 1.0)[:, None] ** -0.5
+            each_stretch(np.multiply, vectors, np.where(squares > 0, squares, 1.0)[:, None] ** -0.5, out=vectors)
         return weighed
 
 

@@ -1,4 +1,4 @@
-"""What every public call sets up and takes down: communicators, BLAS threads and PETSc's options."""
+"""What every public call sets up and takes down: communicators, threads and PETSc's options."""
 
 import sys
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,7 @@ from eed_mpi.options import Options
 from eed_mpi.runtime.agreement import Team
 from eed_mpi.runtime.memory import allot_memory
 from eed_mpi.runtime.stack import unsupported
-from eed_mpi.runtime.startup import USER_SET_THREADS
+from eed_mpi.runtime.threads import default_threads, using_threads
 from eed_mpi.runtime.turns import taking_turns
 
 PREFIX = "eed_"
@@ -47,6 +47,7 @@ class Job:
         """Those that hold for the whole job. Collective."""
         self.cleanup.enter_context(petsc_options(options.petsc_options))
         allot_memory(self.comm, options.memory)
+        self.cleanup.enter_context(using_threads(options.threads or default_threads(self.comm)))
 
 
 def as_mpi_comm(comm: Any) -> MPI.Comm:
@@ -106,7 +107,6 @@ def start_job(comm: MPI.Comm) -> Iterator[Job]:
         job.own(job.team)
         allot_memory(job.comm)
         cleanup.callback(PETSc.garbage_cleanup, job.comm)
-        if not USER_SET_THREADS:
-            cleanup.enter_context(thread_pools().limit(limits=1))
+        cleanup.enter_context(thread_pools().limit(limits=1))
         with job.team.guard():
             yield job

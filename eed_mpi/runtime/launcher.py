@@ -1,9 +1,11 @@
 """What the environment says of the launcher that started this process. Standard library only."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 
 _UNDER_MPIRUN = ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS")
@@ -43,6 +45,28 @@ def launched_on_node() -> int:
     if launched_ranks() is None:
         return 1
     return _number_in("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE") or 1
+
+
+@cache
+def control_group_files(controller: str, name: str) -> list[str]:
+    """SLURM and containers set limits through control groups, at any level above the process."""
+    try:
+        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        files = [
+            Path("/sys/fs/cgroup", kind, str(level).lstrip("/"), name)
+            for _, kind, path in groups
+            if not kind or controller in kind.split(",")
+            for level in (Path(path), *Path(path).parents)
+        ]
+        return [file.read_text().strip() for file in files if file.exists()]
+    except OSError:
+        return []
+
+
+def slurm_cores() -> float:
+    """That SLURM has granted this process. Many sites do not bind it to them."""
+    in_a_step = launched_ranks() is not None and _number_in("SLURM_CPUS_PER_TASK")
+    return in_a_step or (_number_in("SLURM_CPUS_ON_NODE") or math.inf) / launched_on_node()
 
 
 def slurm_memory() -> list[int]:

@@ -3,13 +3,12 @@
 import re
 import resource
 from functools import cache
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from eed_mpi.errors import OptionError
-from eed_mpi.runtime.launcher import launched_on_node, slurm_memory
+from eed_mpi.runtime.launcher import control_group_files, launched_on_node, slurm_memory
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b)?|b)\s*", re.IGNORECASE)
 _LIBRARIES = 128 << 20  # what Python, MPI and PETSc take of a rank's memory before any matrix is read
@@ -36,20 +35,9 @@ def bytes_in(size: Any) -> int:
     return int(size)
 
 
-@cache
 def _control_group_limits() -> list[int]:
-    """SLURM and containers limit memory through control groups, at any level above the process."""
-    try:
-        groups = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
-        files = [
-            Path("/sys/fs/cgroup", kind, str(level).lstrip("/"), "memory.limit_in_bytes" if kind else "memory.max")
-            for _, kind, path in groups
-            if kind in ("", "memory")
-            for level in (Path(path), *Path(path).parents)
-        ]
-        return [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
-    except OSError:
-        return []
+    texts = (text for name in ("memory.limit_in_bytes", "memory.max") for text in control_group_files("memory", name))
+    return [int(text) for text in texts if text.isdigit()]
 
 
 def _left_of(limit: int, used: int) -> int:

@@ -12,13 +12,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from eed_mpi.kernels._native import ffi, lib
 from eed_mpi.runtime.launcher import inherited_step_hidden, launched_ranks
 from eed_mpi.runtime.remedies import why_petsc_cannot_load
 from eed_mpi.runtime.stack import expose_distribution_packages
 
-THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-USER_SET_THREADS = any(name in os.environ for name in THREAD_SETTINGS)
+_BLAS_THREADS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 SOLVER_OPTIONS = ("eps_", "st_", "bv_", "ds_", "mat_mumps_")  # our objects read these under our own prefix
 
@@ -68,8 +66,7 @@ def _prepare_the_program() -> list[str]:
     saves = sys.argv[1:2] in (["solve"], ["sweep"], ["paper"])  # the other commands have nothing to lose
     for number in STOP_SIGNALS:
         signal.signal(number, _note_signal if saves else signal.SIG_DFL)
-    if not USER_SET_THREADS:
-        os.environ.update(dict.fromkeys(THREAD_SETTINGS, "1"))
+    os.environ.update(dict.fromkeys(_BLAS_THREADS, "1"))  # so that it starts none
     if launched_ranks() is None and "PMIX_RANK" not in os.environ:
         # Alone, Open MPI needs neither a helper daemon nor a search for networks.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
@@ -84,6 +81,8 @@ def _prepare_the_program() -> list[str]:
 @contextmanager
 def _signal_handlers_kept() -> Iterator[None]:
     """Undo the handlers that MPI installs. Python's `signal` module cannot see those set from C."""
+    from eed_mpi.kernels._native import ffi, lib
+
     before = {number: ffi.new("struct sigaction *") for number in signal.valid_signals()}
     known = [number for number, action in before.items() if lib.sigaction(number, ffi.NULL, action) == 0]
     try:
@@ -93,7 +92,19 @@ def _signal_handlers_kept() -> Iterator[None]:
             lib.sigaction(number, before[number], ffi.NULL)
 
 
+def _load_the_kernel() -> None:
+    """GNU's idle threads would spin for milliseconds, on cores that others want. It reads this as it loads."""
+    spin = {} if {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys() else {"GOMP_SPINCOUNT": "30000"}
+    os.environ.update(spin)
+    try:
+        import eed_mpi.kernels._native  # noqa: F401
+    finally:
+        for name in spin:
+            del os.environ[name]
+
+
 def _start() -> None:
+    _load_the_kernel()
     program = _is_the_program()
     arguments = _prepare_the_program() if program else []
     expose_distribution_packages()
