@@ -122,6 +122,14 @@ class Pencil(Problem):
         vector, polynomial = self.rows.random(*seed), self._mass.polynomial or self._mass.regular_part
         return self._scaling * (vector if polynomial is None else polynomial.power(-0.5, 0.1, vector))
 
+    def bias_to_nearest(self) -> float:
+        """Where only M's diagonal evens it out, a smooth mode gets as much more as its rows share mass. Collective."""
+        if self._mass.polynomial or self._mass.regular_part:
+            return 1.0
+        self.invert(self.random(0, 0, 0, 4), smooth := np.empty(self.rows.size))
+        loads = self.space.weigh(smooth)
+        return self.rows.agreed(max(1.0, self.rows.dot(loads, loads * self._scaling**2) / self.rows.dot(smooth, loads)))
+
     def as_vectors(self, residuals: Floats) -> Floats:
         """Collective."""
         return np.array([self._mass.solve(residual, _EXACT) for residual in residuals]).reshape(residuals.shape)

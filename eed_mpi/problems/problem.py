@@ -25,7 +25,15 @@ from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.problems.sizes import RowSizes
 from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.runtime.threads import each_stretch
 from eed_mpi.runtime.turns import cached_property
+
+_AT_ONCE = 24  # vectors
+
+
+def _subtract_multiples(factors: Floats, vectors: Floats, out: Floats) -> None:
+    for factor, vector, target in zip(factors, vectors, out, strict=True):
+        target -= factor * vector
 
 
 @dataclass(frozen=True)
@@ -156,6 +164,10 @@ class Problem:
     def random(self, *seed: int) -> Floats:
         return self.rows.random(*seed)
 
+    def bias_to_nearest(self) -> float:
+        """How many times their due a `random` vector gives the eigenvectors near the factor's shift. Collective."""
+        return 1.0
+
     def products(self, vectors: Floats) -> Floats:
         """With the matrix itself, which is K in a pencil. Collective."""
         products = multiply_all(self.operator, vectors, np.empty_like(vectors))
@@ -169,9 +181,9 @@ class Problem:
         if self.sign < 0:
             np.negative(residuals, out=residuals)
         values = self.rows.paired_inner(vectors, residuals) if values is None else values
-        by_mass = self.space.weigh_each(vectors) if weighed is None else weighed
-        for product, residual, value in zip(by_mass, residuals, values, strict=True):
-            residual -= value * product
+        for part in (slice(first, first + _AT_ONCE) for first in range(0, len(vectors), _AT_ONCE)):
+            by_mass = self.space.weigh_all(vectors[part]) if weighed is None else weighed[part]
+            each_stretch(_subtract_multiples, values[part], by_mass, out=residuals[part])
         return values
 
     def eigenvectors(self, vectors: Floats, values: Floats, out: Floats | None = None) -> Any:

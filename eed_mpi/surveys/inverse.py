@@ -32,17 +32,16 @@ def _first_block(problem: Problem, given: Start, seed: int) -> Floats:
     return block
 
 
-def _view(spectrum: Spectrum, shift: float, run: tuple[Floats, ...], at_low_end: bool) -> tuple[Spectrum, Floats]:
+def _view(problem: Problem, spectrum: Spectrum, run: tuple[Floats, ...], at_low_end: bool) -> tuple[Spectrum, Floats]:
     """From a run's Ritz values, counts and residuals. Also the eigenvalue that each of those values stands for."""
-    values, counts, residuals = run
+    (values, counts, residuals), shift = run, problem.factorization.shift
     seen = (values if at_low_end else np.abs(values)) > 1e3 * spectrum.epsilon * np.abs(values).max()
     nodes = np.full(len(seen), math.inf)
     nodes[seen] = np.clip(shift + 1 / values[seen], spectrum.below_all, spectrum.top)
     order = np.argsort(nodes, kind="stable")[: seen.sum()]
-    errors = residuals[order] / values[order] ** 2
-    return replace(
-        spectrum, nodes=nodes[order], counts=counts[order], errors=errors, bottom_error=0.0, resolved=True
-    ), nodes
+    errors, counts = residuals[order] / values[order] ** 2, counts[order] / (bias := problem.bias_to_nearest())
+    counts[-1:] += (bias - 1) * counts.sum()
+    return replace(spectrum, nodes=nodes[order], counts=counts, errors=errors, bottom_error=0.0, resolved=True), nodes
 
 
 def _new_block_lanczos(problem: Problem, plan: Plan, given: Start) -> BlockLanczos:
@@ -60,7 +59,7 @@ def view_from_above(problem: Problem, plan: Plan, interval: Interval, survey_wor
         return None
     lanczos, spectrum = _new_block_lanczos(problem, plan, survey_work.given), replace(plan.spectrum, for_inverse=True)
     for steps in range(blocks.survey_steps(spectrum, plan.request), most_steps + 1):
-        view = _view(spectrum, shift, lanczos.run_to(steps), at_low_end=False)[0]
+        view = _view(problem, spectrum, lanczos.run_to(steps), at_low_end=False)[0]
         if lanczos.exhausted or shifts.is_too_steep(view, shift):
             break
         if shifts.shows_all_below(view, shift, interval.count):
@@ -85,7 +84,7 @@ def inverse_view(problem: Problem, plan: Plan, survey_work: SurveyWork | None = 
         if lanczos.exhausted:
             return by_columns(spectrum)
         survey_work.lanczos = lanczos
-        return replace(_view(spectrum, factorization.shift, run, at_low_end)[0], interlaces=True)
+        return replace(_view(problem, spectrum, run, at_low_end)[0], interlaces=True)
 
     def by_columns(spectrum: Spectrum) -> Spectrum:
         if not factorization.invert_at(factorization.shift, without_pivoting, _ROUGH_SOLVE, checked=False):
@@ -97,7 +96,7 @@ def inverse_view(problem: Problem, plan: Plan, survey_work: SurveyWork | None = 
         if at_low_end:
             lanczos.keep_vectors(reorthogonalize=spectrum.graded and request.count is not None)
         run = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
-        view, nodes = _view(spectrum, factorization.shift, run, at_low_end)
+        view, nodes = _view(problem, spectrum, run, at_low_end)
         view = replace(view, interlaces=lanczos.is_orthogonal)
         if survey_work is not None:
             survey_work.vector = start_from(lanczos, nodes, view, request) if at_low_end else None
