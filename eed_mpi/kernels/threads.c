@@ -21,7 +21,7 @@ size_t parts_for(double nanoseconds) {
 size_t part_start(size_t items, size_t part, size_t parts) { return part == parts ? items : items * part / parts / 16 * 16; }
 
 #ifdef THREADED
-static _Thread_local size_t running = 1;
+static _Thread_local size_t running = 1, crowded_looks;
 static _Thread_local double last_look, next_retry, patience;
 
 /* Since this thread last asked, as Linux counts it. */
@@ -45,11 +45,12 @@ static void share_the_cores(size_t allowed) {
     running = retries ? allowed : running;
 #pragma omp parallel num_threads(running) reduction(+ : waited)
     waited += seconds_without_a_core();
-    if (!retries && waited > CROWDED * (now - last_look)) {
+    crowded_looks = !retries && waited > CROWDED * (now - last_look) ? crowded_looks + 1 : 0;
+    if (crowded_looks > 1) { /* one may be a passing daemon */
         const size_t surplus = 1 + (size_t)(waited / (now - last_look));
         running = surplus < running ? running - surplus : 1;
         next_retry = now + patience, patience = patience < LATEST_RETRY ? 2 * patience : patience;
-    } else if (!retries && running == allowed) patience = FIRST_RETRY;
+    } else if (!retries && !crowded_looks && running == allowed) patience = FIRST_RETRY;
     last_look = omp_get_wtime();
 }
 #endif

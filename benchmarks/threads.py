@@ -1,0 +1,36 @@
+"""What a second thread gains, beside what two separate solves do."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from bodies import model
+from measure import Run, in_turns, median, ours, print_header, print_row, run_studies
+from problems import MATRICES
+
+
+def _slower_of_two(launch: Callable[[], Run]) -> Run:
+    with ThreadPoolExecutor() as pool:
+        return max(pool.map(lambda _: launch(), range(2)), key=lambda each: each.seconds)
+
+
+def second_thread(_: Path) -> None:
+    solid = model("hexahedra, large").arguments(20)
+    cases = {
+        "500 modes of a hull": (model("hull").arguments(500), 1),
+        "20 modes of a solid, by a factorization": ([*solid, "--completeness", "inertia"], 1),
+        "The same by multigrid": ([*solid, "--completeness", "probe"], 1),
+        "`Si10H16`, 175 pairs": ([str(next(MATRICES.glob("Si10H16*"))), "--upper", "1"], 3),
+        "`hamiltonian:20`, 180 pairs": (["hamiltonian:20", "--upper", "1.77"], 3),
+    }
+    print_header("Problem", "1 thread, s", "gain", "of two separate solves", "serial share", "side by side")
+    for name, (arguments, repeats) in cases.items():
+        launches = [partial(ours, *arguments, "--threads", threads) for threads in "12"]
+        pairs = [partial(_slower_of_two, launch) for launch in launches]
+        one, two, both, crowded = map(median, in_turns(repeats, *launches, *pairs))
+        print_row(name, one, one / two, 2 * one / both, (two - both / 2) / (one - both / 2), crowded / both)
+
+
+if __name__ == "__main__":
+    run_studies(__doc__, second_thread)
