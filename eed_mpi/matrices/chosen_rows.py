@@ -5,6 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from eed_mpi.matrices.rows import Indices
 from eed_mpi.matrices.streams import DAMAGE, decoded, head, open_content
 
 _EXPECTED = "Give one row on each line: its index from 0, or its label as rows.csv has it."
+_REMARK = re.compile(r'"?(sep=|#(?!N/A|[A-Z/0]+[!?]))', re.IGNORECASE)  # but not a spreadsheet's error
 _INDEX_TITLES = (("row",), ("rows",), ("index",))
 
 
@@ -37,25 +39,35 @@ def _from_file(name: str, has_names: bool) -> list[tuple[str, ...]]:
         with open_content(name) as stream:
             if head(stream).startswith(b"\x93NUMPY"):
                 return [tuple(map(_word, np.atleast_1d(row))) for row in np.load(name)]
-            lines = [line.strip() for line in decoded(stream)]
+            lines = [line.strip(" \r\n") for line in decoded(stream)]
     except FileNotFoundError:
         raise OptionError(f"There is no file {name!r} with rows to keep. Check the path.") from None
     except (*DAMAGE, MatrixError, ValueError, TypeError) as error:
         raise _refusal(f"in {name} cannot be read ({error})") from None
-    lines = [line for line in lines if not line.lower().lstrip('"').startswith(("#", "sep="))]
-    cells = csv.reader(re.sub(r"[;\t]" if has_names else r"[;\s]", ",", line) for line in lines)
-    return [row for row in (tuple(_word(cell) for cell in row if cell.strip()) for row in cells) if row]
+    between = r" *[,;\t] *" if has_names else r" *[,;\t] *|\s+"
+    rows = csv.reader(re.sub(between, ",", line) for line in lines if not _REMARK.match(line))
+    columns = [column for column in zip_longest(*(map(_word, row) for row in rows), fillvalue="") if any(column)]
+    return [row for row in zip(*columns, strict=True) if any(row)]
+
+
+def _titled(table: list[tuple[str, ...]]) -> tuple[tuple[str, ...], list[tuple[str, ...]]]:
+    """The titles that say what a table holds, if it has any, and the columns under them."""
+    first = [word.lower() for word in table[0]] if table else []
+    for title in (NODE_AND_FREEDOM, NODE, *_INDEX_TITLES):
+        if set(title) <= set(first):
+            return title, [tuple(row[first.index(word)] for word in title) for row in table[1:]]
+    return (), table
 
 
 def chosen_rows(source: Any, matrix: Matrix | MatrixFree) -> Indices:
     """In the order given. A title says what a file holds. Without one, they are labels if they look it."""
     numbering, labels = matrix.numbering, matrix.numbering.labels or []
     if isinstance(source, str | os.PathLike):
-        wanted = _from_file(os.fsdecode(source), numbering.columns == NODE)
-        title = tuple(word.lower() for word in wanted[0]) if wanted else ()
-        if has_title := title in (*_INDEX_TITLES, NODE, NODE_AND_FREEDOM):
-            del wanted[0]
-        by_label = title not in _INDEX_TITLES if has_title else len(title) == len(numbering.columns)
+        title, table = _titled(_from_file(os.fsdecode(source), numbering.columns == NODE))
+        wanted = [row if any(row[1:]) else row[:1] for row in table]
+        by_label = (
+            title not in _INDEX_TITLES if title else any(len(row) == len(numbering.columns) for row in wanted[:1])
+        )
     else:
         given = list(source) if isinstance(source, Iterable) else [source]
         wanted = [tuple(map(_word, np.atleast_1d(np.array(item, object)))) for item in given]
@@ -72,5 +84,5 @@ def chosen_rows(source: Any, matrix: Matrix | MatrixFree) -> Indices:
             rows[words] = [int(words[0])]
         if not rows[words]:
             what = "label of the matrix's" if by_label else f"index from 0 to {matrix.rows.n - 1}"
-            raise _refusal(f"include {' '.join(words)[:60]!r}, which is no {what}")
+            raise _refusal(f"include {','.join(words)[:60]!r}, which is no {what}")
     return np.array([row for words in wanted for row in rows[words]])

@@ -116,7 +116,10 @@ def test_only_some_rows_are_kept(is_sealed, folder):
         ("node\n7\n", [0, 1]),
         ("4\n", "no index from 0 to 3"),
         ("-1\n", "no index"),
-        ("7 3\n", "'7 3', which is no label"),
+        ("dof,node,remark\n1,8,left strut\n,7,\n", [2, 0, 1]),
+        ("7 3\n", "'7,3', which is no label"),
+        ("node,dof\n,7\n", "',7', which is no label"),
+        ("row\n#N/A\n2\n", "'#N/A', which is no index"),
         ("node\n", "are none"),
     ],
 )
