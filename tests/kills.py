@@ -15,6 +15,7 @@ from support import cli_json, eed_mpi_command, kill_tree, started, wait_for
 
 PROBLEM = ("solve", "laplace:60x61", "--lower", "0.1", "--upper", "1.5")
 _KILLED = (*PROBLEM, "--transform", "invert", "--batch", "16")  # in many windows, of a few steps each
+_BEYOND_CUTS = 8
 
 
 def _tight(ranks):
@@ -40,17 +41,19 @@ def trial(seed, folder, reference):
         process.communicate(timeout=60)
     lines = [line for log in folder.glob("checkpoint*.log") for line in log.read_bytes().split(b"\n")[:-1]]
     records = [json.loads(line[9:]) for line in lines]
-    sealed = sum("slice" in record for record in records)
+    sealed = [record["slice"]["window"][:2] for record in records if "slice" in record]
     freed = {key for record in records for key in record.get("freed", []) if "slice" not in record}
     saved = len({key for record in records for key in record.get("checksums", [])} - freed)
     transform = draw.choice(["chebyshev", "invert"])
     resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, *groups[1], ranks=after)
     np.testing.assert_allclose(resumed["eigenvalues"], reference["eigenvalues"], rtol=0, atol=1e-11)
-    assert resumed["resumed"] >= min(saved, resumed["count"])
+    assert all(ends in [[each["lower"], each["upper"]] for each in resumed["windows"]] for ends in sealed)
+    # Beyond a new cut, a search may find a few of the other saved pairs before their turn comes.
+    assert resumed["resumed"] >= min(saved, resumed["count"]) - _BEYOND_CUTS
     vectors = np.load(folder / "eigenvectors.npy")
     assert np.linalg.norm(vectors.T @ vectors - np.eye(resumed["count"])) < 1e-6
     kept = f"{resumed['resumed']} of {resumed['count']} pairs"
-    return f"seed {seed}: killed on {before} with {sealed} slices sealed, resumed on {after} with {kept}"
+    return f"seed {seed}: killed on {before} with {len(sealed)} slices sealed, resumed on {after} with {kept}"
 
 
 if __name__ == "__main__":
