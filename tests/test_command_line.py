@@ -114,3 +114,10 @@ def test_doctor():
     assert (report["scalar"], report["mumps"], report["problems"]) == ("float64", HAS_MUMPS, [])
     assert cli_json("doctor", env={"EED_MPI_KERNEL": "portable"})["kernel"] == "portable"
     assert "--mpi=pmix" in cli_json("doctor", env={"PMI_SIZE": "4"}, exit_code=2)["problems"][0]
+
+
+@pytest.mark.parametrize(("ranks", "groups"), [(2, 1), (3, 3)])
+def test_a_tight_memory_is_met_by_smaller_windows(ranks, groups, tmp_path):
+    flags = ("--transform", "chebyshev", "--groups", groups, "--memory", f"{100 * ranks}M", "--out", tmp_path)
+    summary = cli_json("solve", "laplace:60x61", "--upper", 1.4, *flags, ranks=ranks)
+    np.testing.assert_allclose(summary["eigenvalues"], laplace_eigenvalues(60, 61, upper=1.4), rtol=0, atol=1e-10)

@@ -69,10 +69,12 @@ def check_solve_fits(problem: Problem, count: float, basis: int, layout: str) ->
     )
 
 
-def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str) -> DeflationBasis:
+def new_basis(problem: Problem, plan: Plan, pairs: float, layout: str, *, grows: bool = True) -> DeflationBasis:
     """Refuses what cannot fit. Collective."""
-    basis = plan.survey.basis_within_memory(min(LARGEST_BASIS, round(3 * pairs + 60)), pairs)
+    basis = plan.survey.basis_within_memory(min(LARGEST_BASIS, round(3 * pairs + 60)), pairs) if grows else 0
     if layout == "auto" and solve_bytes(problem, 2 * pairs, basis) > rank_memory(problem.rows.comm):
         layout = "distributed"  # plans count on it
     room = check_solve_fits(problem, pairs, basis, layout)
-    return DeflationBasis(problem.rows, layout, pairs, room, problem.users.rows)
+    return DeflationBasis(
+        problem.rows, layout, pairs, room if grows else int(pairs) + _WORK_VECTORS, problem.users.rows
+    )

@@ -88,15 +88,14 @@ def joined(done: Search, failure: Failure | None) -> Findings:
     report = (basis.all_records, solver.journal.warnings, solver.work, group.problem.monitor.reason)
     records, notes, works, reasons = zip(*group.from_each(report), strict=True)
     monitor.reason, work = next(filter(None, [monitor.reason, *reasons]), None), Tally(resumed=sealer.resumed)
-    if (
-        failure and done.store.folder and monitor.reason == STOP_FILE
-    ):  # a time limit is near, which the rest could outlast
+    # A time limit is near, which the rest could outlast.
+    if failure and done.store.folder and monitor.reason == STOP_FILE:
         raise IncompleteError(f"Stopped by {STOP_FILE}. The checkpoint holds every pair that has converged.")
     for each in works:
         work.update(each)
     warnings = list(dict.fromkeys([*done.warnings, *done.journal.warnings, *chain(*notes)]))
     if groups > 1:
-        basis = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor)
+        basis = new_basis(problem, plan, sum(map(len, records)), plan.survey.options.factor, grows=False)
         group.hand_in(solver.basis, records, basis)
         work.update(matvecs=problem.work_done, factorizations=monitor.factorizations)
         total, steps = (
