@@ -217,7 +217,7 @@ class Checkpoint:
     def sort(self, keys: list[int]) -> None:
         """Move these vectors to the first columns, and test them. At every moment, each vector is whole somewhere."""
         rows, columns, owners = self._rows, self.columns, {column: key for key, column in self.columns.items()}
-        published = range(self.header.get("published", 0) if self.path.name == EIGENVECTORS else 0)
+        published = range(self.header.get("published", 0))
         if [owners.get(column) for column in published] != keys[: len(published)]:  # a program may have them open
             on_root(rows.comm, self.leave_result)
         self.begin(unsure=True)
