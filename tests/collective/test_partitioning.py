@@ -87,9 +87,8 @@ def test_checkpoints_pass_between_orders(folder):
     """Written partitioned, read on one rank, and the other way."""
     with pytest.warns(eed_mpi.IncompleteWarning):
         stopped = eed_mpi.solve(GRID, upper=1.0, batch=8, max_seconds=0, out=folder)
-    for name in ("summary.json", "eigenvectors.npy") if WORLD.rank == 0 else ():
-        (folder / name).unlink()
     if WORLD.rank == 0:
+        (folder / "summary.json").unlink()  # the checkpoint's vectors are in the result's file
         alone = eed_mpi.solve(GRID, upper=0.8, out=folder, resume=True, comm=MPI.COMM_SELF).summary
     alone = WORLD.bcast(alone if WORLD.rank == 0 else None)
     assert alone["resumed"] == stopped.count > 0 and alone["partitioner"] is None
