@@ -24,12 +24,12 @@ def second_thread(_: Path) -> None:
         "`Si10H16`, 175 pairs": ([str(next(MATRICES.glob("Si10H16*"))), "--upper", "1"], 3),
         "`hamiltonian:20`, 180 pairs": (["hamiltonian:20", "--upper", "1.77"], 3),
     }
-    print_header("Problem", "1 thread, s", "gain", "of two separate solves", "serial share", "side by side")
+    print_header("Problem", "1 thread, s", "gain", "gain of two separate solves", "serial share", "side by side")
     for name, (arguments, repeats) in cases.items():
         launches = [partial(ours, *arguments, "--threads", threads) for threads in "12"]
         pairs = [partial(_slower_of_two, launch) for launch in launches]
         one, two, both, crowded = map(median, in_turns(repeats, *launches, *pairs))
-        print_row(name, one, one / two, 2 * one / both, (two - both / 2) / (one - both / 2), crowded / both)
+        print_row(name, one, one / two, 2 * one / both, 2 * two / one - 1, crowded / both)
 
 
 if __name__ == "__main__":
