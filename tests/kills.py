@@ -47,7 +47,8 @@ def trial(seed, folder, reference):
     transform = draw.choice(["chebyshev", "invert"])
     resumed = cli_json(*PROBLEM, "--out", folder, "--resume", "--transform", transform, *groups[1], ranks=after)
     np.testing.assert_allclose(resumed["eigenvalues"], reference["eigenvalues"], rtol=0, atol=1e-11)
-    assert all(ends in [[each["lower"], each["upper"]] for each in resumed["windows"]] for ends in sealed)
+    windows = [[each["lower"], each["upper"]] for each in resumed["windows"]]
+    assert all(np.clip(ends, 0.1, 1.5).tolist() in windows for ends in sealed)  # a summary gives the ends as asked
     # Beyond a new cut, a search may find a few of the other saved pairs before their turn comes.
     assert resumed["resumed"] >= min(saved, resumed["count"]) - _BEYOND_CUTS
     vectors = np.load(folder / "eigenvectors.npy")
