@@ -129,15 +129,15 @@ def print_row(*cells: object) -> None:
     )
 
 
+def slower_of_two(launch: Callable[[], Run]) -> Run:
+    with ThreadPoolExecutor() as pool:
+        return max(pool.map(lambda _: launch(), range(2)), key=lambda each: each.seconds)
+
+
 def gain_of_a_second_rank(arguments: Sequence[str], repeats: int) -> tuple[float, ...]:
     """Two separate solves at once show what the machine gives a second core, with no message and no serial part."""
     alone, shared = (partial(ours, *arguments, ranks=ranks) for ranks in (1, 2))
-
-    def slower_of_two() -> Run:
-        with ThreadPoolExecutor() as pool:
-            return max(pool.map(lambda _: alone(), range(2)), key=lambda each: each.seconds)
-
-    one, two, both = map(median, in_turns(repeats, alone, shared, slower_of_two))
+    one, two, both = map(median, in_turns(repeats, alone, shared, partial(slower_of_two, alone)))
     return one, one / two, 2 * one / both, both / two / 2
 
 

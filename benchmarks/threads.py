@@ -1,18 +1,11 @@
 """What a second thread gains, beside what two separate solves do."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from bodies import model
-from measure import Run, in_turns, median, ours, print_header, print_row, run_studies
+from measure import in_turns, median, ours, print_header, print_row, run_studies, slower_of_two
 from problems import MATRICES
-
-
-def _slower_of_two(launch: Callable[[], Run]) -> Run:
-    with ThreadPoolExecutor() as pool:
-        return max(pool.map(lambda _: launch(), range(2)), key=lambda each: each.seconds)
 
 
 def second_thread(_: Path) -> None:
@@ -27,7 +20,7 @@ def second_thread(_: Path) -> None:
     print_header("Problem", "1 thread, s", "gain", "gain of two separate solves", "serial share", "side by side")
     for name, (arguments, repeats) in cases.items():
         launches = [partial(ours, *arguments, "--threads", threads) for threads in "12"]
-        pairs = [partial(_slower_of_two, launch) for launch in launches]
+        pairs = [partial(slower_of_two, launch) for launch in launches]
         one, two, both, crowded = map(median, in_turns(repeats, *launches, *pairs))
         print_row(name, one, one / two, 2 * one / both, 2 * two / one - 1, crowded / both)
 
