@@ -90,19 +90,29 @@ def test_signal_handlers_stay_the_hosts(ranks):
 
 
 def test_ctrl_c_is_always_a_keyboard_interrupt():
-    """Its own handler is called by a timer of CPU time, at moments all through a solve."""
+    """It strikes once at every line that runs around SLEPc or within its callbacks."""
     source = """
-        import signal, time, eed_mpi
-        signal.signal(signal.SIGPROF, signal.default_int_handler)
-        solve, interrupts = lambda: eed_mpi.solve("laplace:30x30", upper=2.0), 0
-        solve(); began = time.process_time(); solve(); seconds = time.process_time() - began
-        for moment in range(1, 41):
+        import sys, eed_mpi
+        struck, solve = set(), lambda: eed_mpi.solve("laplace:12x12", upper=2.0)
+
+        def strike(frame, event, _):
+            place = (frame.f_code.co_filename, frame.f_lineno, frame.f_back.f_lineno, event)
+            if "/eed_mpi/eigensolvers/" not in place[0]:
+                return None
+            if event in ("call", "line") and place not in struck:
+                struck.add(place)
+                raise KeyboardInterrupt
+            return strike
+
+        solve()
+        while True:
             try:
-                signal.setitimer(signal.ITIMER_PROF, moment * seconds / 60); solve()
-                signal.setitimer(signal.ITIMER_PROF, 0)
+                before = len(struck); sys.settrace(strike); solve()
+                assert len(struck) == before, "an interrupt was lost"
+                break
             except KeyboardInterrupt:
-                interrupts += 1
-        assert interrupts and solve().complete
+                pass
+        assert len(struck) > 100 and solve().complete
     """
     finished = run(python("-c", textwrap.dedent(source)))
     assert finished.returncode == 0, finished.stderr

@@ -180,12 +180,11 @@ class KrylovSchur:
         with self._basis(self.basis) as memory:
             pass
         with (
+            self._held.raised_afterwards(),
             self.gram_schmidt.during_run(memory, once=policy.orthogonalize_once, overlap=policy.overlap),
             _blaming_options(),
         ):
             eps.solve()
-        if self._held.error is not None:
-            raise self._held.error
         if len(self._stop.take):
             # SLEPc has formed the pairs that it counts as converged; the callback formed the others.
             staged, converged = callbacks.stage(len(self._stop.take)), eps.getConverged()

@@ -1,6 +1,7 @@
 """PETSc MatShells whose products are Python functions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from petsc4py import PETSc
 
@@ -18,6 +19,15 @@ class HeldError:
     def hold(self, error: BaseException) -> None:
         self._team.confirm_shared(error)
         self.error = self.error or error
+
+    @contextmanager
+    def raised_afterwards(self) -> Iterator[None]:
+        """In place of any error of SLEPc's, which may fail on an array that the callback has not given back."""
+        try:
+            yield
+        finally:
+            if self.error is not None:
+                raise self.error
 
 
 class _Context:

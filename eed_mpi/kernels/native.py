@@ -57,3 +57,16 @@ def chosen_instruction_set() -> str:
 def widest(name: str) -> Any:
     """A function that is also built for AVX-512."""
     return getattr(lib, f"wide_{name}" if chosen_instruction_set() == "avx512" else name)
+
+
+held_errors: list[BaseException] = []  # of callbacks, since none can pass through C
+
+
+def hold_error(_kind: object, error: BaseException, _trace: object) -> None:
+    held_errors.append(error)
+
+
+def raise_held_error() -> None:
+    if first := held_errors[:1]:
+        held_errors.clear()
+        raise first[0]

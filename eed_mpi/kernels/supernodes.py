@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.linalg import cython_blas
 
 from eed_mpi.kernels._native import ffi, lib
-from eed_mpi.kernels.native import pointer, widest
+from eed_mpi.kernels.native import held_errors, hold_error, pointer, raise_held_error, widest
 from eed_mpi.matrices.rows import Floats, Indices, runs
 
 BLOCK, _PANEL, _TILE, _BLAS_PIVOTS = lib.BLOCK, lib.PANEL, lib.TILE, lib.BLAS_PIVOTS
@@ -31,12 +31,9 @@ def _substitute(panels: Indices, columns: Indices, values: Floats, x: Floats, fo
     solve(schedule, len(columns) - _TILE, pointer(values), forwards, pointer(x))
 
 
-_failures: list[BaseException] = []  # of a callback, through which no exception can pass
-
-
-@ffi.def_extern(onerror=lambda _kind, error, _trace: _failures.append(error))
+@ffi.def_extern(onerror=hold_error)
 def sum_over_team(comm: Any, numbers: Any, count: int) -> None:
-    if not _failures:
+    if not held_errors:
         ffi.from_handle(comm).Allreduce(MPI.IN_PLACE, np.frombuffer(ffi.buffer(numbers, 8 * count)))
 
 
@@ -141,8 +138,7 @@ class Supernodes:
         team = [(self._comm.rank, self._comm.size, lib.sum_over_team, ffi.new_handle(self._comm))]
         room = *map(pointer, (values, exports, workspace)), len(workspace)
         negative = lib.eliminate(self._struct(matrices), shifted, imported, _BLAS, team, *room)
-        if _failures:
-            raise _failures.pop()
+        raise_held_error()
         return None if negative < 0 else negative
 
     def substitute(self, values: Floats, x: Floats, *, forwards: bool) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.kernels._native import ffi, lib
+from eed_mpi.kernels.native import hold_error, raise_held_error
 from eed_mpi.runtime.launcher import control_group_files, launched_on_node, slurm_cores
 
 T = TypeVar("T")
@@ -57,7 +58,7 @@ def thread_count() -> int:
     return int(lib.parts_for(math.inf))
 
 
-@ffi.def_extern()
+@ffi.def_extern(onerror=hold_error)
 def call_part(handle: Any, part: int, _parts: int) -> None:
     ffi.from_handle(handle)(part)
 
@@ -66,18 +67,14 @@ def in_parallel(parts: int, work: Callable[[int], T]) -> list[T]:
     """For each part, in their order. The work must call neither MPI nor PETSc."""
     if parts == 1:
         return [work(0)]
-    values, errors, handling = list[Any]([None] * parts), list[BaseException](), np.geterr()
+    values, handling = list[Any]([None] * parts), np.geterr()
 
-    def caught(part: int) -> None:
-        try:
-            with np.errstate(**handling):  # type: ignore[arg-type]
-                values[part] = work(part)
-        except BaseException as error:
-            errors.append(error)
+    def keep(part: int) -> None:
+        with np.errstate(**handling):  # type: ignore[arg-type]
+            values[part] = work(part)
 
-    lib.in_parallel(parts, lib.call_part, ffi.new_handle(caught))
-    if errors:
-        raise errors[0]
+    lib.in_parallel(parts, lib.call_part, ffi.new_handle(keep))
+    raise_held_error()
     return values
 
 
