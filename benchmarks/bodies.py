@@ -1,6 +1,7 @@
 """Finite-element models and a graph, stored as files for the solvers to read."""
 
 import runpy
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,7 @@ from problems import MATRICES
 from scipy.sparse.csgraph import laplacian
 from scipy.spatial import cKDTree
 
-Parts = tuple[Any, Any, Any]  # K, M or None, and the nodes' coordinates or None
+Parts = tuple[Any, Any, Any]  # K, M or None, and the nodes' coordinates, a deck or None
 
 
 @dataclass(frozen=True)
@@ -37,9 +38,9 @@ def drilled(*cells: int, **how: Any) -> Parts:
     return runpy.run_path(str(MATRICES.parent / "trials" / "solid.py"))["block"](cells, **how)
 
 
-def hull(*cells: int, lumped: bool = False) -> Parts:
+def hull(*cells: int, **how: bool) -> Parts:
     """A ship's, of flat shells. A lumped mass has no rotary inertia. Its builder lies beside the matrices."""
-    return *runpy.run_path(str(MATRICES.parent / "trials" / "shell.py"))["hull"](cells, lumped=lumped)[:2], None
+    return *runpy.run_path(str(MATRICES.parent / "trials" / "shell.py"))["hull"](cells, **how)[:2], None
 
 
 def cylinder(*deck: Any) -> Parts:
@@ -47,7 +48,7 @@ def cylinder(*deck: Any) -> Parts:
     import eed_mpi
 
     stem = runpy.run_path(str(MATRICES.parent / "calculix" / "export.py"))["export"]("cylinder", *deck)
-    return *(eed_mpi.read_matrix(f"{stem}.{kind}").block for kind in ("sti", "mas")), None
+    return *(eed_mpi.read_matrix(f"{stem}.{kind}").block for kind in ("sti", "mas")), Path(f"{stem}_ccx.inp")
 
 
 def generated(name: str) -> Parts:
@@ -140,8 +141,11 @@ BUILDERS: dict[str, Callable[[], Parts]] = {
     "graph": partial(neighbours, 40_000),
     "hull": partial(hull, 80, 24, 20),
     "hull, lumped": partial(hull, 80, 24, 20, lumped=True),
+    "hull, clamped": partial(hull, 80, 24, 20, clamped=True),
     "hull, very large": partial(hull, 300, 96, 80),
     "cylinder": partial(cylinder, "S8R", 48, 28, "free", 20),
+    "cylinder, clamped": partial(cylinder, "S8R", 48, 28, "clamped", 20),
+    "cylinder, four-node shells": partial(cylinder, "S4", 96, 56, "free", 20),
     "Hamiltonian": partial(generated, "hamiltonian:16"),
 }
 
@@ -158,14 +162,16 @@ def _store(name: str, stem: str) -> None:
             sp.save_npz(
                 f"{stem}{suffix}.npz", sp.csr_matrix((matrix + matrix.T) / 2).sorted_indices(), compressed=False
             )
-    if places is not None:
+    if isinstance(places, Path):
+        shutil.copyfile(places, f"{stem}deck.inp")
+    elif places is not None:
         np.save(f"{stem}xyz.npy", places)
 
 
 @cache
 def model(name: str) -> Model:
     """Built by another process, whose memory would otherwise count as that of every solver started from here."""
-    stem = f"{_scratch().name}/{list(BUILDERS).index(name)}"
+    stem = f"{_scratch().name}/{list(BUILDERS).index(name)}_"
     subprocess.run([sys.executable, __file__, name, stem], check=True)
     files = [path if Path(path := stem + end).exists() else None for end in ("K.npz", "M.npz", "xyz.npy")]
     return Model(f"{stem}K.npz", *files[1:], int(np.load(f"{stem}K.npz")["shape"][0]))

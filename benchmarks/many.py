@@ -3,18 +3,12 @@
 Set MKL_PYTHON to an interpreter that has PyPI's mkl and SciPy, to race ARPACK on PARDISO too.
 """
 
-import json
-import os
-import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
-from bodies import Model, model
+from bodies import model
 from measure import (
-    ENVIRONMENT,
     SECOND_RANK,
-    Run,
     gain_of_a_second_rank,
     ours,
     print_header,
@@ -23,28 +17,7 @@ from measure import (
     run,
     run_studies,
 )
-from problems import MATRICES
 from solids import peer, route
-
-_PAIRS_IN_A_SLICE = 60  # for ARPACK, whose cuts are placed for it free of charge
-
-
-def pardiso(body: Model, own: Run, cap: float) -> Run:
-    if not (python := os.environ.get("MKL_PYTHON")):
-        return Run(failure="not run")
-    values, stem = own.report["eigenvalues"], Path(body.stiffness.removesuffix("K.npz") + "peer")
-    np.save(f"{stem}_values.npy", values)
-    for letter, file in (("K", body.stiffness), ("M", body.mass)):
-        if file:
-            Path(f"{stem}_{letter}.npz").symlink_to(file)
-    request = map(str, (stem, "pardiso", len(values), values[-1], len(values) // _PAIRS_IN_A_SLICE))
-    command = ["timeout", str(cap), python, MATRICES.parent / "trials" / "mkl_peer.py", *request]
-    ended = subprocess.run(command, capture_output=True, env=ENVIRONMENT | {"MKL_NUM_THREADS": "1"})
-    if ended.returncode:
-        return Run(failure=f"over {cap:g}" if ended.returncode == 124 else "failed")
-    report = json.loads(ended.stdout)
-    is_right = np.allclose(report["eigenvalues"], values, rtol=1e-6, atol=1e-6 * values[-1])
-    return Run({"seconds": {"solve": report["seconds"]}}, failure="" if is_right else "other eigenvalues")
 
 
 def _race(names: tuple[str, ...], count: int, patience: float) -> None:
@@ -52,7 +25,7 @@ def _race(names: tuple[str, ...], count: int, patience: float) -> None:
     for name in names:
         own = ours(*(arguments := (body := model(name)).arguments(count)))
         cap = round(patience * own.seconds + 2)
-        others = released(*arguments), peer("slicing mumps", body, own, cap), pardiso(body, own, cap)
+        others = released(*arguments), peer("slicing mumps", body, own, cap), peer("pardiso", body, own, cap)
         ratios = [
             each.failure.replace(f"over {cap}", f"over {patience}") or each.seconds / own.seconds for each in others
         ]

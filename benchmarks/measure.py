@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 from problems import MATRICES, TOL, Problem
@@ -23,10 +24,10 @@ from problems import MATRICES, TOL, Problem
 RELEASED = "8601373"
 SECOND_RANK = ("1 rank, s", "gain of a second rank", "gain of two separate solves", "share of that")
 _START_SECONDS = 1.0  # that a peer may take to start, beyond what we do
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 ENVIRONMENT = {
     **os.environ,
-    "OMP_NUM_THREADS": "1",
-    "OPENBLAS_NUM_THREADS": "1",
+    **dict.fromkeys(_THREADS, "1"),
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -46,8 +47,20 @@ class Run:
         return self.report["seconds"]["solve"]
 
 
-def run(arguments: list[str], cap: float = 3600, ranks: int = 1, folder: Path | None = None, kernel: str = "") -> Run:
-    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), sys.executable, *arguments]
+def on_threads(threads: int) -> Any:
+    """A context in which every solver that is started gets so many."""
+    return mock.patch.dict(ENVIRONMENT, dict.fromkeys(_THREADS, str(threads)))
+
+
+def run(
+    arguments: list[str],
+    cap: float = 3600,
+    ranks: int = 1,
+    folder: Path | None = None,
+    kernel: str = "",
+    python: str = sys.executable,
+) -> Run:
+    command = [*(["mpirun", "-n", str(ranks)] if ranks > 1 else []), python, *arguments]
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as errors:
         started = time.perf_counter()
         process = subprocess.Popen(

@@ -1,11 +1,17 @@
-"""The lowest modes of finite-element models, beside shift-invert and preconditioned peers, and on several ranks."""
+"""The lowest modes of finite-element models, beside shift-invert and preconditioned peers, and on several ranks.
+
+Set MKL_PYTHON to an interpreter that has PyPI's mkl and SciPy, to race ARPACK on PARDISO too.
+"""
 
 import json
+import os
 import re
 import statistics
+import subprocess
 import sys
 import tempfile
-from dataclasses import asdict
+import time
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,12 +26,14 @@ from measure import (
     gain_of_a_second_rank,
     in_turns,
     median,
+    on_threads,
     ours,
     print_header,
     print_row,
     run,
     run_studies,
 )
+from problems import MATRICES
 
 DIRECT = ("invert cholmod", "invert mumps")
 ITERATIVE = ("gd gamg", "lobpcg gamg", "gd hypre", "lobpcg hypre", "lobpcg pyamg")
@@ -40,6 +48,8 @@ EVERYDAY = (
     "massless fixed rows",
     "thin plate",
 )
+SHELLS = ("hull", "hull, lumped", "hull, clamped", "cylinder", "cylinder, clamped", "cylinder, four-node shells")
+_PAIRS_IN_A_SLICE = 60
 PEAKS = """
 import json, resource, sys, eed_mpi
 from mpi4py import MPI
@@ -57,15 +67,49 @@ def route(own: Run) -> str:
     return f"{own.report['preconditioner'] or own.report['transform']}, {proof}"
 
 
+def _by_pardiso(body: Model, values: list[float], cap: float) -> Run:
+    """ARPACK on MKL's PARDISO. The cuts between its slices are placed for it free of charge."""
+    if not (python := os.environ.get("MKL_PYTHON")):
+        return Run(failure="not run")
+    stem, slices = body.stiffness.removesuffix("_K.npz"), max(1, len(values) // _PAIRS_IN_A_SLICE)
+    np.save(f"{stem}_values.npy", values)
+    request = (MATRICES.parent / "trials" / "mkl_peer.py", stem, "pardiso", len(values), values[-1], slices)
+    theirs = run(list(map(str, request)), cap, python=python)
+    return replace(theirs, report=theirs.report | {"seconds": {"solve": theirs.report.get("seconds")}})
+
+
+def _by_calculix(body: Model, count: int) -> Run:
+    """ARPACK on SPOOLES. A run that only exports the matrices shows what to take off for assembling them."""
+    deck, seconds = Path(body.stiffness.replace("K.npz", "deck.inp")), []
+    if not deck.exists():
+        return Run(failure="not run")
+    for solver in (",SOLVER=MATRIXSTORAGE", ""):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "job.inp").write_text(
+                re.sub(r"FREQUENCY\n\d+", f"FREQUENCY{solver}\n{count}", deck.read_text())
+            )
+            started = time.perf_counter()
+            subprocess.run(["ccx", "job"], cwd=folder, env=ENVIRONMENT, capture_output=True, check=True)
+            seconds.append(time.perf_counter() - started)
+            printed = re.findall(r"^ +\d+ +(\S+)(?: +\S+){3}$", Path(folder, "job.dat").read_text(), re.MULTILINE)
+    return Run({"seconds": {"solve": seconds[1] - seconds[0]}, "eigenvalues": list(map(float, printed))})
+
+
 def peer(name: str, body: Model, own: Run, cap: float, ranks: int = 1) -> Run:
-    """It fails unless it finds our eigenvalues."""
-    values = own.report["eigenvalues"]
-    shift = 0.0 if values[0] > 1e-9 * values[-1] else values[0] - 0.02 * (values[-1] - values[0])
+    """It fails unless it finds our eigenvalues. A name may end in its number of threads."""
+    values, (name, _, threads) = own.report["eigenvalues"], name.partition(" ×")
+    shift = 0.0 if values[0] > 1e-6 * values[-1] else values[0] - 0.02 * (values[-1] - values[0])
     task = {**asdict(body), "count": len(values), "shift": shift, "residual": own.report["tol"] * own.report["scale"]}
     task |= {"anorm": own.report["anorm"], "upper": values[-1] + 1e-6 * (values[-1] - values[0])}
-    theirs = run([str(Path(__file__).with_name("solid_peers.py")), name, json.dumps(task)], cap, ranks)
+    with on_threads(int(threads or 1)):
+        if name == "pardiso":
+            theirs = _by_pardiso(body, values, cap)
+        elif name == "calculix":
+            theirs = _by_calculix(body, len(values))
+        else:
+            theirs = run([str(Path(__file__).with_name("solid_peers.py")), name, json.dumps(task)], cap, ranks)
     found = theirs.report.get("eigenvalues", [])[: len(values)]
-    agrees = len(found) == len(values) and np.allclose(found, values, rtol=1e-6, atol=1e-9 * values[-1])
+    agrees = len(found) == len(values) and np.allclose(found, values, rtol=1e-6, atol=1e-6 * values[-1])
     return theirs if agrees or theirs.failure else Run(failure="other eigenvalues")
 
 
@@ -105,11 +149,23 @@ def large(_: Path) -> None:
     _race("nearest neighbours", 20, ITERATIVE)
 
 
-def everyday(_: Path) -> None:
-    """MUMPS is raced at one count only, since its solves are the slower and more modes only widen the gap."""
+def _on_all_cores(names: tuple[str, ...]) -> None:
+    """Each peer gets one thread and two. The last two are raced only for 10 modes, since more widen their gap."""
+    peers = tuple(f"{name} ×{threads}" for name in ("pardiso", *DIRECT, "calculix") for threads in (2, 1))
     _race_header()
-    speeds = [_race(name, count, DIRECT[: 1 + (count == 10)]) for name in EVERYDAY for count in (10, 20, 100)]
+    with on_threads(2):
+        speeds = [
+            _race(name, count, peers if count == 10 else peers[:4], 8) for name in names for count in (10, 20, 100)
+        ]
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
+
+
+def everyday(_: Path) -> None:
+    _on_all_cores(EVERYDAY)
+
+
+def shells(_: Path) -> None:
+    _on_all_cores(SHELLS)
 
 
 def intervals(_: Path) -> None:
@@ -223,6 +279,7 @@ if __name__ == "__main__":
         __doc__,
         large,
         everyday,
+        shells,
         intervals,
         multipliers,
         two_ranks,

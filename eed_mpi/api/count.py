@@ -164,6 +164,7 @@ def _count(problem: Problem, chosen: Options) -> tuple[int, float, float, bool, 
         inertia.require_counter(problem)
     affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
     affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
+    problem.prepare_for(Request.of(chosen))
     problem, seen, _ = survey(
         problem,
         Request.of(chosen),

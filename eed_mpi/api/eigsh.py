@@ -240,6 +240,7 @@ def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
     """The values in ascending order, and a function that gathers their vectors. Collective, and so is that."""
     with _job(call) as (job, options, monitor):
         problem, ranking, as_asked = _set_up(call, job, options, monitor)
+        problem.prepare_for(Request(count=int(call.k)))
         count, short = min(int(call.k), problem.dimension), None
         try:
             pairs = choose(_Finder(problem, options, call), count, call.which, ranking)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from eed_mpi.certificate.sharpening import ExactResiduals
 from eed_mpi.deflation.basis import Shelf
 from eed_mpi.matrices import precision
 from eed_mpi.matrices.matrix import Matrix
@@ -20,10 +19,8 @@ _FLAWED, _GAP = 1e-9, 1e4
 
 def note_sizes(problem: Problem, shelf: Shelf, records: Any) -> None:
     """|v|ᵀ|K||v|, for the pairs that may be unstable. Collective."""
-    if problem.stored and len(places := np.flatnonzero(records["value"] < -records["sharp_radius"])):
-        exact = ExactResiduals(problem)
-        for place in places:
-            records["size"][place] = exact.of(shelf.read(records[[place]])[0], records["value"][place])[1]
+    for place in np.flatnonzero((records["value"] < -records["sharp_radius"]) & problem.stored):
+        records["size"][place] = problem.sizes.magnitudes(shelf.read(records[[place]]), records["value"][[place]])[0, 1]
 
 
 def unstable(problem: Problem, records: Any, searched_to: float) -> Mask:

@@ -7,13 +7,12 @@ group of pairs are within ‖R‖²/gap of eigenvalues (Mathias, SIAM J. Matrix 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from eed_mpi.deflation.basis import Shelf
-from eed_mpi.matrices.ghosts import Ghosts
-from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Indices, Mask
 from eed_mpi.options import EPSILON
 from eed_mpi.problems.problem import Problem
@@ -25,24 +24,13 @@ _LAST_DIGITS = 2 * EPSILON + 16 * float(np.finfo(np.longdouble).eps)  # of |v|�
 _CHUNK = 32  # residuals held at once
 
 
-class ExactResiduals:
-    """Of a stored problem, in extended precision. Collective throughout."""
-
-    def __init__(self, problem: Problem) -> None:
-        matrices = [part for part in (problem.matrix, problem.mass_matrix) if isinstance(part, Matrix)]
-        ghosts = [Ghosts(problem.rows, matrix.block) for matrix in matrices]
-        copies = [(each, each.block.copy()) for each in ghosts]  # which SciPy may sort
-        self._parts = [(each, block.astype(np.longdouble), abs(block)) for each, block in copies]
-        self._problem = problem
-
-    def of(self, vector: Floats, value: float) -> tuple[Floats, float]:
-        """The residual, and |v|ᵀ(|K| + |λ||M|)|v|, by which rounding in the entries moves the eigenvalue."""
-        products, sizes = [vector.astype(np.longdouble)] * 2, [np.abs(vector)] * 2
-        for place, (ghosts, extended, absolute) in enumerate(self._parts):
-            whole = ghosts.fetch(vector)
-            products[place], sizes[place] = extended @ whole.astype(np.longdouble), absolute @ np.abs(whole)
-        residual = self._problem.sign * products[0] - value * products[1]
-        return residual.astype(float), self._problem.rows.dot(np.abs(vector), sizes[0] + abs(value) * sizes[1])
+def _exact_residual(problem: Problem, vector: Floats, value: float) -> Floats:
+    """Of a stored problem, summed in extended precision. Collective."""
+    stiffness, *mass = problem.sizes.stored
+    residual = vector * np.longdouble(0 if mass else -value)
+    for matrix, weight in zip((stiffness, *mass), (problem.sign, -value), strict=False):
+        matrix.add_exactly(vector, weight, residual)
+    return residual.astype(float)
 
 
 def _in_doubt(values: Floats, radii: Floats, ends: list[float]) -> Mask:
@@ -66,19 +54,16 @@ def _groups(values: Floats, radii: Floats, searched: tuple[float, float]) -> lis
     ]
 
 
-def _errors(
-    problem: Problem, exact: ExactResiduals | None, vectors: Floats, values: Floats, gap: float
-) -> tuple[Floats, Floats]:
+def _errors(problem: Problem, vectors: Floats, values: Floats, gap: float) -> tuple[Floats, Floats]:
     """For one group: the distance of each value from an eigenvalue, and its size |v|ᵀ|K||v|. Collective."""
     norms, sizes, within = np.empty(len(values)), np.zeros(len(values)), 0.0
     for first in range(0, len(values), _CHUNK):
         part = slice(first, first + _CHUNK)
-        residuals = np.empty_like(vectors[part])
-        if exact is None:
-            problem.fill_residuals(vectors[part], residuals, values[part])
-        for place in range(len(residuals) if exact else 0):
-            assert exact is not None
-            residuals[place], sizes[first + place] = exact.of(vectors[first + place], values[first + place])
+        if problem.stored:
+            residuals = np.array(list(map(partial(_exact_residual, problem), vectors[part], values[part])))
+            sizes[part] = problem.sizes.magnitudes(vectors[part], values[part])[:, 1]
+        else:
+            problem.fill_residuals(vectors[part], residuals := np.empty_like(vectors[part]), values[part])
         norms[part] = problem.residual_norms(residuals)
         within = math.hypot(within, float(np.linalg.norm(problem.space.project(vectors, residuals))))
     whole = float(np.linalg.norm(norms))
@@ -96,12 +81,11 @@ def sharpen(
     values, doubtful = records["value"], _in_doubt(records["value"], records["radius"], ends)
     if not (problem.has_norm and doubtful[first:].any()):
         return
-    exact = ExactResiduals(problem) if problem.stored else None
     for group, gap in _groups(values, records["radius"], searched):
         if not doubtful[group].any() or group.min() < first:
             continue
-        errors, sizes = _errors(problem, exact, shelf.read(records[group]), values[group], gap)
-        rounding = _LAST_DIGITS * sizes if exact else records["rounding"][group]
+        errors, sizes = _errors(problem, shelf.read(records[group]), values[group], gap)
+        rounding = _LAST_DIGITS * sizes if problem.stored else records["rounding"][group]
         radii = np.maximum(errors + rounding, NEGLIGIBLE * np.abs(values[group]))
         if 0 in ends:  # assembly leaves a rigid-body mode a few roundings from 0
             radii = np.where(np.abs(values[group]) <= errors + 8 * rounding, radii + np.abs(values[group]), radii)

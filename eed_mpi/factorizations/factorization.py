@@ -91,6 +91,7 @@ class Factorization:
                 self._ready, self.shift = self._factorizers.solver(way.without_pivoting), shift
                 self._monitor.factorizations += 1
                 self._negative, self._refinements = self._ready.factor(self._sign * shift), 0
+                vars(self).pop("_has_true_inertia", None)
         if self._negative is None or self._negative % self._shiftable.copies:
             return None
         negative = self._negative // self._shiftable.copies
@@ -152,6 +153,7 @@ class Factorization:
     def _random(self, power: float) -> Floats:
         return self._noise * self._weights**power
 
+    @cached_property
     def _has_true_inertia(self) -> bool:
         """Whether iterative refinement converges.
 
@@ -183,7 +185,7 @@ class Factorization:
         self.failure = self.obstacle()
         for way in self._with_more_pivoting(attempts):
             with np.errstate(all="ignore"):
-                if (below := self._factor(shift, way, below_all=below_all)) is not None and self._has_true_inertia():
+                if (below := self._factor(shift, way, below_all=below_all)) is not None and self._has_true_inertia:
                     return below
             self.failure = "the factorization failed" if below is None else "the factorization's errors are too large"
         return None
@@ -203,7 +205,7 @@ class Factorization:
             sorted(self._attempts(without_pivoting), key=lambda way: not self._holds(shift, way))
         ):
             with np.errstate(all="ignore"):
-                if self._factor(shift, way) is None or (checked and not self._has_true_inertia()):
+                if self._factor(shift, way) is None or (checked and not self._has_true_inertia):
                     continue
                 for self._refinements in range(_MOST_REFINEMENTS + 1):
                     if self._backward_error() <= backward_error:

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from eed_mpi.kernels import native
-from eed_mpi.kernels._native import lib
+from eed_mpi.kernels._native import ffi, lib
 from eed_mpi.matrices.ghosts import Messages, local_columns
 from eed_mpi.matrices.nodes import rows_of_nodes
 from eed_mpi.matrices.rows import Floats, Rows
@@ -89,15 +89,31 @@ class BlockMatrix:
         return twin
 
     def multiply(
-        self, x: Any, out: Any, times: float = 1.0, addend: Any = None, weights: Any = 1.0, carried: Any = None
+        self,
+        x: Any,
+        out: Any,
+        times: float = 1.0,
+        addend: Any = None,
+        weights: Any = 1.0,
+        carried: Any = None,
+        *,
+        absolute: bool = False,
     ) -> None:
         """out = times·Ax + weights·addend + carried, with one weight or one for each column. Collective.
 
-        `out` may be the `addend` or `carried`, but not `x`.
+        `out` may be the `addend` or `carried`, but not `x`. Without tiles, |A| may take A's place.
         """
         ghosts, weights = self._halo.fetch(x), np.full((1, x.shape[1]), weights, x.dtype)
         rows, blocks = len(self._pointers) - 1, (x, ghosts, out, addend, weights, carried)
         assert (len(x), len(out)) == (self._own * self._side, rows * self._side) and not out[:1].nbytes % 32
         assert all(part is None or (part.dtype, part.shape[1]) == (self._values.dtype, x.shape[1]) for part in blocks)
-        tiles = rows, self._side, self._own, *map(native.pointer, (self._pointers, self._columns, self._values))
-        lib.block_product([tiles], [(*map(native.block, blocks), times)])
+        lib.block_product(self._tiles(), [(*map(native.block, blocks), times, absolute)])
+
+    def add_exactly(self, x: Floats, weight: float, out: Any) -> None:
+        """out += weight·Ax in extended precision, for one vector and without tiles. Collective."""
+        whole = native.pointer(np.r_[x, self._halo.fetch(x)])
+        lib.add_exact_product(self._tiles(), whole, weight, ffi.from_buffer("long double[]", out))
+
+    def _tiles(self) -> Any:
+        arrays = map(native.pointer, (self._pointers, self._columns, self._values))
+        return [(len(self._pointers) - 1, self._side, self._own, *arrays)]

@@ -40,3 +40,23 @@ void block_product(const Tiles *a, const Terms *terms) {
     const double bytes = (double)a->pointers[a->rows] * a->side * a->side * terms->out.width * terms->out.item;
     in_parallel(parts_for(0.01 * bytes), HAS_VECTORS ? vectorized : portable, &(Call){a, terms});
 }
+
+typedef struct {
+    const Tiles *matrix;
+    const double *x, weight;
+    long double *out;
+} Exact;
+
+static void exact_part(void *context, size_t part, size_t parts) {
+    const Exact *call = context;
+    const Tiles *a = call->matrix;
+    for (size_t row = first_row(a, part, parts), end = first_row(a, part + 1, parts); row < end; row++) {
+        long double sum = 0;
+        for (int64_t k = a->pointers[row]; k < a->pointers[row + 1]; k++) sum += (long double)((const double *)a->values)[k] * call->x[a->columns[k]];
+        call->out[row] += call->weight * sum;
+    }
+}
+
+void add_exact_product(const Tiles *a, const double *x, double weight, long double *out) {
+    in_parallel(parts_for(2.0 * a->pointers[a->rows]), exact_part, &(Exact){a, x, weight, out});
+}

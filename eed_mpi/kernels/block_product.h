@@ -22,9 +22,13 @@ typedef struct {
 typedef struct {
     Block x, ghosts, out, addend, weights, carried;
     double product;
+    int absolute; /* whether the sizes of A's entries take their place. The side must then be 1 */
 } Terms;
 
 /* All numbers are floats, or all are doubles. The width is a multiple of 32 bytes. */
 void block_product(const Tiles *matrix, const Terms *terms);
+
+/* out += weight * A x in extended precision, for doubles and a side of 1. The ghosts follow x's own entries. */
+void add_exact_product(const Tiles *matrix, const double *x, double weight, long double *out);
 
 #endif

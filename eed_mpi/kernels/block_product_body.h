@@ -16,7 +16,8 @@ INLINE void NAMED(add_tile)(const size_t side, const size_t count, const size_t 
     UNROLLED for (size_t c = 0; c < side; c++)
         UNROLLED for (size_t v = 0; v < count; v++) {
             const NAMED(Lanes) entries = LANES_AT(x + c * stride + v * LANE_COUNT);
-            UNROLLED for (size_t r = 0; r < side; r++) sums[(apart * c * side + r) * count + v] += tile[r * side + c] * entries;
+            if (side == 1) sums[v] += (t->absolute ? (REAL)__builtin_fabs(*tile) : *tile) * entries;
+            else UNROLLED for (size_t r = 0; r < side; r++) sums[(apart * c * side + r) * count + v] += tile[r * side + c] * entries;
         }
 }
 

@@ -1,8 +1,10 @@
 """Loose (row, column, value) entries, and their journey to the ranks that own them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -12,8 +14,12 @@ from eed_mpi.matrices import rows as layouts
 from eed_mpi.matrices.numbering import Numbering
 from eed_mpi.matrices.precision import DOUBLE, Precision, of_dtype
 from eed_mpi.matrices.rows import Indices, Rows
+from eed_mpi.runtime.threads import by_stretches
+
+T = TypeVar("T")
 
 _BINS_PER_RANK = 4096
+_CACHED_ENTRIES = 1 << 15
 _EXCHANGE_TAG = 1  # the kernel's halo has 0
 
 
@@ -59,6 +65,13 @@ class Entries:
 def with_values(block: Any, values: Any) -> Any:
     """Compressed rows that share this block's pattern."""
     return type(block)((values, block.indices, block.indptr), block.shape)
+
+
+def by_cached_rows(block: Any, work: Callable[[slice, slice], T]) -> list[T]:
+    """On all threads, for a few rows and their entries at a time, so that what is made of those stays in the cache."""
+    firsts = np.unique(np.r_[np.searchsorted(block.indptr, np.arange(0, block.nnz, _CACHED_ENTRIES)), block.shape[0]])
+    parts = [(slice(*ends), slice(*block.indptr[list(ends)])) for ends in pairwise(firsts.tolist())]
+    return [*chain(*by_stretches(len(parts), 3.0 * block.nnz, lambda own: [work(*part) for part in parts[own]]))]
 
 
 def _exchange_in_pieces(comm: MPI.Comm, outboxes: list[Any], inboxes: list[Any]) -> None:

@@ -5,6 +5,7 @@ from typing import TypeVar, cast
 
 import numpy as np
 
+from eed_mpi.matrices.entries import by_cached_rows
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.precision import DOUBLE
@@ -24,7 +25,12 @@ def scaled(matrix: Either, scaling: Floats) -> Either:
         return cast(Either, replace(matrix, multiply=multiply))
     assert isinstance(matrix, Matrix)
     ghosts, block = Ghosts(matrix.rows, matrix.block), matrix.block.copy()
-    block.data *= np.repeat(scaling, np.diff(block.indptr)) * ghosts.at_columns(scaling)
+    of_columns, lengths = ghosts.fetch(scaling), np.diff(block.indptr)
+
+    def scale(rows: slice, entries: slice) -> None:
+        block.data[entries] *= np.repeat(scaling[rows], lengths[rows]) * of_columns.take(ghosts.block.indices[entries])
+
+    by_cached_rows(block, scale)
     return cast(Either, replace(matrix, block=block))
 
 

@@ -13,6 +13,7 @@ from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.planning.surveying import steps_with_inverse
 
 _PATIENCE = 3  # times the modelled steps
+_STEPS_TO_SPARE = 6  # before a restart
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,9 @@ def lanczos_budget_for(plan: Plan, window: Window, found: int, shift: float) -> 
 
 def survey_steps(spectrum: Spectrum, request: Request) -> int:
     """That show about as much as a survey with single vectors. The first window goes on from them."""
-    return 2 + steps_with_inverse(spectrum, request) // 6
+    steps = 2 + steps_with_inverse(spectrum, request) // 6
+    to_bound = costs.block_basis(request.count or 0) // 8 - _STEPS_TO_SPARE  # a graded count's last pair, for its trial
+    return max(steps, to_bound) if spectrum.graded and to_bound <= costs.LONGEST_VIEW else steps
 
 
 def steps_from_above(plan: Plan, interval: Interval) -> int:

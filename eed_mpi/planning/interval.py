@@ -83,10 +83,23 @@ def counted_up_to(plan: Plan, count_below: CountBelow, upper: float) -> Interval
     return _counted(plan, count_below, *_ends(plan, -math.inf, upper))
 
 
-def _trial(plan: Plan, count: int) -> Interval:
+def _graded_trial(plan: Plan, count: int, upper: float) -> Interval | None:
+    """Its end sets the scale on which pairs are accepted, so the guess must agree with a bound on the last one."""
+    spectrum = plan.spectrum
+    if not (plan.request.from_the_bottom and spectrum.interlaces and count < len(spectrum.nodes)):
+        return None
+    lower, bound = _guessed_ends(plan, -math.inf, float(spectrum.nodes[count]))
+    is_near = bound - spectrum.bottom <= _ROOM_FOR_A_TRIAL * (upper - spectrum.bottom)
+    serves = is_near and not plan.spans_many_sizes(lower, bound)
+    return Interval(lower, bound, enough=count, is_trial=True) if serves else None
+
+
+def _trial(plan: Plan, count: int) -> Interval | None:
     """The first search for a count that one window serves."""
     request, spectrum = plan.request, plan.spectrum
     (lower, upper), cluster = _guessed_ends(plan, *spectrum.interval_for(request)), spectrum.cluster_at_end(request)
+    if spectrum.graded and plan.counting:
+        return _graded_trial(plan, count, upper)
     if plan.method.preconditioner:  # it finds the pairs under a lower end too
         count += math.ceil(spectrum.count_below(request.lower))
     elif plan.method.transform != "invert":
@@ -211,9 +224,8 @@ def next_interval(plan: Plan, history: History, count_below: CountBelow) -> Inte
     is_whole = len(plan.cuts) == 2 and (
         plan.spectrum.nothing_below(request.lower) or plan.method.preconditioner or not plan.counting
     )
-    # On a graded matrix the guess may be decades too high, and a trial would accept pairs on that coarse scale.
-    if is_whole and not history.outcomes and not (plan.spectrum.graded and plan.counting):
-        return _trial(plan, count)
+    if is_whole and not history.outcomes and (trial := _trial(plan, count)):
+        return trial
     interval = _holding_the_count(plan, history, count_below, count)
     return interval if history.gaps(interval.lower, interval.upper) else None
 

@@ -21,6 +21,7 @@ _SHARP = 0.02  # of a node's distance from the shift
 _PLACEMENT_SLACK = 8  # times further than the ideal, at which a shift needs about a third more steps. Nearer costs less
 _PAIRS_PER_FACTORIZATION = 8  # whose steps cost as much as a factorization and the view from it
 _SPARE_PAIRS = 4  # beyond a count, that its first window aims at
+_THIN = 0.025  # of that estimate, which is far too high for a shell. A shift that lies too near costs less
 _NEAR_FLOOR = 3  # times a shift's distance: from so near, it may as well go under the floor
 _OFF_TARGET = 1.37e-7  # of a target's size: users' targets are often eigenvalues
 # Of the window's width, from its middle. The middle itself is often an eigenvalue.
@@ -29,7 +30,7 @@ _CLEAR_ENOUGH = 0.02  # of a width: no place gains by lying further from an eige
 _LEAST_SPREAD = 0.1  # of a width: pairs that huddle nearer to λ₁ are served as well by a close shift below
 _LEAST_WIDTH = 20  # margins
 _FURTHEST_FLOOR = 10  # widths
-_FIRST_GRADED = 1e-6  # of the smallest row's size, below 0: a fine plate's lowest modes lie about that far above
+FIRST_GRADED = 1e-6  # of the smallest row's size, below 0: a fine plate's lowest modes lie about that far above
 _CLEARLY_NEGATIVE = 1e-6
 _ROUNDINGS = 1e-12  # of ‖A‖₂, in Gershgorin's bound
 
@@ -74,7 +75,7 @@ def inner_shifts(spectrum: Spectrum, span: tuple[float, float], found: Floats) -
 
 def _is_near_enough(distance: float, ideal: float, pairs: float) -> bool:
     """Whether a shift this far below λ₁ should stay. A few pairs cannot repay another factorization."""
-    return ideal / _PLACEMENT_SLACK**2 <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
+    return ideal / _PLACEMENT_SLACK**3 <= distance <= ideal * _PLACEMENT_SLACK * (1 + _PAIRS_PER_FACTORIZATION / pairs)
 
 
 def _shift_below(shifter: Shifter, spectrum: Spectrum, anchor: float, distance: float) -> float | None:
@@ -183,12 +184,12 @@ def view_of_the_low_end(
         distance = _CLEARANCE * abs(anchor) + spectrum.bottom_error
     elif spectrum.graded:
         anchor, extent = min(request.upper, 0.0), min(abs(request.upper), 10 * spectrum.finest_row)
-        distance = _CLEARANCE * extent if request.count is None and extent else _FIRST_GRADED * spectrum.finest_row
+        distance = _CLEARANCE * extent if request.count is None and extent else FIRST_GRADED * spectrum.finest_row
     elif spectrum.resolved:
         distance = _CLEARANCE * abs(limit - spectrum.bottom) + spectrum.bottom_error
     else:  # most stiff matrices are positive semidefinite, so try just below zero, the nearer the fewer pairs
         share = min(1.0, (_SPARE_PAIRS + request.count) / spectrum.counts[0]) if request.count and anchor > 0 else 1.0
-        distance = (1 + _CLEARANCE * (share / _PLACEMENT_SLACK if share < 1 else 1)) * abs(anchor)
+        distance = (1 + _CLEARANCE * (share * _THIN if share < 1 else 1)) * abs(anchor)
     for _ in range(_MOST_PLACEMENTS):
         if (shift := _shift_below(shifter, spectrum, anchor, distance)) is None:
             break

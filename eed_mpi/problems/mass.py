@@ -25,14 +25,16 @@ _INVERTIBLE_BY_PRODUCTS = 1e5
 # Beside a unit diagonal, eigenvalues of M this small are 0: in double precision, and from a file of 7 digits.
 NULL_LEVELS = (1.3e-11, 3.1e-6)
 _STIFF_LEVELS = (2e-14,)  # a fine beam's stiffness comes far nearer to singular than any mass matrix
-_NORM_STEPS = 10
+_STEPS_TO_SEE_NULL = 3
 _EXACT = 1e-12
 
 
 @dataclass(frozen=True)
 class Mass:
     diagonal: Floats  # ones times ‖M‖₂, for an operator
-    nullity: int = 0
+    empty_rows: int = 0
+    count_null: Callable[[], int] | None = None  # its other null directions, if it may have any. Collective
+    least_rank: float = 0.0  # that it has for certain, while those are not counted
     null_level: float = NULL_LEVELS[0]
     lowest: float = 0.0  # about the least eigenvalue of M once it is scaled to a unit diagonal, and the greatest
     highest: float = 1.0
@@ -40,6 +42,14 @@ class Mass:
     inverse: Callable[[Floats, Floats], None] | None = None  # of M itself, by a factor or from the caller
     inverse_cost: float = math.inf
     regular_part: DefiniteMatrix | None = None  # the other rows, if only empty ones make it singular
+
+    @property
+    def is_singular(self) -> bool:
+        return bool(self.empty_rows or self.count_null)
+
+    def nullity(self) -> int:
+        """It may take a factorization. Collective."""
+        return self.empty_rows + (self.count_null() if self.count_null else 0)
 
     @property
     def scaling(self) -> Floats:
@@ -94,10 +104,10 @@ def _checked_diagonal(mass: Matrix, copies: int) -> Floats:
     return diagonal
 
 
-def _largest_eigenvalue(matrix: MatrixFree) -> float:
+def _largest_eigenvalue(matrix: MatrixFree, steps: int = 10) -> float:
     """Roughly. Collective."""
     lanczos = Lanczos(matrix.rows, matrix.multiply, matrix.rows.random(0, 0, 0, 7), 1, matrix.precision.epsilon)
-    return float(lanczos.run_to(_NORM_STEPS)[0][-1])
+    return float(lanczos.run_to(steps)[0][-1])
 
 
 def inverts(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> bool:
@@ -118,21 +128,34 @@ def with_callers_inverse(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFr
 
 
 def _by_factorization(problem: Problem, mass: Mass, way: FactorPrice, levels: tuple[float, ...]) -> Mass:
-    """Count the eigenvalues of the scaled M that are 0, and refuse negative ones. Collective."""
-    factorization, without_pivoting = problem.factorization, way.without_pivoting
+    """Refuse negative eigenvalues of the scaled M, and see whether any is 0. Collective."""
+    factorization, without_pivoting, rows = problem.factorization, way.without_pivoting, problem.rows
     below = partial(factorization.count_near, without_pivoting=without_pivoting, multiples=(1, 1.7, 2.9))
-    nullity = below(levels[0])
-    if nullity == 0 and not mass.nullity and factorization.invert_at(0.0, without_pivoting, 1e-14, checked=False):
-        inverse = MatrixFree(problem.rows, factorization.solve, "")
+    if (level := next((level for level in levels if below(-level) == 0), None)) is None:
+        raise _indefinite(f"scaled to a unit diagonal, it has eigenvalues below {-levels[-1]:.0e}")
+    inverse = MatrixFree(rows, factorization.solve, "")
+    if (
+        level == levels[0]
+        and not mass.empty_rows
+        and 1 / _largest_eigenvalue(inverse, _STEPS_TO_SEE_NULL) + factorization.shift > level
+        and factorization.count_below(0.0, without_pivoting) == 0
+        and (lowest := 1 / _largest_eigenvalue(inverse)) > level
+        and factorization.invert_at(0.0, without_pivoting, 1e-14, checked=False)
+    ):
         solve = product_of(scaled(inverse, mass.scaling)).multiply
-        return replace(mass, lowest=0.5 / _largest_eigenvalue(inverse), inverse=solve, inverse_cost=way.solve)
-    for level in levels:
-        if nullity == 0 or below(-level) == 0:
-            nullity = nullity if level == levels[0] else below(level)
-            if nullity is not None:
-                factorization.close()
-                return replace(mass, nullity=mass.nullity + nullity, null_level=level)
-    raise _indefinite(f"scaled to a unit diagonal, it has eigenvalues below {-levels[-1]:.0e}")
+        return replace(mass, lowest=lowest / 2, inverse=solve, inverse_cost=way.solve)
+
+    def count_null() -> int:
+        count = below(level)
+        factorization.close()
+        if count is None:
+            raise _indefinite(f"scaled to a unit diagonal, its eigenvalues within {level:.0e} of 0 cannot be counted")
+        return count
+
+    factorization.close()
+    entries, trace = problem.matrix.block.data, rows.n - mass.empty_rows  # type: ignore[union-attr]
+    least_rank = rows.agreed(trace**2 / (rows.dot(entries, entries) - mass.empty_rows))  # by Cauchy and Schwarz
+    return replace(mass, count_null=count_null, least_rank=least_rank, null_level=level)
 
 
 def examine(
@@ -143,7 +166,9 @@ def examine(
     if isinstance(matrix, Matrix):
         mass = Mass(diagonal := _checked_diagonal(matrix, copies), int(rows.comm.allreduce(int((diagonal == 0).sum()))))
         unit = scaled(matrix, mass.scaling)
-        matrix = replace(unit, block=unit.block + diagonal_block(1.0 * (diagonal == 0), rows)) if mass.nullity else unit
+        matrix = (
+            replace(unit, block=unit.block + diagonal_block(1.0 * (diagonal == 0), rows)) if mass.empty_rows else unit
+        )
     else:
         product = np.empty(rows.size)
         matrix.multiply(rows.random(0, 0, 0, 8), product)
@@ -154,7 +179,7 @@ def examine(
         polynomial, least = as_definite(problem, mass.scaling, condition)
         if least < -max(NULL_LEVELS[-1], 100 * problem.epsilon):
             raise _indefinite("it has a negative eigenvalue")
-        if polynomial is not None and mass.nullity:
+        if polynomial is not None and mass.empty_rows:
             return replace(mass, regular_part=polynomial)
         if polynomial is not None:
             return replace(mass, lowest=polynomial.lowest, highest=polynomial.highest, polynomial=polynomial)

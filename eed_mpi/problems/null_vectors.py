@@ -32,11 +32,15 @@ class Redundant(Exception):
         self.rows, self.notices = rows, notices
 
 
-def is_nearly_singular(problem: Problem) -> bool:
-    """At the shift of its latest factorization. Collective."""
-    roots, vector = np.sqrt(problem.sizes.at(problem.factorization.shift)), problem.rows.random(0)
-    for _ in range(2):
-        problem.factorization.solve(roots * vector / problem.rows.dot(vector, vector) ** 0.5, vector)
+def is_nearly_singular(problem: Problem, *, modes_aside: bool = False) -> bool:
+    """At the shift of its latest factorization. Near 0, rigid-body modes would pass for null vectors. Collective."""
+    factorization, vector = problem.factorization, problem.rows.random(0)
+    roots = np.sqrt(problem.sizes.at(factorization.shift))
+    for is_first in (True, False):
+        factorization.solve(roots * vector / problem.rows.dot(vector, vector) ** 0.5, vector)
+        if is_first and modes_aside:
+            factorization.solve(problem.space.weigh(vector), with_mass := np.empty_like(vector))
+            vector += factorization.shift * with_mass
         vector *= roots
     return problem.rows.agreed(not problem.rows.dot(vector, vector) < _SUSPECT**2)
 

@@ -47,7 +47,7 @@ class Pencil(Problem):
         self._mass_operator = self._operator_for(matrix)
         self.epsilon = max(self.epsilon, matrix.precision.epsilon if isinstance(matrix, MatrixFree) else 0)
         self.space = MassInnerProduct(self._mass_operator, self.is_complex, mass.diagonal, mass.lowest, None)
-        self.sizes = RowSizes(job, stiffness, self.operator, (matrix, mass.diagonal, mass.lowest))
+        self.sizes = RowSizes(stiffness, self.operator, (matrix, mass.diagonal, mass.lowest))
         self.condition = mass.highest / mass.lowest if mass.lowest else 1.0
         self.needs_grading, self.has_poles = mass.polynomial is None, mass.polynomial is not None
         self._rough = _EXACT if mass.solve_cost(_EXACT) < _CHEAP_SOLVE or mass.polynomial is None else _ROUGH

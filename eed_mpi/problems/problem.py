@@ -18,6 +18,7 @@ from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.mesh import Mesh
 from eed_mpi.matrices.precision import DOUBLE
 from eed_mpi.matrices.rows import Floats
+from eed_mpi.planning.request import Request
 from eed_mpi.problems.given import UsersLayout, UsersProblem
 from eed_mpi.problems.horizon import Horizon
 from eed_mpi.problems.inner_product import InnerProduct
@@ -73,7 +74,7 @@ class Problem:
         self.operator = self._operator_for(matrix)
         self.space = InnerProduct(self.rows, self.is_complex)
         self.users = UsersLayout(self.given, self.rows, self.is_complex)
-        self.sizes = RowSizes(job, matrix, self.operator)
+        self.sizes = RowSizes(matrix, self.operator)
         self.sign, self.block_products, self.block_steps = 1, 0, 0
 
     def _operator_for(self, matrix: Matrix | MatrixFree) -> Operator:
@@ -140,6 +141,9 @@ class Problem:
     def needs_smoothing(self, vectors: Floats) -> bool:
         """Whether these of a graded problem may have errors that a measure through the inverse hides. Collective."""
         return True
+
+    def prepare_for(self, request: Request) -> None:
+        """Before `dimension` and `horizon` are relied on for it. Collective."""
 
     def prepare_to_invert(self) -> None:
         """Before the inner product is used with the inverse at a new shift."""

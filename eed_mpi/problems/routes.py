@@ -54,8 +54,8 @@ def _examine(job: Job, matrix: Matrix | MatrixFree, monitor: Monitor, given: Use
         mass = examine(job, matrix, monitor, copies, is_stiffness=True)
     except IndefiniteMass as error:
         raise _not_definite(error.evidence) from None
-    if mass and mass.nullity:
-        raise _not_definite(f"it is singular, with {mass.nullity // copies} rigid-body modes or mechanisms")
+    if mass and mass.is_singular:
+        raise _not_definite(f"it is singular, with {max(1, mass.nullity() // copies)} rigid-body modes or mechanisms")
     return mass
 
 
@@ -65,7 +65,7 @@ def _is_positive_diagonal(mass: Matrix | MatrixFree) -> bool:
 
 def _rounded_zeros(stiffness: Matrix, mass: Matrix) -> Mask:
     """Row sums leave masses of either sign where they should leave 0. A negative one shows how large. Collective."""
-    rows, masses, sizes = mass.rows, mass.diagonal(), row_maxima(abs(mass.block))
+    rows, masses, sizes = mass.rows, mass.diagonal(), row_maxima(mass.block)
     if rows.first(is_faulty := (masses <= 0) & (sizes > 0)) is None:
         return is_faulty
     heaviest = row_maxima(with_values(stiffness.block, Ghosts(rows, stiffness.block).at_columns(np.maximum(masses, 0))))
@@ -121,7 +121,7 @@ def _pencil(
     mass = None if exact else _examine(job, matrix, monitor, given)
     if mass is None and inverse is not None:
         mass = with_callers_inverse(matrix, inverse)
-    if mass is not None and not mass.nullity:
+    if mass is not None and not mass.is_singular:
         return Pencil(job, stiffness, matrix, mass, monitor, given)
     if mass is not None and isinstance(stiffness, Matrix) and isinstance(matrix, Matrix):
         return SingularPencil(job, stiffness, matrix, mass, monitor, given)

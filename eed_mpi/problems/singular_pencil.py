@@ -2,9 +2,9 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
+import scipy.sparse
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.factorizations.factorizers import Shiftable
@@ -12,6 +12,8 @@ from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.rows import Floats, Mask
 from eed_mpi.matrices.scaling import scaled
+from eed_mpi.planning.request import Request
+from eed_mpi.planning.shifts import FIRST_GRADED
 from eed_mpi.problems.given import UsersProblem
 from eed_mpi.problems.horizon import Horizon, find_horizon
 from eed_mpi.problems.inner_product import MassInnerProduct
@@ -30,6 +32,15 @@ _BALANCED = 1e-13  # of a vector's terms
 _FAR = 1e4  # times a typical Kᵢᵢ/Mᵢᵢ
 _TRIALS = (1.0, 0.37, 7.3)  # times a typical Kᵢᵢ/Mᵢᵢ: shifts that cannot all be eigenvalues
 _NULL_STIFFNESS = 1.3e-13  # beside a unit diagonal: what rounding leaves of a zero eigenvalue
+_BLURRED = 0.01  # of the largest Kᵢᵢ/Mᵢᵢ over M's null level: from there on, rounding in M decides what is finite
+_LOW, _SPARE_RANK = 0.25, 512  # of a typical Kᵢᵢ/Mᵢᵢ; and finite eigenvalues beyond those wanted, to fill a basis
+
+
+def _on_massless_rows(stiffness: Matrix, is_massless: Mask) -> Matrix:
+    """Collective."""
+    rows = scipy.sparse.diags(1.0 * is_massless, format="csr", shape=(len(is_massless),) * 2)
+    rows.eliminate_zeros()
+    return scaled(stiffness.with_block(rows @ stiffness.block), 1.0 * is_massless)
 
 
 class SingularPencil(Pencil):
@@ -53,10 +64,31 @@ class SingularPencil(Pencil):
                 f"{self.factorization.obstacle()}. Use more nodes."
             )
         self._without_pivoting = way.without_pivoting
-        self.horizon = self._horizon(stiffness)
-        self.factorization.origins = origin, top = self.horizon.pivots
-        self.purifications = 2 if origin else 1  # the first leaves the multipliers wrong
-        self.dimension = top - origin
+        self._with_mass = self.dimension - mass.empty_rows // self._copies
+        self._massless = _on_massless_rows(stiffness, mass.diagonal == 0)
+        is_multiplier = (row_sizes(self._massless) == 0) & (mass.diagonal == 0)  # each adds a negative pivot
+        self._multipliers = self.rows.comm.allreduce(int(is_multiplier.sum())) // self._copies
+        self._largest = self.rows.maximum(self.sizes.of_eigenvalues) or 1.0
+        self._first_count, distance = self._count_below_zero(), self._largest * _BLURRED / mass.null_level
+        # Where the constraints allow, K is then definite, so only the high side is left to look at.
+        is_definite = self._first_count[1] == self._multipliers
+        self._is_settled = is_definite and mass.regular_part is not None
+        unseen = (0, 0 if self._is_settled else self._with_mass)
+        self._look_as_far_as(Horizon(distance, (self._multipliers, self._with_mass), unseen))
+        if not is_definite:
+            self._settle()
+
+    def _look_as_far_as(self, horizon: Horizon) -> None:
+        self.horizon, self.factorization.origins = horizon, horizon.pivots
+        self.dimension = horizon.pivots[1] - horizon.pivots[0]
+        self.purifications = 2 if horizon.pivots[0] else 1  # the first leaves the multipliers wrong
+
+    def prepare_for(self, request: Request) -> None:
+        """The finite eigenvalues are counted unless the request lies far from the last of them. Collective."""
+        reach = max(request.lower, request.near) if request.count else request.upper
+        spare = self._mass.least_rank / self._copies - self._multipliers - 2 * (request.count or 0)
+        if reach > _LOW * self._typical or spare < _SPARE_RANK:
+            self._settle()
 
     def _added_masses(self, shift: float) -> Floats:
         """The massless rows of a mode move in proportion to its eigenvalue, so far out they must get less."""
@@ -77,33 +109,37 @@ class SingularPencil(Pencil):
             self.rows.dot(forces, forces / sizes) > _BALANCED**2 * self.rows.dot(mixed, mixed * sizes)
         )
 
-    def _rows_where(self, mask: Mask) -> int:
-        return self.rows.comm.allreduce(int(mask.sum())) // self._copies
+    def _negatives(self, shift: float) -> int | None:
+        below = self.factorization.count_near(shift, self._without_pivoting, _TRIALS)
+        return None if below is None else below + self.factorization.origins[0]
 
-    def _horizon(self, stiffness: Matrix) -> Horizon:
-        """Collective."""
-        mass, negatives = (
-            self._mass,
-            partial(self.factorization.count_near, without_pivoting=self._without_pivoting, multiples=_TRIALS),
-        )
-        if (pivots := negatives(-self._typical)) is None or is_nearly_singular(self):
+    def _count_below_zero(self) -> tuple[float, int]:
+        """A shift and its negative pivots; if it can, with the factor that the lowest pairs need. Collective."""
+        shift = -FIRST_GRADED * self.sizes.quantiles["finest_row"]
+        pivots = self.factorization.count_below(shift, self._without_pivoting, below_all=True) if shift else None
+        if pivots == self._multipliers and not is_nearly_singular(self, modes_aside=True):
+            return shift, self._multipliers
+        if (pivots := self._negatives(-self._typical)) is None or is_nearly_singular(self):
             check_null_vectors(self, self._typical, self._without_pivoting)
         if pivots is None:
             raise MatrixError(
                 "The stiffness and the mass matrix nearly share a null vector, so no factorization can be trusted. "
                 "Look for constraints that almost repeat one another, or for a part with neither support nor mass."
             )
-        massless = scaled(stiffness, 1.0 * (mass.diagonal == 0))
-        sizes, empty_rows = row_sizes(massless), self._rows_where(mass.diagonal == 0)
-        multipliers = self._rows_where((sizes == 0) & (mass.diagonal == 0))  # each adds a negative pivot
-        largest = self.rows.maximum(self.sizes.of_eigenvalues) or 1.0
-        distance, with_mass = largest * 0.01 / mass.null_level, self.dimension - empty_rows
-        if pivots == multipliers and mass.regular_part:  # then K is definite where the constraints allow
-            return Horizon(distance, (pivots, with_mass))
-        negative, null = (0, 0) if pivots == multipliers else self._inertia(massless, sizes)
-        limits, nearly_null = (negative + null + multipliers, with_mass + negative), mass.nullity // self._copies
-        distances = sorted({min(distance, 1e3 * largest), distance})
-        return find_horizon(negatives, (-self._typical, pivots), limits, distances, nearly_null - empty_rows)
+        return -self._typical, pivots
+
+    def _settle(self) -> None:
+        """Find the horizon. Collective."""
+        if self._is_settled:
+            return
+        with self.monitor.timing("prepare"), self.monitor.uninterrupted():
+            is_definite, distance = self._first_count[1] == self._multipliers, self.horizon.distance
+            negative, null = (0, 0) if is_definite else self._inertia(self._massless, row_sizes(self._massless))
+            limits = (negative + null + self._multipliers, self._with_mass + negative)
+            nearly_null = (self._mass.nullity() - self._mass.empty_rows) // self._copies
+            distances = sorted({min(distance, 1e3 * self._largest), distance})
+            self._look_as_far_as(find_horizon(self._negatives, self._first_count, limits, distances, nearly_null))
+        self._is_settled = True
 
     def _inertia(self, massless: Matrix, sizes: Floats) -> tuple[int, int]:
         """The negative and the zero eigenvalues of the rows that have a size, each on its own scale. Collective."""
@@ -123,6 +159,7 @@ class SingularPencil(Pencil):
 
     def mirrored(self) -> Problem:
         """Collective."""
+        self._settle()
         twin = super().mirrored()
         twin.horizon = self.horizon.mirrored()
         return twin

@@ -1,19 +1,17 @@
 """The size of each row's entries, which tells a graded matrix from one that is merely stiff."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from mpi4py import MPI
 
-from eed_mpi.kernels.deferred import DeferredOperator
-from eed_mpi.kernels.products import Operator, multiply_all
+from eed_mpi.kernels.block_matrix import BlockMatrix, as_block, column_dots
+from eed_mpi.kernels.products import Operator
 from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.pencils import Either
 from eed_mpi.matrices.rows import Floats, Rows
-from eed_mpi.runtime.job import Job
 from eed_mpi.runtime.turns import cached_property
 
 _EXPONENTS = 2200  # more than a double has
@@ -49,18 +47,16 @@ def quantiles(rows: Rows, sizes: Floats) -> tuple[float, float, float]:
 class RowSizes:
     """Of K, and of M if there is one. Nothing is measured until it is asked for, and then that is collective."""
 
-    def __init__(
-        self, job: Job, matrix: Either, operator: Operator, mass: tuple[Either, Floats, float] | None = None
-    ) -> None:
+    def __init__(self, matrix: Either, operator: Operator, mass: tuple[Either, Floats, float] | None = None) -> None:
         """`mass` is M, its diagonal, and its least eigenvalue beside a unit diagonal."""
-        self._job, self._matrix, self._operator, self._rows = job, matrix, operator, matrix.rows
+        self._matrix, self._operator, self._rows = matrix, operator, matrix.rows
         self._given_mass, self._mass = mass, mass[0] if mass else None
         self._masses = mass[1] if mass else None
         self._lowest_mass = mass[2] if mass else 1.0
 
     def of(self, matrix: Either, operator: Operator) -> "RowSizes":
         """Of another K beside the same M."""
-        return RowSizes(self._job, matrix, operator, self._given_mass)
+        return RowSizes(matrix, operator, self._given_mass)
 
     @cached_property
     def of_stiffness(self) -> Floats:
@@ -102,18 +98,23 @@ class RowSizes:
         return self._positive + abs(shift) * (1.0 if self._masses is None else self._masses)
 
     @cached_property
-    def _absolute(self) -> list[Operator]:
-        stored = (part for part in (self._matrix, self._mass) if isinstance(part, Matrix))
-        return [self._job.own(DeferredOperator(replace(part, block=abs(part.block)))) for part in stored]
+    def stored(self) -> list[BlockMatrix]:
+        """K, and M if there is one. They share the matrices' entries."""
+        return [
+            BlockMatrix(part.block, self._rows, 1) for part in (self._matrix, self._mass) if isinstance(part, Matrix)
+        ]
 
     def magnitudes(self, vectors: Floats, values: Floats) -> Floats:
         """For each pair, ‖(|K| + |λ||M|)|v|‖ and |v|ᵀ(|K| + |λ||M|)|v|: the rounding in its residual and its value."""
-        sizes = np.abs(vectors)
-        total, *by_mass = (multiply_all(operator, sizes, np.empty_like(sizes)) for operator in self._absolute)
-        for row, weighed, value in zip(total, by_mass[0] if by_mass else sizes, values, strict=True):
-            row += abs(value) * weighed
-        energies, masses = self._rows.paired_inner(sizes, total), 1.0 if self._masses is None else self._masses
+        (stiffness, *mass), sizes = self.stored, as_block(vectors)
+        total, weights = np.abs(sizes, out=sizes).copy(), np.abs(np.pad(values, (0, sizes.shape[1] - len(values))))
+        if mass:
+            mass[0].multiply(sizes, total, absolute=True)
+        stiffness.multiply(sizes, total, addend=total, weights=weights, absolute=True)
+        energies = self._rows.sum(column_dots(sizes, total))[: len(values)]
         if not self._lowest_mass:
             return np.c_[np.full(len(values), math.inf), energies]
-        squares = self._rows.paired_inner(total, total / np.where(masses > 0, masses, np.inf))
+        if self._masses is not None:
+            total /= np.sqrt(np.where(self._masses > 0, self._masses, np.inf))[:, None]
+        squares = self._rows.sum(column_dots(total, total))[: len(values)]
         return np.c_[np.sqrt(squares / self._lowest_mass), energies]

@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from eed_mpi.matrices.embedding import embedded
+from eed_mpi.matrices.entries import by_cached_rows
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Indices, Rows
 from eed_mpi.matrices.scaling import product_of
@@ -16,7 +16,6 @@ from eed_mpi.options import Options
 _KINDS = ("mass", "complex", "buckling", "drop_fixed")
 
 _SKETCH_AGREEMENT = 1e-12
-_ENTRIES_PER_CHUNK = 16384  # so that the hashes stay in the cache
 
 
 def _scramble(words: Any) -> Any:
@@ -50,17 +49,15 @@ def checksums(rows: Rows, vectors: Any) -> list[int]:
 
 def _digest(matrix: Matrix) -> str:
     """A sum of hashes of the entries, so neither their order nor the rank count matters. Collective."""
-    total, rows, block = 0, matrix.rows, matrix.block
+    rows, block, lengths = matrix.rows, matrix.block, np.diff(matrix.block.indptr)
     row_places = np.arange(rows.start, rows.stop, dtype=np.uint64) * np.uint64(rows.n)
-    firsts = np.unique(np.searchsorted(block.indptr, np.arange(0, block.nnz, _ENTRIES_PER_CHUNK)))
-    for first, stop in pairwise([*firsts.tolist(), rows.size]):
-        part = slice(block.indptr[first], block.indptr[stop])
-        hashes = np.repeat(row_places[first:stop], np.diff(block.indptr[first : stop + 1]))
-        hashes += block.indices[part].astype(np.uint64)
-        _scramble(hashes)
-        hashes ^= block.data[part].view(np.uint64)
-        total += int(_scramble(hashes).sum()) - int(hashes[block.data[part] == 0].sum())
-    return f"{rows.comm.allreduce(total) % 2**64:016x}"
+
+    def hashed(own: slice, entries: slice) -> int:
+        hashes = _scramble(np.repeat(row_places[own], lengths[own]) + block.indices[entries].astype(np.uint64))
+        hashes ^= block.data[entries].view(np.uint64)
+        return int(_scramble(hashes).sum()) - int(hashes[block.data[entries] == 0].sum())
+
+    return f"{rows.comm.allreduce(sum(by_cached_rows(block, hashed))) % 2**64:016x}"
 
 
 def fingerprint(matrix: Matrix | MatrixFree, mass: Matrix | MatrixFree | None = None) -> dict[str, Any]:

@@ -53,6 +53,7 @@ def search(
 ) -> Findings:
     """For the `request`, or else for that of the options. Collective."""
     request, store = request or Request.of(options), store or SliceStore()
+    problem.prepare_for(request)
     _check(problem, options, request.count)
     require_room(problem, options, store, request.count or 0)
     with problem.monitor.timing("prepare"):
