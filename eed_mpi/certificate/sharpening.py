@@ -27,7 +27,7 @@ _CHUNK = 32  # residuals held at once
 def _exact_residual(problem: Problem, vector: Floats, value: float) -> Floats:
     """Of a stored problem, summed in extended precision. Collective."""
     stiffness, *mass = problem.sizes.stored
-    residual = vector * np.longdouble(0 if mass else -value)
+    residual = vector.astype(np.longdouble) * (0 if mass else -value)
     for matrix, weight in zip((stiffness, *mass), (problem.sign, -value), strict=False):
         matrix.add_exactly(vector, weight, residual)
     return residual.astype(float)

@@ -111,6 +111,7 @@ class BlockMatrix:
 
     def add_exactly(self, x: Floats, weight: float, out: Any) -> None:
         """out += weight·Ax in extended precision, for one vector and without tiles. Collective."""
+        assert (out.dtype, len(out)) == (np.longdouble, len(self._pointers) - 1)
         whole = native.pointer(np.r_[x, self._halo.fetch(x)])
         lib.add_exact_product(self._tiles(), whole, weight, ffi.from_buffer("long double[]", out))
 

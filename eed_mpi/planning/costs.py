@@ -27,6 +27,7 @@ _CACHE_BYTES, _MEMORY_BYTES, _LARGEST_CACHED = 40e9, 18e9, 24e6
 _DENSE_FLOPS = 50e9
 _CALL = 30e-6
 _MESSAGE = 2e-6
+_SERIAL_SHARE = 0.2  # of the work that threads share: the top of a factor's solves, small eigenproblems and Python
 _SKETCH_WORK = 250  # pairs, from which a sketch costs less than their Gram matrix
 _PROBE_COLUMNS = 220
 _LEAST_FOR_A_PROOF = 12.0
@@ -148,6 +149,11 @@ class Prices:
     is_mesh: Callable[[], bool] = bool
     may_use_blocks: bool = False  # whether block Lanczos may go ahead of Krylov-Schur
     may_sweep: bool = True  # unless a sweep has failed
+    threads: int = 1
+
+    def serial(self, seconds: float) -> float:
+        """Prices are those of one thread. So work that the threads do not share weighs more beside the rest."""
+        return seconds / (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / self.threads)
 
     def dense_step(self, count: float, rate: ConvergenceRate) -> float:
         first_partial = first_partial_step(self.rows) if self.reads_partly and rate != PLAIN else math.inf

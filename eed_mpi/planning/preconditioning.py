@@ -109,7 +109,7 @@ def price(survey: Survey, steps: float | None = None) -> float:
     """Modelled seconds, if the first block takes so many steps. A set-up that is made already costs nothing."""
     pairs = wanted_pairs(survey.request, survey.spectrum)
     solving = survey.prices.block_solve(pairs, block_width(pairs)) * (steps or survey.block_steps) / costs.BLOCK_STEPS
-    return solving + (0.0 if survey.preconditioner else survey.prices.multigrid_setup)
+    return solving + (0.0 if survey.preconditioner else survey.prices.serial(survey.prices.multigrid_setup))
 
 
 def beats_the_others(survey: Survey, seconds: float) -> bool:

@@ -67,6 +67,7 @@ class Checkpoint:
         self._folder, self._rows, self._log = folder, rows, folder / CHECKPOINT_LOG
         self.fingerprint, self.dtype = fingerprint, storage.stored_type(has_complex_vectors(fingerprint))
         self.header: Record = {}
+        self.path = self._file("")  # of the vectors. The columns that a result has published never change
         self.records: list[Record] = []
         self.columns: dict[int, int] = {}  # by key
         self.damaged = False
@@ -79,11 +80,11 @@ class Checkpoint:
     def _file(self, generation: str) -> Path:
         return self._folder / CHECKPOINT_VECTORS.format(generation)
 
-    @property
-    def path(self) -> Path:
-        """Of the vectors. An incomplete result has taken their file, and its own columns then never change."""
-        own = self._file(self.header["generation"])
-        return self._folder / EIGENVECTORS if self.header.get("published") and not own.exists() else own
+    def _locate(self) -> None:
+        """An incomplete result may have taken the file. Rank 0 looks, since others may see a stale directory."""
+        own = self._file(self.header.get("generation", ""))
+        is_taken = self.header.get("published") and not on_root(self._rows.comm, own.exists)
+        self.path = self._folder / EIGENVECTORS if is_taken else own
 
     def _note(self, record: Record) -> None:
         self.columns.update(record.pop("columns", ()))
@@ -109,6 +110,7 @@ class Checkpoint:
                     self._note(record)
         if self.header.get("format_version", 4) < 4:
             del self.header["generation"]
+        self._locate()
         if self.header.get("unsure"):
             self.find_vectors()
 
@@ -131,6 +133,7 @@ class Checkpoint:
                 log.unlink()
 
         on_root(self._rows.comm, write)
+        self._locate()
         self._take_free_columns(0, 1)
 
     def for_group(self, number: int, groups: int, rows: Rows) -> "Checkpoint":

@@ -80,6 +80,12 @@ def on_root(comm: MPI.Comm, function: Callable[[], T]) -> T:
     return comm.bcast(value) if comm.size > 1 else value  # type: ignore[return-value]
 
 
+def from_the_node(comm: MPI.Comm, value: T) -> list[T]:
+    """What each rank on this rank's node gives. Collective."""
+    own = MPI.Get_processor_name(), value
+    return [given for host, given in (comm.allgather(own) if comm.size > 1 else [own]) if host == own[0]]
+
+
 @contextmanager
 def callers_code(comm: MPI.Comm, what: str, *, uses_petsc: bool = False) -> Iterator[None]:
     """Run a function that the caller supplied, and turn its failure into ours on every rank. Collective."""

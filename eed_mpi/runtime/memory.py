@@ -8,6 +8,7 @@ from typing import Any
 from mpi4py import MPI
 
 from eed_mpi.errors import OptionError
+from eed_mpi.runtime.agreement import from_the_node
 from eed_mpi.runtime.launcher import control_group_files, launched_on_node, slurm_memory
 
 _SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?b)?|b)\s*", re.IGNORECASE)
@@ -44,17 +45,11 @@ def _left_of(limit: int, used: int) -> int:
     return max(limit - used, limit // _LEAST_SHARE)
 
 
-def _ranks_on_node(comm: MPI.Comm) -> int:
-    """Collective."""
-    host = MPI.Get_processor_name()
-    return comm.allgather(host).count(host) if comm.size > 1 else 1
-
-
 def _measured(comm: MPI.Comm, asked: int | None) -> tuple[int, int]:
     """For this rank: its share, and what it may take while the others of `comm` on its node wait. Collective."""
     import psutil
 
-    own, used = _ranks_on_node(comm), psutil.Process().memory_info()
+    own, used = len(from_the_node(comm, None)), psutil.Process().memory_info()
     if asked is None:
         sharing = max(own, launched_on_node())  # the others may be solving side by side
         granted = [_left_of(limit // sharing, used.rss) for limit in (*_control_group_limits(), *slurm_memory())]

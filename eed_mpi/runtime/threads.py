@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from eed_mpi.kernels._native import ffi, lib
 from eed_mpi.kernels.native import hold_error, raise_held_error
+from eed_mpi.runtime.agreement import from_the_node
 from eed_mpi.runtime.launcher import control_group_files, launched_on_node, slurm_cores
 
 T = TypeVar("T")
@@ -29,10 +30,7 @@ def _allowed_by_control_groups() -> float:
 
 def cores_of(comm: MPI.Comm) -> tuple[set[int], float]:
     """Those that this rank may run on, and its share of them. Collective."""
-    own, host = os.sched_getaffinity(0), MPI.Get_processor_name()
-    beside = [
-        cores for name, cores in (comm.allgather((host, own)) if comm.size > 1 else [(host, own)]) if name == host
-    ]
+    beside = from_the_node(comm, own := os.sched_getaffinity(0))
     ranks = max(len(beside), launched_on_node())  # the others may be solving side by side
     sharing = max(sum(bool(cores & own) for cores in beside), ranks * len(own) / (os.cpu_count() or 1))
     return own, min(len(own) / sharing, _allowed_by_control_groups() / ranks, slurm_cores())

@@ -6,6 +6,7 @@ from eed_mpi.factorizations.mumps import has_mumps
 from eed_mpi.planning import costs
 from eed_mpi.planning.costs import Prices
 from eed_mpi.problems.problem import Problem
+from eed_mpi.runtime.threads import thread_count
 
 
 def prices_of(problem: Problem, groups: int = 1) -> Prices:
@@ -15,7 +16,7 @@ def prices_of(problem: Problem, groups: int = 1) -> Prices:
     prices = Prices(
         problem.dimension, rows, product, 0.0, product if problem.has_poles else 0.0, groups * problem.operator.cost
     )
-    prices = replace(prices, reads_partly=problem.space.allows_partial_reorthogonalization)
+    prices = replace(prices, reads_partly=problem.space.allows_partial_reorthogonalization, threads=thread_count())
     if not problem.stored:
         return prices
     entries = problem.matrix.nnz / problem.rows.comm.size  # type: ignore[operator]

@@ -52,6 +52,30 @@ def test_the_lowest_modes_take_a_factor_to_solve_and_one_to_count(pencil, groups
     assert eed_mpi.count(pencil[0], mass=pencil[1], upper=np.inf).count == len(VALUES)
 
 
+def with_hidden_null_space(clamped):
+    """Fifty pairs of nodes carry only their mean motion's mass. Also the finite eigenvalues."""
+    stiffness, mass, _ = solid((12, 6, 5), clamped=clamped)
+    pairs = sp.kron(sp.eye(50), sp.kron(np.full((2, 2), 0.5), sp.eye(3)))
+    means = sp.block_diag([pairs, sp.eye(mass.shape[0] - 300)])
+    mass = (means @ mass @ means).tocsr()
+    inverses = la.eigvalsh(mass.toarray(), (stiffness + mass).toarray())
+    return stiffness, mass, 1 / inverses[:149:-1] - 1
+
+
+@pytest.mark.parametrize("clamped", [False, True])
+def test_a_singular_mass_is_counted_out_only_for_a_request_that_needs_it(clamped, monkeypatch):
+    monkeypatch.setattr(costs, "_LEAST_FOR_BLOCKS", (0, 0))  # as for a large model
+    stiffness, mass, values = with_hidden_null_space(clamped)
+    lowest = eed_mpi.solve(stiffness, mass=mass, count=12, groups=1)
+    # Of M, below the modes, and above them. A thick free body needs a second try for its shift.
+    assert lowest.proven and lowest.summary["factorizations"] == (3 if clamped else 4)
+    np.testing.assert_allclose(lowest.eigenvalues, values[:12], rtol=1e-8, atol=1e-11)
+    assert eed_mpi.count(stiffness, mass=mass, upper=np.inf).count == len(values)
+    np.testing.assert_allclose(eed_mpi.solve(stiffness, mass=mass, count=2, largest=True).eigenvalues, values[-2:])
+    with pytest.raises(eed_mpi.OptionError, match=f"only {len(values)} eigenvalues are finite"):
+        eed_mpi.solve(stiffness, mass=mass, count=len(values) + 1)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_multipliers_need_no_pivoting(seed, monkeypatch):
     monkeypatch.setattr(MumpsLdl, "factor", lambda *_: pytest.fail("MUMPS had to take over"))
