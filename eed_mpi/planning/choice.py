@@ -18,7 +18,7 @@ BLOCK_RUNS = 2.5  # times the block solver's modelled steps, after which the oth
 
 _OFF_CENTRE = 0.00731  # of a window's width: moves cuts off the round numbers where clusters tend to lie
 _SMALLEST_WINDOW = 16  # pairs
-_COUNTS_TO_SHARE = 8
+_COUNTS_TO_SHARE = 5
 _LEAST_SLICES = 2  # in a window that is swept
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
@@ -175,8 +175,8 @@ def _inverse(survey: Survey, cuts: tuple[float, ...], count: float, price: costs
         alone = replace(survey, prices=replace(prices, rows=rows, spare_ranks=1))
         apart = _inverse(alone, cuts, count, price.shared(1.0))
         shared = apart.cost * math.ceil(windows / groups) / windows
-        if apart.sweeps:  # whose shares must first be counted out
-            shared = costs.UNEVEN_GROUPS * shared + price.total(_COUNTS_TO_SHARE, 0)
+        if apart.sweeps:  # Uneven shares cost about what one group loses by waiting at each step.
+            shared += price.total(_COUNTS_TO_SHARE, 0)
         if shared < cost:
             return replace(apart, cost=shared, groups=groups)
     return Layout("invert", cuts, count, cost, price.without_pivoting, most_runs=INVERT_RUNS, sweeps=sweeps)

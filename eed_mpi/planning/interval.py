@@ -15,7 +15,7 @@ import numpy as np
 from eed_mpi.errors import OptionError
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.outcomes import Ending, History, Rounds
-from eed_mpi.planning.plan import MOST_IN_ONE_WINDOW, Plan, leaning_share, make_plan
+from eed_mpi.planning.plan import MOST_IN_ONE_WINDOW, Plan, leaning_share, make_plan, share_to_reach
 from eed_mpi.planning.spectrum import WHOLE_CLUSTER
 
 # Counts below each point, which moves by multiples of its nudge off any eigenvalue. Gives where it ended up, too.
@@ -146,13 +146,18 @@ def _widened(plan: Plan, within: Callable[[float], _Reach], count: int, guess: f
 def _narrowed(plan: Plan, within: Callable[[float], _Reach], count: int, short: _Reach, long: _Reach) -> Interval:
     """By counts between the two, since around a shift the wanted pairs come no sooner than a surplus does."""
     surplus, idle = CHEAPER_THAN_A_COUNT + min(count, 100) / 5, 0  # in a row; negative if they left all pairs below
+    origin, tried = 0.0 if plan.request.is_centred else plan.start_of(plan.request.lower, long.distance), [short, long]
     for _ in range(_MOST_BISECTIONS):
         if long.held <= count + surplus:
             return replace(long.interval, enough=math.inf)
         if not plan.can_cut(short.distance, long.distance):
             break
         evenly = max(0.02, (count + surplus / 2 - short.held) / (long.held - short.held))
-        cut = within(plan.cut_between(short.distance, long.distance, leaning_share(idle) if idle else evenly))
+        counts = ((each.distance - origin, each.held) for each in tried)
+        likely = share_to_reach(count + surplus / 2, counts, short.distance - origin, long.distance - origin) or evenly
+        tried.append(
+            cut := within(plan.cut_between(short.distance, long.distance, leaning_share(idle) if idle else likely))
+        )
         idle = max(idle, 0) + 1 if cut.held == short.held else min(idle, 0) - 1 if cut.held == long.held else 0
         short, long = (cut, long) if cut.held < count else (short, cut)
     return long.interval

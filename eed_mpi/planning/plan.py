@@ -1,7 +1,7 @@
 """A plan: the cheapest method for an interval, where to cut it at first, and how to check it for completeness."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 
 from eed_mpi.errors import OptionError
@@ -16,6 +16,7 @@ from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 MOST_IN_ONE_WINDOW = 50  # pairs of a count, beyond which several windows repay their factorizations
 
 _NEARLY_HALF = 0.4863  # clusters tend to lie on round numbers
+_LEAST_SHARE = 1e-3  # of a window, that a cut leaves on each side
 _WIDEST_GRADING = 100.0  # of the magnitudes within one window of a graded matrix
 _MOST_RANGES, _SLICES_IN_A_RANGE = 4, 8  # for each group, and at the least; a range costs about one slice more
 _NARROWEST = 20  # margins
@@ -138,6 +139,20 @@ def leaning_share(idle_cuts: int) -> float:
     """The more cuts in a row have left all pairs above them, the nearer to the top is the next. Negative for below."""
     share = _NEARLY_HALF ** max(1, abs(idle_cuts))
     return 1 - share if idle_cuts > 0 else share
+
+
+def share_to_reach(wanted: float, counts: Iterable[tuple[float, float]], lower: float, upper: float) -> float | None:
+    """Of the way between these distances from λ₁, at which so many eigenvalues lie below. None if they may not.
+
+    On a mesh, counts grow like a power of the distance. It is fitted to the two of the `counts` that come nearest.
+    """
+    usable = {count: distance for distance, count in counts if distance > 0 and 0 < count < math.inf}
+    if len(nearest := sorted(usable, key=lambda count: abs(math.log(count / wanted)))[:2]) < 2:
+        return None
+    first, second = nearest
+    power = math.log(usable[second] / usable[first]) / math.log(second / first)
+    share = (usable[first] * math.exp(min(power * math.log(wanted / first), 50)) - lower) / (upper - lower)
+    return share if _LEAST_SHARE < share < 1 - _LEAST_SHARE else None
 
 
 def make_plan(

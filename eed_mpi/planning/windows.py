@@ -10,7 +10,7 @@ from eed_mpi.planning.accuracy import BADLY_GRADED
 from eed_mpi.planning.interval import CHEAPER_THAN_A_COUNT, Interval
 from eed_mpi.planning.leak import LARGEST_LEAK, leak
 from eed_mpi.planning.outcomes import Ending, Failure, History, Outcome, Window
-from eed_mpi.planning.plan import Plan, leaning_share
+from eed_mpi.planning.plan import Plan, leaning_share, share_to_reach
 
 MOST_MOVES = 3  # of one window's ends
 
@@ -92,7 +92,9 @@ def _cut_in(plan: Plan, window: Window, capacity: float, counts: Counts, history
     under, over = counts.idle_cuts(window, _width(plan, window)) if plan.counting else (len(stalls),) * 2
     share = leaning_share(0 if under and over else under - over)
     if plan.slice_pairs and count > capacity and not (under or over):  # one group's part of a sweep
-        share = capacity / costs.UNEVEN_GROUPS / count
+        wanted, bottom = capacity / costs.UNEVEN_GROUPS, plan.spectrum.bottom
+        seen, start = ((point - bottom, below) for point, below in counts.values()), plan.start_of(lower, upper)
+        share = share_to_reach((window.below or 0) + wanted, seen, start - bottom, upper - bottom) or wanted / count
     cut = plan.cut_between(lower, upper, share)
     is_new = lower < cut < upper and cut not in counts and plan.can_cut(lower, upper)
     can_split = is_new and under + over < 3 * _MOST_IDLE_CUTS
