@@ -137,7 +137,7 @@ def check_planted(seed, transform, is_complex=False):
 @contextmanager
 def small_parts():
     """Threads share even the least work."""
-    least, lib.least_part = lib.least_part, 20.0
+    least, lib.least_part = lib.least_part, 8.0
     try:
         with mock.patch.multiple(tree, _LEAST_SHARED=0, _FLOPS_PER_FRONT_ENTRY=0):
             yield

@@ -66,7 +66,7 @@ class Reorthogonalization:
         if len(due):
             # The newest vector is corrected in the same reading, or it would pass its errors on at the next step.
             basis[newest + 1] = new
-            problem.space.remove_from_pair(due, basis[newest : newest + 2])
+            problem.space.remove_along(due, basis[newest : newest + 2])
             new = basis[newest + 1]
         if len(due) or problem.is_complex:  # only rounding gives `along` an imaginary part
             np.add(new, along.real @ last_two, out=product)

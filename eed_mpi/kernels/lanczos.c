@@ -5,47 +5,44 @@
 #define AHEAD 128 /* entries to prefetch */
 enum { TOGETHER = 4 };
 
-INLINE void products_of(const size_t count, const double *block, size_t stride, Vectors pair, double *products) {
-    const double *x = pair.first, *y = x + pair.stride;
+#define EACH for (size_t k = 0; k < count; k++) for (size_t j = 0; j < width; j++)
+#define OF_BLOCK (block + k * stride + i)
+#define OF_PAIR (pair.first + j * pair.stride + i)
+
+INLINE void products_of(const size_t width, const size_t count, const double *block, size_t stride, Vectors pair, double *products) {
     Quad sums[2 * TOGETHER] = {{0.0}};
     size_t i = 0;
-    for (; i + 4 <= pair.length; i += 4)
-        for (size_t k = 0; k < count; k++) {
-            const Quad entries = QUAD(block + k * stride + i);
-            __builtin_prefetch(block + k * stride + i + AHEAD);
-            sums[2 * k] += entries * QUAD(x + i), sums[2 * k + 1] += entries * QUAD(y + i);
-        }
-    for (size_t k = 0; k < 2 * count; k++) products[k] = total(sums + k);
-    for (; i < pair.length; i++)
-        for (size_t k = 0; k < count; k++)
-            products[2 * k] += block[k * stride + i] * x[i], products[2 * k + 1] += block[k * stride + i] * y[i];
+    for (; i + 4 <= pair.length; i += 4) EACH {
+        if (!j) __builtin_prefetch(OF_BLOCK + AHEAD);
+        sums[width * k + j] += QUAD(OF_BLOCK) * QUAD(OF_PAIR);
+    }
+    EACH products[width * k + j] = total(sums + width * k + j);
+    for (; i < pair.length; i++) EACH products[width * k + j] += *OF_BLOCK * *OF_PAIR;
 }
 
 /* From the end, which the products have left in the cache. */
-INLINE void subtract(const size_t count, const double *block, size_t stride, Vectors pair, const double *products) {
-    double *x = pair.first, *y = x + pair.stride, weights[2 * TOGETHER];
+INLINE void subtract(const size_t width, const size_t count, const double *block, size_t stride, Vectors pair, const double *products) {
+    double weights[2 * TOGETHER];
     size_t i = pair.length;
-    for (size_t k = 0; k < 2 * count; k++) weights[k] = products[k];
+    EACH weights[width * k + j] = products[width * k + j];
     while (i % 4) {
         i--;
-        for (size_t k = 0; k < count; k++)
-            x[i] -= weights[2 * k] * block[k * stride + i], y[i] -= weights[2 * k + 1] * block[k * stride + i];
+        EACH *OF_PAIR -= weights[width * k + j] * *OF_BLOCK;
     }
     while (i) {
-        Quad left = QUAD(x + (i -= 4)), right = QUAD(y + i);
-        for (size_t k = 0; k < count; k++) {
-            const Quad entries = QUAD(block + k * stride + i);
-            left -= weights[2 * k] * entries, right -= weights[2 * k + 1] * entries;
-        }
-        QUAD(x + i) = left, QUAD(y + i) = right;
+        Quad rests[2];
+        i -= 4;
+        for (size_t j = 0; j < width; j++) rests[j] = QUAD(OF_PAIR);
+        EACH rests[j] -= weights[width * k + j] * QUAD(OF_BLOCK);
+        for (size_t j = 0; j < width; j++) QUAD(OF_PAIR) = rests[j];
     }
 }
 
-#define OVER_THE_BLOCK(action)                                                                                  \
-    size_t k = 0;                                                                                               \
-    for (; k + TOGETHER <= block.count; k += TOGETHER)                                                          \
-        action(TOGETHER, block.first + k * block.stride, block.stride, pair, products + 2 * k);                 \
-    for (; k < block.count; k++) action(1, block.first + k * block.stride, block.stride, pair, products + 2 * k)
+#define FOR_SO_MANY(action, many)                                                                  \
+    for (; k + many <= block.count; k += many)                                                     \
+        if (pair.count == 1) action(1, many, block.first + k * block.stride, block.stride, pair, products + k); \
+        else action(2, many, block.first + k * block.stride, block.stride, pair, products + 2 * k)
+#define OVER_THE_BLOCK(action) size_t k = 0; FOR_SO_MANY(action, TOGETHER); FOR_SO_MANY(action, 1)
 
 VECTORIZED void products_vectorized(Vectors block, Vectors pair, double *products) { OVER_THE_BLOCK(products_of); }
 VECTORIZED void subtract_vectorized(Vectors block, Vectors pair, const double *products) { OVER_THE_BLOCK(subtract); }
@@ -60,7 +57,7 @@ static void one_part(void *context, size_t part, size_t parts) {
     const Call *call = context;
     Vectors block = call->block, pair = call->pair;
     const size_t first = part_start(pair.length, part, parts);
-    double *products = call->products + (call->subtracts ? 0 : 2 * block.count * part);
+    double *products = call->products + (call->subtracts ? 0 : pair.count * block.count * part);
     block.first += first, pair.first += first, pair.length = part_start(pair.length, part + 1, parts) - first;
     if (HAS_VECTORS) return call->subtracts ? subtract_vectorized(block, pair, products) : products_vectorized(block, pair, products);
     if (call->subtracts) { OVER_THE_BLOCK(subtract); }

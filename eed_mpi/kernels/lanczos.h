@@ -1,4 +1,4 @@
-/* What partial reorthogonalization needs: Gram-Schmidt on two vectors at once, and a way to spare SLEPc its own. */
+/* What partial reorthogonalization needs: Gram-Schmidt on one vector or a pair, and a way to spare SLEPc its own. */
 #ifndef EED_LANCZOS_H
 #define EED_LANCZOS_H
 
@@ -9,12 +9,12 @@ typedef struct {
     size_t count, length, stride;
 } Vectors;
 
-/* products[2k + j] = block[k] · pair[j], for each of so many parts of the vectors in turn. BLAS would copy the block,
+/* products[k][j] = block[k] · pair[j], for each of so many parts of the vectors in turn. BLAS would copy the block,
  * which takes longer than the arithmetic. */
 size_t pair_parts(Vectors block);
 void pair_products(Vectors block, Vectors pair, double *products);
 
-/* pair[j] −= Σ products[2k + j] block[k] */
+/* pair[j] −= Σ products[k][j] block[k] */
 void pair_subtract(Vectors block, Vectors pair, double *products);
 
 /* PETSc's functions, by address, so that the extension links to no PETSc. */

@@ -19,8 +19,8 @@ def _vectors(array: Floats) -> tuple[Any, ...]:
 
 
 def pair_products(block: Floats, pair: Floats) -> Floats:
-    """block @ pair.T, for two vectors."""
-    products = np.empty((lib.pair_parts(vectors := _vectors(block)), len(block), 2))
+    """block @ pair.T, for one vector or two."""
+    products = np.empty((lib.pair_parts(vectors := _vectors(block)), len(block), len(pair)))
     lib.pair_products(vectors, _vectors(pair), native.pointer(products))
     return products.sum(axis=0)
 

@@ -11,7 +11,7 @@
 #define FIRST_RETRY 0.25  /* seconds, doubled each time that the cores prove to be still taken */
 #define LATEST_RETRY 4.0
 
-double least_part = 25e3;
+double least_part = 8e3;
 static _Thread_local size_t allowed = 1;
 
 size_t parts_for(double nanoseconds) {

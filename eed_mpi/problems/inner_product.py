@@ -13,10 +13,10 @@ from eed_mpi.kernels.lanczos import pair_products, pair_subtract
 from eed_mpi.kernels.products import CallersOperator, Operator, multiply_all
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.options import EPSILON
-from eed_mpi.runtime.threads import by_stretches, each_stretch
+from eed_mpi.runtime.threads import by_stretches, each_stretch, thread_count
 
 _AT_ONCE = 24  # vectors
-_PANEL_BYTES, _NARROWEST_PANEL = 2 << 20, 8
+_PANEL_BYTES, _NARROWEST_PANEL = 4 << 20, 8  # for each thread
 _STRETCH = 1024  # of the entries of all vectors, that are combined at once
 _MOST_PASSES = 3
 _CANCELLATION = 0.5  # of a unit vector: once this much is removed, what is left needs another pass
@@ -41,7 +41,7 @@ class InnerProduct:
     def __init__(self, rows: Rows, is_complex: bool) -> None:
         self.rows, self.is_complex, self.scalar = rows, is_complex, complex if is_complex else float
         self._panel = max(_NARROWEST_PANEL, _PANEL_BYTES // (32 * int(rows.counts.max())) * 4)
-        self.direction = 1  # in which `remove_from_pair` last read a block
+        self.direction = 1  # in which `add_outer_products` last read a block
 
     def weigh(self, vector: Floats) -> Floats:
         """Its product with the mass matrix. Collective."""
@@ -108,36 +108,31 @@ class InnerProduct:
         return vectors[: len(coefficients)]
 
     def add_outer_products(self, vectors: Floats, weights: Floats, x: Floats, out: Floats) -> float:
-        """out += Σ weight · v⟨v, x⟩, and returns Σ |⟨v, x⟩|². Collective.
+        """out += Σ weight · v⟨v, x⟩, for one x or two in one reading of the vectors. Returns Σ |⟨v, x⟩|². Collective.
 
-        Each panel of the vectors takes two BLAS-2 calls and one all-reduce; the second call finds it in the cache.
+        Each panel of the vectors takes two passes and one all-reduce; the second pass finds it in the cache.
         """
         if not len(vectors):
             return 0.0
-        conjugate, squares = (x if self.metric is None else self.metric(x)).view(self.scalar).conj(), 0.0
-        total = out.view(self.scalar)
-        for first in range(0, len(vectors), self._panel):
-            panel = slice(first, first + self._panel)
-            overlaps = self.rows.inner(block := vectors[panel].view(self.scalar), conjugate).conj()
-            scaled = weights[panel] * overlaps
-            total += scaled @ block if len(block) > 1 else scaled * block[0]  # for one row, NumPy's @ is far slower
-            squares += float(np.vdot(overlaps, overlaps).real)
+        x, out, squares = np.atleast_2d(x), np.atleast_2d(out), 0.0
+        weighed = x if self.metric is None else np.array([self.metric(vector) for vector in x])
+        parts = [(weighed, out)]
+        if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
+            parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(out)))
+        self.direction *= -1  # so that it begins with the panels that the last reading has left in the cache
+        size = self._panel * thread_count()
+        for panel in [slice(first, first + size) for first in range(0, len(vectors), size)][:: self.direction]:
+            products = self.rows.sum(np.array([pair_products(vectors[panel], measured) for measured, _ in parts]))
+            for (_, total), overlaps in zip(parts, products, strict=True):
+                pair_subtract(vectors[panel], total, -weights[panel, None] * overlaps)
+            squares += float(np.vdot(products, products))
+        if self.is_complex:
+            out += (1j * parts[1][1].view(complex)).view(float)
         return squares
 
-    def remove_from_pair(self, block: Floats, pair: Floats) -> None:
-        """Take small parts along an orthonormal block out of two vectors, in one reading of the block. Collective."""
-        weighed = pair if self.metric is None else np.array([self.metric(vector) for vector in pair])
-        parts = [(weighed, pair)]
-        if self.is_complex:  # the kernel is real, so the imaginary parts are gathered apart
-            parts.append(((-1j * weighed.view(complex)).view(float), np.zeros_like(pair)))
-        self.direction *= -1  # so that it begins with the panels that the last reading has left in the cache
-        for first in range(0, len(block), self._panel)[:: self.direction]:
-            panel = block[first : first + self._panel]
-            products = self.rows.sum(np.array([pair_products(panel, measured) for measured, _ in parts]))
-            for (_, corrected), overlaps in zip(parts, products, strict=True):
-                pair_subtract(panel, corrected, overlaps)
-        if self.is_complex:
-            pair += (1j * parts[1][1].view(complex)).view(float)
+    def remove_along(self, block: Floats, vectors: Floats) -> float:
+        """Take their parts along an orthonormal block out of one vector or two, and return the square. Collective."""
+        return self.add_outer_products(block, np.full(len(block), -1.0), vectors, vectors)
 
     def remove_rotations(self, basis: Floats, vector: Floats) -> None:
         """Take i·q out of a new Lanczos vector for each q of the basis. Collective.
@@ -146,7 +141,7 @@ class InnerProduct:
         rounding or a breakdown puts it there, so the Lanczos relation holds without it.
         """
         for _ in range(_MOST_PASSES):
-            removed = self.add_outer_products(basis, np.full(len(basis), -1.0), vector, vector)
+            removed = self.remove_along(basis, vector)
             vector /= abs(self.dot(vector, vector)) ** 0.5 or 1.0  # SLEPc's norms compound any error in earlier ones
             if self.rows.agreed(removed <= _CANCELLATION**2):
                 return

@@ -18,7 +18,7 @@ from eed_mpi.runtime.agreement import from_the_node
 from eed_mpi.runtime.launcher import control_group_files, launched_on_node, slurm_cores
 
 T = TypeVar("T")
-_LEAST_PART = 8  # times that of the kernels, since each part must wait for the interpreter
+_LEAST_PART = 25  # times that of the kernels, since each part must wait for the interpreter
 
 
 def _allowed_by_control_groups() -> float:
