@@ -147,7 +147,7 @@ def share_to_reach(wanted: float, counts: Iterable[tuple[float, float]], lower: 
     On a mesh, counts grow like a power of the distance. It is fitted to the two of the `counts` that come nearest.
     """
     usable = {count: distance for distance, count in counts if distance > 0 and 0 < count < math.inf}
-    if len(nearest := sorted(usable, key=lambda count: abs(math.log(count / wanted)))[:2]) < 2:
+    if len(nearest := sorted(usable, key=lambda count: abs(math.log(count / wanted)))[:2]) < 2 or lower >= upper:
         return None
     first, second = nearest
     power = math.log(usable[second] / usable[first]) / math.log(second / first)
