@@ -123,7 +123,7 @@ def fastest(names: tuple[str, ...], body: Model, own: Run, patience: float, rank
     return best
 
 
-def _race(name: str, count: int, peers: tuple[str, ...], patience: float = 4, ranks: int = 1) -> float:
+def _race(name: str, count: int, peers: tuple[str, ...], patience: float = 4, ranks: int = 1) -> tuple[float, str]:
     own = ours(*(body := model(name)).arguments(count), ranks=ranks)
     rival, theirs = fastest(peers, body, own, patience, ranks)
     pairs = [[own], [theirs]]
@@ -134,7 +134,7 @@ def _race(name: str, count: int, peers: tuple[str, ...], patience: float = 4, ra
         pairs = [first + rest for first, rest in zip(pairs, again, strict=True)]
     speed, memory = median(pairs[1]) / median(pairs[0]), own.peak_mib / theirs.peak_mib if theirs.peak_mib else ""
     print_row(name, f"{body.rows:,}", count, median(pairs[0]), route(own), speed, rival, own.peak_mib / 1024, memory)
-    return speed
+    return speed, rival
 
 
 def _race_header() -> None:
@@ -150,13 +150,15 @@ def large(_: Path) -> None:
 
 
 def _on_all_cores(names: tuple[str, ...]) -> None:
-    """Each peer gets one thread and two. The last two are raced only for 10 modes, since more widen their gap."""
-    peers = tuple(f"{name} ×{threads}" for name in ("pardiso", *DIRECT, "calculix") for threads in (2, 1))
+    """For 10 modes, each peer gets one thread and two. For more, the two leading peers keep the faster number."""
+    everyone = tuple(f"{name} ×{threads}" for name in ("pardiso", *DIRECT, "calculix") for threads in (2, 1))
     _race_header()
+    speeds = []
     with on_threads(2):
-        speeds = [
-            _race(name, count, peers if count == 10 else peers[:4], 8) for name in names for count in (10, 20, 100)
-        ]
+        for name in names:
+            speed, winner = _race(name, 10, everyone, 8)
+            leaders = tuple(f"{each} ×{winner[-1]}" for each in (DIRECT[0], "pardiso"))
+            speeds += [speed, *(_race(name, count, leaders, 8)[0] for count in (20, 100))]
     print(f"\nThe geometric mean is {statistics.geometric_mean(speeds):.2f}.")
 
 
