@@ -8,6 +8,7 @@ from eed_mpi.runtime import startup  # noqa: F401  (before anything that loads N
 # isort: split
 from eed_mpi.api.convert import convert, read_matrix
 from eed_mpi.api.count import Count, count
+from eed_mpi.api.density import Density, density
 from eed_mpi.api.solve import solve
 from eed_mpi.api.verify import Verification, verify
 from eed_mpi.certificate.bounds import Certificate
@@ -35,6 +36,7 @@ __all__ = [
     "Certificate",
     "Count",
     "DamagedResultError",
+    "Density",
     "EedError",
     "FolderError",
     "IncompleteError",
@@ -51,6 +53,7 @@ __all__ = [
     "__version__",
     "convert",
     "count",
+    "density",
     "load",
     "read_matrix",
     "solve",

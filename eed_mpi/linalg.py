@@ -1,4 +1,4 @@
-"""`eigsh` with SciPy's signature, defaults, results and exceptions: change the import, and nothing else."""
+"""`eigsh` and `svds` with SciPy's signatures, defaults, results and exceptions: change the import, and nothing else."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import numpy as np
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence
 
 from eed_mpi.api.eigsh import Call, eigenpairs
+from eed_mpi.api.svds import triplets
 
-__all__ = ["ArpackError", "ArpackNoConvergence", "eigsh"]
+__all__ = ["ArpackError", "ArpackNoConvergence", "eigsh", "svds"]
 
 
 def eigsh(
@@ -40,3 +41,28 @@ def eigsh(
     # Without vectors, ARPACK leaves the most wanted value last.
     keys = {"LM": np.abs(values), "SM": -np.abs(values), "SA": -values}
     return values[np.argsort(keys.get(which, values), kind="stable")]
+
+
+def svds(
+    A: Any,
+    k: int = 6,
+    ncv: int | None = None,
+    tol: float = 0,
+    which: str = "LM",
+    v0: Any = None,
+    maxiter: int | None = None,
+    return_singular_vectors: Any = True,
+    solver: str = "arpack",
+    rng: Any = None,
+    options: Any = None,
+    *,
+    random_state: Any = None,
+    **more: Any,
+) -> Any:
+    """The k largest or smallest singular values of A in ascending order, with every copy of a repeated one. Collective.
+
+    The arguments mean what they do in `scipy.sparse.linalg.svds`, but every `solver` is ours. Further keywords go to
+    `eed_mpi.solve`.
+    """
+    rng = random_state if rng is None else rng
+    return triplets(A, k, ncv, tol, which, v0, maxiter, return_singular_vectors, solver, rng, more)

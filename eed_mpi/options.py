@@ -16,7 +16,7 @@ EPSILON = 2.0**-52
 
 TransformName = Literal["auto", "none", "chebyshev", "invert"]
 FactorLayout = Literal["auto", "replicated", "distributed"]
-Completeness = Literal["auto", "inertia", "probe"]
+Completeness = Literal["auto", "inertia", "probe", "none"]
 PreconditionerName = Literal["auto", "multigrid", "none"]
 CHOICES = {
     "preconditioner": get_args(PreconditionerName),
@@ -135,6 +135,10 @@ class Options:
         """None if the option is a name."""
         given = self.preconditioner
         return given if callable(given) or hasattr(given, "apply") or len(getattr(given, "shape", ())) == 2 else None
+
+    @property
+    def may_count(self) -> bool:
+        return self.completeness in ("auto", "inertia")
 
     def eigenvalue(self, given: float) -> float:
         """For an end or a target as the user gave it."""

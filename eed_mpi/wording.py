@@ -3,7 +3,7 @@
 import re
 
 _WITH_VALUES = (
-    "upper lower count near mass buckling tol seed mu ncv batch groups threads out max-seconds memory rows to"
+    "upper lower count near mass buckling tol seed mu ncv batch groups threads out max-seconds memory rows to bins"
 )
 _WITH_NAMES = "transform factor completeness preconditioner"
 _SWITCHES = "largest hertz laplacian normalized symmetrize resume overwrite drop-fixed"

@@ -64,7 +64,7 @@ def certify_pairs(
     is_needed = problem.has_norm and on_root(problem.rows.comm, lambda: bounds.needs_residual_gram(pairs))
     if is_needed and isinstance(pairs, AcceptedPairs):
         problem.fill_residuals(vectors := read(), residuals := np.empty_like(vectors), pairs.values)
-        residual_gram = problem.space.project(problem.as_vectors(residuals), residuals)
+        residual_gram = problem.project_residuals(problem.as_vectors(residuals), residuals)
         if pairs.projected is None:
             pairs = replace(pairs, projected=projected_residuals(problem, vectors, pairs.values))
     return on_root(problem.rows.comm, lambda: bounds.certify(pairs, promise, residual_gram))

@@ -27,6 +27,7 @@ from eed_mpi.runtime.job import start_job
 from eed_mpi.runtime.monitor import Monitor
 from eed_mpi.search.findings import search
 from eed_mpi.search.joining import Findings
+from eed_mpi.surveys.quadrature import sampled_counts
 from eed_mpi.surveys.survey import survey
 from eed_mpi.transforms.invert import inverse_norm
 from eed_mpi.wording import for_the_caller
@@ -133,24 +134,18 @@ def _exact(
 
 
 def _sampled(problem: Problem, spectrum: Spectrum, ends: list[float], seed: int) -> tuple[list[float], float]:
-    """Stochastic Lanczos quadrature: the counts below each end, and an error bar for their difference."""
-    rows, width = problem.rows, max(abs(ends[0] - spectrum.bottom), spectrum.rounding)
+    """By quadrature: the counts below each end, and an error bar for their difference."""
+    width = max(abs(ends[0] - spectrum.bottom), spectrum.rounding)
     steps = int(np.clip(30 * math.sqrt((spectrum.top - spectrum.bottom) / width), *_STEPS))
     if len(ends) > 1:  # in the middle of the spectrum, the nodes are evenly spread
         steps = int(
             np.clip(30 * (spectrum.top - spectrum.bottom) / max(ends[0] - ends[1], spectrum.rounding), steps, _STEPS[1])
         )
-    samples, brackets = np.zeros((_SAMPLES, len(ends))), np.zeros(_SAMPLES)
-    for number in range(_SAMPLES):
-        signs = np.copysign(1.0, rows.random(seed, 0, number + 1))
-        nodes, counts, residuals = problem.lanczos(signs, accurate=True).run_to(steps)
-        for place, end in enumerate(ends):
-            samples[number, place] = counts[nodes <= end].sum()
-            # The true share lies within the weights of the nodes on either side (Chebyshev, Markov, Stieltjes).
-            beside = slice(max(0, np.searchsorted(nodes, end) - 1), np.searchsorted(nodes, end) + 1)
-            brackets[number] += (counts * (residuals > spectrum.rounding))[beside].max()
+    samples, brackets = sampled_counts(problem, np.array(ends), [steps] * _SAMPLES, spectrum.rounding, seed)
     inside = samples[:, 0] - samples[:, 1:].sum(axis=1)
-    return samples.mean(axis=0).tolist(), float(0.5 + 2.9 * inside.std(ddof=1) / math.sqrt(_SAMPLES) + brackets.mean())
+    return samples.mean(axis=0).tolist(), float(
+        0.5 + 2.9 * inside.std(ddof=1) / math.sqrt(_SAMPLES) + brackets.sum(axis=1).mean()
+    )
 
 
 def _end_at(end: float, way: int, accuracy: Accuracy, spectrum: Spectrum) -> _End:
@@ -162,7 +157,7 @@ def _count(problem: Problem, chosen: Options) -> tuple[int, float, float, bool, 
     """The eigenvalues inside and those up to the upper end, an error bar, whether inertia served, and warnings."""
     if chosen.completeness == "inertia":
         inertia.require_counter(problem)
-    affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0}[chosen.completeness]
+    affordable = {"auto": _AFFORDABLE_SECONDS, "inertia": math.inf, "probe": -1.0, "none": -1.0}[chosen.completeness]
     affordable = affordable if problem.has_norm else math.inf  # nothing but a factorization sees the spectrum
     problem.prepare_for(Request.of(chosen))
     problem, seen, _ = survey(

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, aslinearoperator
+from scipy.sparse.linalg import ArpackNoConvergence, aslinearoperator
 
 from eed_mpi.api.answer import find_pairs
 from eed_mpi.api.solve import checked_options, progress_callback
 from eed_mpi.api.summary import Summary, as_result
-from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose
+from eed_mpi.api.which import MODES, WHICH, Pair, Ranking, choose, takes_all
 from eed_mpi.deflation.refinement import ritz_vectors
 from eed_mpi.errors import IncompleteError, MatrixError, OptionError
 from eed_mpi.matrices.matrix import MatrixFree
-from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
+from eed_mpi.matrices.pencils import communicator_of_both, obtain_both, on_one_layout
 from eed_mpi.matrices.rows import Rows
+from eed_mpi.matrices.scaling import combined, product_of
 from eed_mpi.matrices.sources import obtain
 from eed_mpi.options import EPSILON, Options
 from eed_mpi.planning.accuracy import USUAL_TOL
@@ -29,18 +30,23 @@ from eed_mpi.planning.request import Request
 from eed_mpi.planning.spectrum import Spectrum
 from eed_mpi.problems.given import Form
 from eed_mpi.problems.mass import IndefiniteMass
+from eed_mpi.problems.pencil import Pencil
 from eed_mpi.problems.problem import Problem
 from eed_mpi.problems.routes import problem_for, problem_of
+from eed_mpi.problems.transformed import Transformed
 from eed_mpi.results.result import Result
 from eed_mpi.results.saved import Block, SavedPairs, blocks_of
 from eed_mpi.results.slices import SliceStore
 from eed_mpi.results.vectors import Vectors
 from eed_mpi.runtime.job import Job, start_job
 from eed_mpi.runtime.monitor import Monitor
+from eed_mpi.surveys.first_run import farthest_first
 from eed_mpi.surveys.plain import estimate
 
 _FULL_PRECISION = 1e-11  # as the loosest automatic tolerance: residuals end far below it, and values are exact
 _WITH_MASS_OPERATOR = 1e-13  # M⁻¹ is then a polynomial, and residuals end just below the tolerance
+_ROUGHEST_INVERSE = 1e-6  # the tolerance that the errors of OPinv may force, as those of a direct solver can
+_PURE = 1e-13  # a drift with which K still leaves small residuals
 _LEAST_BASIS = 24  # ARPACK gets by with fewer, but does not look for the copies of a cluster
 _SAYING_WHAT_TO_FIND = (
     "upper",
@@ -65,8 +71,10 @@ class NoConvergence(IncompleteError, ArpackNoConvergence):
 
 
 def no_convergence(count: int, result: Result, values: Any, vectors: Any) -> NoConvergence:
-    error = NoConvergence(f"The {count} eigenpairs were not all found. {result.warnings[0]}", values, vectors)
-    error.args, error.result = (str(error).partition(": ")[2],), result  # without ARPACK's name and error code
+    error = NoConvergence(
+        f"No convergence: the {count} eigenpairs were not all found. {result.warnings[0]}", values, vectors
+    )
+    error.result = result
     return error
 
 
@@ -133,6 +141,11 @@ class Call:
         """One of ARPACK's iterations is at most a basis of Lanczos steps."""
         return (self.maxiter or math.inf) * (self.ncv or max(2 * self.k + 1, 20))
 
+    @property
+    def rough_tol(self) -> float | None:
+        """By which an operator's symmetry is judged."""
+        return min(float(self.tol), 0.1) if self.tol > USUAL_TOL else None
+
     def loosest_tol(self, full_precision: float) -> float:
         if self.tol > 0:
             return min(USUAL_TOL, max(self.tol / 10, _FULL_PRECISION / 100))
@@ -163,18 +176,22 @@ class _Finder:
             start = start if problem.is_complex else start.real
             self._hints = blocks_of(Vectors.in_memory(Rows.even(MPI.COMM_SELF, n), start[None]))
 
-    def glance(self) -> Spectrum:
+    def glance(self, centre: float, count: int) -> Spectrum:
         """Collective."""
-        return estimate(self._problem, Request(), self._options.seed)[0]
+        problem, options = self._problem, self._options
+        return farthest_first(problem, options, centre, count) or estimate(problem, Request(), options.seed)[0]
 
     def find(self, request: Request) -> list[Pair]:
         """Collective."""
         problem, is_whole = self._problem, request == Request()
-        by_products = problem.space.metric is not None and not problem.stored
+        by_products = isinstance(problem, Pencil) and not problem.stored
         tol = self._call.loosest_tol(_WITH_MASS_OPERATOR if by_products and not is_whole else _FULL_PRECISION)
-        result = find_pairs(
-            problem, self._options, replace(request, loosest_tol=tol), SliceStore(SavedPairs(self._hints))
-        )
+        request = replace(request, loosest_tol=tol, relative_tol=0.0 if problem.stored else float(self._call.tol))
+        result = find_pairs(problem, self._options, request, SliceStore(SavedPairs(self._hints)))
+        if isinstance(problem, Transformed) and result.count:
+            vectors = problem.users.from_the_user(result.held)
+            if not problem.drift(vectors, result.values) <= max(self._call.tol, _PURE):
+                result = result.with_vectors(problem, problem.purified(vectors))
         if result.count == problem.dimension and problem.space.metric is not None and _has_one_scale(result):
             result = _diagonalized(problem, result)
         pairs = [Pair(value, result, column) for column, value in enumerate(result.values.tolist())]
@@ -183,13 +200,17 @@ class _Finder:
         return pairs
 
 
+def _generator(rng: Any) -> np.random.Generator:
+    return np.random.default_rng(rng.randint(2**31) if isinstance(rng, np.random.RandomState) else rng)
+
+
 @contextmanager
 def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
     given = dict(call.options)
     progress = given.pop("progress", None)
     with start_job(communicator_of_both(call.A, call.M, given.pop("comm", None))) as job:
         if call.rng is not None:
-            given["seed"] = job.comm.bcast(int(np.random.default_rng(call.rng).integers(2**31)))
+            given["seed"] = job.comm.bcast(int(_generator(call.rng).integers(2**31)))
         basis = call.ncv and max(_LEAST_BASIS, int(call.ncv))
         basis = max(4, int(call.most_steps)) if call.most_steps < (basis or LARGEST_BASIS) else basis
         options = checked_options(job, {"drop_fixed": False, **given, "count": 1, "ncv": basis})
@@ -197,13 +218,16 @@ def _job(call: Call) -> Iterator[tuple[Job, Options, Monitor]]:
         yield job, options, Monitor(job.comm, options.max_seconds, progress_callback(job, progress), call.most_steps)
 
 
-def _through_opinv(call: Call, ranking: Ranking) -> Any:
-    """The operator whose eigenvalues, with M, are those that `which` speaks of."""
-    inverse = aslinearoperator(call.OPinv)
-    mass = (
-        LinearOperator(inverse.shape, lambda x: x, dtype=inverse.dtype) if call.M is None else aslinearoperator(call.M)
-    )
-    return ranking.offset * mass + ranking.slope * (mass @ inverse @ mass)
+def _through_opinv(call: Call, ranking: Ranking, job: Job, monitor: Monitor) -> Problem:
+    """With the operator whose eigenvalues are those that `which` speaks of. Collective."""
+    inverse = obtain(aslinearoperator(call.OPinv), job.comm, tol=max(call.tol, _ROUGHEST_INVERSE))
+    if (metric := call.A if call.mode == "buckling" and call.sigma else call.M) is None:
+        unit = MatrixFree(inverse.rows, lambda x, out: np.copyto(out, x), "")
+        shifted = combined(ranking.slope, inverse, ranking.offset, unit) if ranking.offset else inverse
+        return problem_for(job, shifted, None, monitor)
+    inverse, mass = on_one_layout(inverse, obtain(metric, job.comm))
+    line = (0.0, 1.0) if metric is call.A else (ranking.offset, ranking.slope)
+    return Transformed(job, product_of(inverse), mass, line, monitor)
 
 
 def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[Problem, Ranking, Callable[[Any], Any]]:
@@ -212,7 +236,7 @@ def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[P
     ranking = Ranking.of(sigma, call.mode)
 
     def pencil(matrix: Any, mass: Any) -> Problem:
-        first, second = obtain_both(matrix, replace(options, mass=mass), job.comm)
+        first, second = obtain_both(matrix, replace(options, mass=mass, tol=options.tol or call.rough_tol), job.comm)
         inverse = (
             None
             if call.Minv is None or not isinstance(second, MatrixFree)
@@ -221,9 +245,10 @@ def _set_up(call: Call, job: Job, options: Options, monitor: Monitor) -> tuple[P
         return problem_for(job, first, second, monitor, inverse, Form(drops_fixed=bool(options.drop_fixed)))
 
     # With entries, our own factorization serves better than the caller's, since it counts.
-    if call.OPinv is not None and any(hasattr(part, "matvec") for part in (call.A, call.M)):
+    is_needed = any(hasattr(part, "matvec") for part in (call.A, call.M))
+    if call.OPinv is not None and is_needed and not takes_all(call.OPinv.shape[0], call.k):
         with suppress(MatrixError):  # as when an iterative solver is too rough to be symmetric
-            problem = pencil(_through_opinv(call, ranking), call.M)
+            problem = _through_opinv(call, ranking, job, monitor)
             return problem, Ranking(), lambda ranks: sigma + ranking.slope / (ranks - ranking.offset)
     try:
         return pencil(call.A, call.M), ranking, lambda values: values
@@ -253,8 +278,9 @@ def eigenpairs(call: Call) -> tuple[Any, Callable[[], Any]]:
         )
         dtype = np.result_type(np.float32 if call.is_single else np.float64, np.complex64 if is_complex else np.float32)
         rows = problem.given.matrix.rows
+        has_length_in_a = problem.given.form.is_buckling or (isinstance(problem, Transformed) and bool(call.sigma))
         local = np.array([pairs[place].summary.held[pairs[place].column] for place in order])
-        if call.sigma is not None and call.mode == "buckling" and not problem.given.form.is_buckling:
+        if call.sigma is not None and call.mode == "buckling" and not has_length_in_a:
             sizes = np.abs(values[order])  # as SciPy does, they get unit length in A rather than in M
             local = (local.T / np.sqrt(np.where(sizes > 0, sizes, 1.0))).T
     rows = rows.on(communicator_of_both(call.A, call.M, call.options.get("comm")))

@@ -72,14 +72,14 @@ def _is_dwarfed(result: Summary, request: Request) -> bool:
 def _deflated(problem: Problem, vectors: Floats, shifts: Floats, epsilon: float) -> Problem:
     """Collective."""
     space, rows = problem.space, problem.rows
-    weighed = space.weigh_all(vectors)
+    weighed, (tests, directions) = space.weigh_all(vectors), problem.duals(vectors)
 
     def multiply(x: Floats, out: Floats) -> None:
         along = space.project(weighed, x)
         rest = x - space.combine(along, vectors)
         problem.operator.multiply(rest - space.combine(space.project(weighed, rest), vectors), out)
-        out -= space.combine(space.project(vectors, out), weighed)
-        out += space.combine(shifts * along - space.project(vectors, out), weighed)
+        out -= space.combine(space.project(tests, out), directions)
+        out += space.combine(shifts * along - space.project(tests, out), directions)
 
     return problem.with_product(MatrixFree(rows, multiply, "", precision=Precision(epsilon)))
 
@@ -97,9 +97,9 @@ def _polished(problem: Problem, vectors: Floats) -> _Outliers:
     for _ in range(_POWER_STEPS):
         space.normalize(vectors := problem.as_vectors(problem.products(vectors)))
         vectors = ritz_vectors(problem, vectors)
-    values, weighed = problem.fill_residuals(vectors, images), space.weigh_all(vectors)
+    values, (tests, directions) = problem.fill_residuals(vectors, images), problem.duals(vectors)
     for _ in range(2):
-        images -= space.combine(space.project(vectors, images).T, weighed)
+        images -= space.combine(space.project(tests, images).T, directions)
     values, norms = problem.rows.agreed((values, problem.residual_norms(images)))
     return _Outliers(values, vectors, norms)
 

@@ -22,6 +22,7 @@ from eed_mpi.matrices.nodes import Nodes
 from eed_mpi.matrices.pencils import communicator_of_both, obtain_both
 from eed_mpi.matrices.rows import Rows
 from eed_mpi.options import Completeness, FactorLayout, Options, TransformName, keywords_among
+from eed_mpi.planning import costs
 from eed_mpi.planning.plan import Plan
 from eed_mpi.planning.starting import may_correct
 from eed_mpi.problems.gauges import Gauges
@@ -43,7 +44,7 @@ from eed_mpi.runtime.progress_bar import ProgressBar
 from eed_mpi.search.findings import search
 from eed_mpi.surveys.plain import lowest_eigenvalue
 
-_GLANCE_SECONDS = 0.01  # modelled, for λ₁ when the interval lies elsewhere
+_GLANCE_SECONDS, _GLANCE_SHARE = 0.01, 0.1  # for λ₁: modelled, and of an operator's products
 _KEPT_SHARE = 1.5  # of its vectors' memory, that a result may spend on multigrid's levels unasked
 
 # SLEPc's names for what the method sets itself.
@@ -61,12 +62,15 @@ _OWN_SETTINGS = {
 
 
 def _spectrum_start(problem: Problem, options: Options, summary: Summary) -> float | None:
-    """λ₁, where the windows did not reach it: in full beside an empty interval, and else if it comes cheaply.
+    """λ₁, where the windows did not reach it, for a share of what the answer has cost. Collective.
 
-    Collective.
+    It is worth more to a user whose interval lies below the whole spectrum.
     """
-    if summary.count:
-        return lowest_eigenvalue(problem, _GLANCE_SECONDS)
+    is_too_low = not summary.count and summary.below == 0
+    if not (is_too_low and summary.work["factorizations"]):
+        in_a_glance = _GLANCE_SECONDS / costs.lanczos_step(problem.rows.size, problem.product_cost)
+        steps = in_a_glance if problem.stored else _GLANCE_SHARE * summary.work["matvecs"]
+        return lowest_eigenvalue(problem, math.inf if is_too_low else steps)
     lowest = replace(options, upper=None, lower=None, count=1, mu=None, completeness="auto", groups=1)
     with problem.monitor.muted():
         values = conclude(search(problem, lowest)).values
@@ -106,7 +110,12 @@ def _result(problem: Problem, options: Options, store: SliceStore, start: Start,
             if store.folder:
                 store.folder.abandon()
             raise
-        if summary.complete and summary.spectrum_start is None and options.buckling is None:
+        if (
+            summary.complete
+            and options.completeness != "none"
+            and summary.spectrum_start is None
+            and options.buckling is None
+        ):
             summary = replace(summary, spectrum_start=_spectrum_start(problem, options, summary))
         structure = as_a_structure(problem, gauges, readings)
     notes = [*fixed_row_warning(summary.values, readings), *structure.warnings, *_ignored_settings(options)]
@@ -140,6 +149,7 @@ def _solve(job: Job, source: Any, options: Options, monitor: Monitor, ranks: MPI
     if options.out is not None:
         folder = job.own(Folder(options.out, job.comm, may_hold_result=options.resume or options.overwrite))
         monitor.requests.files.append(folder.path / STOP)
+        monitor.saves = True
     matrix, mass = obtain_both(source, options, job.comm)
     start, started = open_start(options.start, matrix.rows, matrix.is_complex or bool(mass and mass.is_complex))
     kept = None if options.rows is None else on_root(job.comm, lambda: chosen_rows(options.rows, matrix))
@@ -204,7 +214,7 @@ def solve(
     generator string; it is never changed. So are `mass`, for K x = λ M x, and `buckling`, for (K + λG)x = 0.
     `start` takes an earlier result, its folder or an array, which may save time and never changes the answer.
     The keywords are named like the flags. `progress=True` draws a bar, and a function is called
-    on each rank that passes one. A result that is not complete comes with an IncompleteWarning.
+    on each rank that passes one. A result that is incomplete comes with an IncompleteWarning.
     """
     keywords = keywords_among(locals()) | unknown
     ranks = communicator_of_both(A, mass, comm, buckling)
@@ -212,9 +222,9 @@ def solve(
         job.apply(options := checked_options(job, keywords))
         callback = progress_callback(job, progress)
         result = _solve(job, A, options, Monitor(job.comm, options.max_seconds, callback), ranks)._on(ranks)
-        if isinstance(callback, ProgressBar) and result.complete:
+        if isinstance(callback, ProgressBar) and result.is_finished:
             callback.finish(result.count)
-    if not result.complete:
+    if not result.is_finished:
         warnings.warn(f"The result is incomplete. {result.warnings[0]}", IncompleteWarning, stacklevel=2)
     return result
 

@@ -16,6 +16,7 @@ WHICH = ("LM", "SM", "LA", "SA", "BE")
 MODES = ("normal", "buckling", "cayley")
 
 _FEW_ROWS = 40  # up to here, one solve for the whole spectrum is cheaper than two for its parts
+_FEW_MORE = 4  # pairs, that chance may add to an estimate
 _TIE = 1e-9  # of the eigenvalues' size: two solves cannot promise orthogonal vectors for values this close
 
 
@@ -32,8 +33,8 @@ class Finder(Protocol):
     def find(self, request: Request) -> list[Pair]:
         """In ascending order. Collective."""
 
-    def glance(self) -> Spectrum:
-        """Collective."""
+    def glance(self, centre: float, count: int) -> Spectrum:
+        """With an eye on so many eigenvalues farthest from the centre. Collective."""
 
 
 @dataclass(frozen=True)
@@ -101,23 +102,35 @@ def _merged(first: list[Pair], second: list[Pair], count: int, key: Callable[[li
     return _joined(first[:taken], second[: count - taken], lambda: first)
 
 
-def _farthest(finder: Finder, centre: float, count: int) -> list[Pair]:
-    """The other end is searched only beyond the nearest of the first end's pairs, where there is mostly nothing."""
-    spectrum = finder.glance()
-    way = -1 if spectrum.top - centre >= centre - spectrum.bottom else 1
-    first = _arc(finder, None, way, count)
-    mirror = centre + way * min(way * (centre - pair.value) for pair in first)
-    ends = (-math.inf, mirror) if way < 0 else (mirror, math.inf)
+def _beyond(finder: Finder, spectrum: Spectrum, end: float, way: int, count: int) -> list[Pair]:
+    """The first that one meets going up or down from infinity, but at most so many, and none needed past the end."""
+    ends = (-math.inf, end) if way > 0 else (end, math.inf)
     if ends[1] < spectrum.floor or ends[0] > spectrum.ceiling:
-        return first
-    few = spectrum.count_between(*ends) <= count
-    second = finder.find(Request(*ends))[::-way][:count] if few else _arc(finder, None, -way, count)
+        return []
+    few = spectrum.count_between(*ends) <= 2 * count + _FEW_MORE
+    return finder.find(Request(*ends))[::way][:count] if few else _arc(finder, None, way, count)
+
+
+def _farthest(finder: Finder, centre: float, count: int) -> list[Pair]:
+    """Each end is searched only beyond the least distance that the answer is known to have. There may be nothing."""
+    spectrum = finder.glance(centre, count)
+    way = -1 if spectrum.top - centre >= centre - spectrum.bottom else 1
+    distances = np.abs(spectrum.nodes - centre)
+    least = float(np.sort(distances)[-count]) if spectrum.interlaces else 0.0
+    is_shared = least > 0 and (way * (spectrum.nodes - centre) >= least).any()
+    first = _beyond(finder, spectrum, centre - way * least, way, count) if is_shared else _arc(finder, None, way, count)
+    mirror = centre + way * (min(way * (centre - pair.value) for pair in first) if len(first) == count else least)
+    second = _beyond(finder, spectrum, mirror, -way, count)
     return _merged(first, second, count, lambda arc: -np.abs(np.array([pair.value for pair in arc]) - centre))
+
+
+def takes_all(dimension: int, count: int) -> bool:
+    return dimension <= max(_FEW_ROWS, 2 * count)
 
 
 def choose(finder: Finder, count: int, which: str, ranking: Ranking) -> list[Pair]:
     """The pairs that SciPy's `which` means, in no particular order. Collective."""
-    if finder.dimension <= max(_FEW_ROWS, 2 * count):
+    if takes_all(finder.dimension, count):
         return _from_all(pairs := finder.find(Request()), count, which, ranking(pairs))
     sigma = ranking.sigma
     down = -1 if sigma is None else int(math.copysign(1, ranking.slope))  # the way in which the rank falls

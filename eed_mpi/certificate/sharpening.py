@@ -65,7 +65,7 @@ def _errors(problem: Problem, vectors: Floats, values: Floats, gap: float) -> tu
         else:
             problem.fill_residuals(vectors[part], residuals := np.empty_like(vectors[part]), values[part])
         norms[part] = problem.residual_norms(residuals)
-        within = math.hypot(within, float(np.linalg.norm(problem.space.project(vectors, residuals))))
+        within = math.hypot(within, float(np.linalg.norm(problem.project_residuals(vectors, residuals))))
     whole = float(np.linalg.norm(norms))
     quadratic = 1.1 * (within + whole**2 / (gap - whole)) if gap > 2 * whole else math.inf
     return problem.rows.agreed((np.minimum(norms, quadratic), sizes))

@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 
 import eed_mpi
-from eed_mpi.cli import convert, count, doctor, paper, report, solve, sweep, verify
+from eed_mpi.cli import convert, count, density, doctor, paper, report, solve, sweep, verify
 from eed_mpi.cli.console import BAD_INPUT, FAILED, INCOMPLETE, Console
 from eed_mpi.runtime.agreement import Team
 from eed_mpi.runtime.startup import SOLVER_OPTIONS, is_value, split_arguments
@@ -21,6 +21,7 @@ COMMANDS: dict[str, Any] = {
     "verify": verify,
     "report": report,
     "count": count,
+    "density": density,
     "convert": convert,
     "paper": paper,
     "doctor": doctor,

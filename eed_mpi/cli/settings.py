@@ -59,7 +59,7 @@ SECTIONS: dict[str, dict[str, Flag]] = {
         "completeness": (
             str.lower,
             "",
-            "prove that none is missing by an exact count, or test that with random vectors",
+            "prove that none is missing by an exact count, test that with random vectors, or skip the check",
         ),
         "preconditioner": (
             str.lower,

@@ -87,6 +87,6 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
         result.warnings.append(f"The result was not stored; the last checkpoint is whole. {error}")
     console.answer(result.summary, _text(result, options.get("out"), console))
     console.warn(result.warnings)
-    if not result.complete:
+    if not result.is_finished:
         console.note(_how_to_continue(arguments.words, options))
-    return COMPLETE if result.complete else INCOMPLETE
+    return COMPLETE if result.is_finished else INCOMPLETE

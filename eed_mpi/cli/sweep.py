@@ -8,6 +8,7 @@ from mpi4py import MPI
 from eed_mpi import OptionError
 from eed_mpi.cli import settings
 from eed_mpi.cli.console import COMPLETE, INCOMPLETE, Console
+from eed_mpi.results.result import FINISHED
 from eed_mpi.results.tables import of_records
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.studies import sweep, sweep_folder
@@ -38,4 +39,4 @@ def run(arguments: argparse.Namespace, console: Console) -> int:
     console.answer({"points": rows}, f"{of_records(sweep_folder.SHOWN, rows)}\nTable: {folder / sweep_folder.TABLE}")
     judged = [row for row in rows if arguments.index in (None, row["index"])]
     console.warn([f"Point {row['index']}: {row['message']}" for row in judged if row["message"]])
-    return COMPLETE if all(row["status"] == "complete" for row in judged) else INCOMPLETE
+    return COMPLETE if all(row["status"] in FINISHED for row in judged) else INCOMPLETE

@@ -108,6 +108,10 @@ class Coordinator:
             self._clear = 0 if gained else self._clear + (pairs.ending is Ending.CLEAR)
         self.found, self.ending = self._on_root(lambda: self._assess(pairs.ending))
 
+    def take_as_clear(self) -> None:
+        """A probe other than Krylov-Schur's has found nothing more. Collective."""
+        self.take_in(Step(Candidates(ending=Ending.CLEAR), np.empty(0, int), self.mu))
+
     def _assess(self, run: Ending) -> tuple[int, Ending | None]:
         """The pairs between the ends, and why to stop, if there is a reason."""
         target, values = self.target, self.deflated.values

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 
+from eed_mpi.certificate.probe import Probe, digits_to_clear
 from eed_mpi.deflation.coordinator import Coordinator, Step
 from eed_mpi.deflation.next_vectors import NextVectors
 from eed_mpi.deflation.pairs import Candidates
@@ -20,11 +21,14 @@ from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import USUAL_TOL
 from eed_mpi.planning.methods import Budget
 from eed_mpi.planning.outcomes import Ending
+from eed_mpi.planning.surveying import next_look
+from eed_mpi.problems.lanczos import Lanczos
 from eed_mpi.runtime.agreement import on_root
 
 RootJudge = Callable[[RitzPairs, Ending | None], Stop | None]
 
 _PROBE_START = 8  # steps
+_LONGEST_PLAIN_PROBE = 1500  # steps; each look solves their tridiagonal matrix
 _SHORT_STRIDE = 0.4  # where a look costs next to nothing: products are counted, or the basis stays small
 _SOLVE_ERROR = 0.01  # of the residual aimed at: more than an inexact inverse moves a Ritz value
 _OVERLAP = 0.01  # of the tolerance: what partial reorthogonalization may leave between Lanczos vectors
@@ -39,13 +43,11 @@ class Eigensolver:
         budget: Budget,
         hints: list[Floats],
         fresh_starts: Iterator[Floats],
-        new_probe: Callable[[float, int, int], RootJudge],
         heartbeat: Callable[[], None],
     ) -> None:
         """`hints` are start vectors to use before any of the `fresh_starts`, which are random."""
         self._krylov, self._coordinator, self._budget = krylov, coordinator, budget
         self._hints, self._fresh_starts, self._heartbeat = hints, fresh_starts, heartbeat
-        self._new_probe = new_probe
         self._carried: Floats | None = None
         self._tolerance_factor = 1.0  # shrinks Krylov-Schur's tolerance once its pairs have failed ours
         self._last_yield = math.inf
@@ -77,16 +79,37 @@ class Eigensolver:
     def _probe(self, operator: DeflatedOperator, thresholds: tuple[float, float], tol: float) -> Ending:
         """One end of f(A)'s spectrum at a time. Collective."""
         transform, target = operator.transform, self._coordinator.target
+        if self._budget.probes_plainly and (verdict := self._plain_probe(operator, thresholds[0])):
+            return verdict
         first_look = _PROBE_START if transform.rate or self._budget.counts_products else None
         for threshold, low, high in ((thresholds[0], 1, 0), (-thresholds[1], 0, 1))[: 1 + transform.two_sided]:
             # SLEPc must not lock a pair at the usual tolerance: a missing neighbour could hide in its error.
             policy = RestartPolicy(self._budget.basis, tol * EPSILON, low=low, high=high, first_look=first_look)
-            judge = self._new_probe(threshold, operator.rows.n, transform.stall_steps)
+            judge = Probe(threshold, operator.rows.n, transform.stall_steps)
             if transform.rate and math.isinf(target.lower) and not (transform.two_sided or target.accuracy.graded):
                 return self._probe_low_end(operator, policy, judge, NextVectors(operator, threshold))
             if (ending := self._run(operator, next(self._fresh_starts), policy, judge).ending) is not Ending.CLEAR:
                 break
         return ending
+
+    def _plain_probe(self, operator: DeflatedOperator, threshold: float) -> Ending | None:
+        """With no basis, and so with no dense work and no restart. None if Krylov-Schur must look. Collective."""
+        problem, steps, before = operator.problem, _PROBE_START, (0, 0.0)
+        lanczos = Lanczos(
+            problem.rows, operator.apply, next(self._fresh_starts), 1, problem.epsilon, problem.space.metric
+        )
+        self._budget = replace(self._budget, probes_plainly=False)  # where one pair was missing, more will be
+        while steps <= _LONGEST_PLAIN_PROBE:
+            values, _, residuals = lanczos.run_to(steps)
+            self._heartbeat()
+            if values[0] <= threshold:
+                return None
+            if (digits := digits_to_clear(values, residuals[0], threshold, problem.rows.n)) <= 0:
+                return Ending.CLEAR
+            if problem.monitor.must_stop(operator.applications):
+                return Ending.INTERRUPTED
+            steps, before = next_look(steps, (before[1], digits), before[0] and steps - before[0]), (steps, digits)
+        return None
 
     def _probe_low_end(
         self, operator: DeflatedOperator, policy: RestartPolicy, judge: RootJudge, beyond: NextVectors
@@ -158,6 +181,8 @@ class Eigensolver:
         start = self._hints.pop(0) if (hinted := bool(self._hints)) else None
         tol *= transform.slack_if_smooth if hinted else 1.0
         if start is None and self._carried is None and self._is_time_to_probe():
+            if not (self._budget.probes or target.expected):
+                return Candidates(ending=Ending.CLEAR)
             before, ending = operator.problem.work_done, self._probe(operator, thresholds, tol)
             self._krylov.probe_products += operator.problem.work_done - before
             if ending is not Ending.CONVERGED:
@@ -195,4 +220,7 @@ class Eigensolver:
         return self._coordinator.target.expected is None or self._last_yield == 0
 
     def _is_time_to_probe(self) -> bool:
-        return self._last_yield == 0 or (self._coordinator.target.expected is None and self._coordinator.found > 0)
+        may_end = self._budget.probes or self._budget.is_met or math.isfinite(self._last_yield)
+        return self._last_yield == 0 or (
+            self._coordinator.target.expected is None and self._coordinator.found > 0 and may_end
+        )

@@ -65,7 +65,7 @@ def measure(problem: Problem, known: Floats, count: int, accuracy: Accuracy, tra
         values[part] = problem.fill_residuals(staged[part], residuals, weighed=weighed)
         errors[part] = norms[part] = problem.residual_norms(residuals)
         gram[so_far, part] = problem.space.project(known[so_far], weighed)
-        projected[so_far, part] = problem.space.project(known[so_far], residuals)
+        projected[so_far, part] = problem.project_residuals(known[so_far], residuals)
         if accuracy.graded:
             assert isinstance(transform, Invert)
             weight = max(1.0, accuracy.residual / (_SHARE_OF_REACH * transform.reach))
@@ -93,7 +93,7 @@ def projected_residuals(problem: Problem, vectors: Floats, values: Floats) -> Fl
         part = slice(first, first + 4 * _CHUNK)
         residuals = room[: len(values[part])]
         problem.fill_residuals(vectors[part], residuals, values[part])
-        projected[:, part] = problem.space.project(vectors, residuals)
+        projected[:, part] = problem.project_residuals(vectors, residuals)
     return projected
 
 

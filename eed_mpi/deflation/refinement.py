@@ -20,7 +20,7 @@ _MIXED = 1e-3  # of the window's width: a residual this large comes from a secon
 
 def ritz_vectors(problem: Problem, vectors: Floats) -> Floats:
     """Of their span, in ascending order. Collective."""
-    gram, energy = problem.space.inner(vectors, vectors), problem.space.project(vectors, problem.products(vectors))
+    gram, energy = problem.space.inner(vectors, vectors), problem.project_residuals(vectors, problem.products(vectors))
     return problem.space.combine(on_root(problem.rows.comm, lambda: rayleigh_ritz(gram, energy)[1]).T, vectors)
 
 

@@ -23,7 +23,7 @@ from eed_mpi.problems.problem import Problem
 from eed_mpi.runtime.job import PREFIX
 
 _GO_ON, _STOP = SLEPc.EPS.ConvergedReason.CONVERGED_ITERATING, SLEPc.EPS.ConvergedReason.CONVERGED_USER
-_HEARTBEAT_STEPS = 32
+_HEARTBEAT_STEPS, _HEARTBEAT_PRODUCTS = 32, 256
 _STEPS_PER_PAIR, _LEAST_STEPS, _GROWTH = 1.3, 4, 0.2  # of a short extension; a restart costs about 4 steps
 _MOST_KEPT = 0.9  # of the Ritz pairs that are not locked
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
@@ -170,7 +170,7 @@ class KrylovSchur:
         self._callbacks, self._policy, self._carried, self._kept = callbacks, policy, None, 0
         self._stop = Stop(Ending.STALLED, np.empty(0, int), np.empty(0, int))
         self._start.array[:] = start
-        self._steps = 0
+        self._steps, self._last_beat = 0, self._problem.work_done
         eps.setDimensions(max(1, self.basis - 1), self.basis, min(policy.first_look or policy.length, self.basis))
         eps.setWhichEigenpairs(policy.which)
         eps.setTolerances(policy.tol, 2**31 - 1)
@@ -196,7 +196,8 @@ class KrylovSchur:
 
     def _step(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._steps += 1
-        if self._steps % _HEARTBEAT_STEPS == 0:
+        if self._steps % _HEARTBEAT_STEPS == 0 or self._problem.work_done > self._last_beat + _HEARTBEAT_PRODUCTS:
+            self._last_beat = self._problem.work_done
             self._callbacks.heartbeat()
             self._problem.monitor.refuse_overtime()
         self.gram_schmidt.before_step(vector := x.array_r)

@@ -9,6 +9,7 @@ from eed_mpi.kernels.sliced import SlicedOperator
 from eed_mpi.matrices.matrix import Matrix, MatrixFree
 from eed_mpi.matrices.rows import Floats, Rows
 from eed_mpi.planning import costs
+from eed_mpi.runtime.threads import by_stretches
 
 _LARGE = 200_000  # entries on a rank
 
@@ -38,14 +39,14 @@ class CallersOperator:
     name = "the operator's own product"
 
     def __init__(self, matrix: MatrixFree) -> None:
-        self.rows, self._multiply = matrix.rows, matrix.multiply
+        self.rows, self._multiply, self.takes_blocks = matrix.rows, matrix.multiply, matrix.takes_blocks
         self.cost = costs.callers_product(int(self.rows.counts.max()))
         self.products = 0
 
     def multiply(self, x: Floats, out: Floats) -> None:
         """Collective."""
         self._multiply(x, out)
-        self.products += 1
+        self.products += 1 if x.ndim == 1 else len(x)
 
     def recur(self, steps: Floats, x: Floats, out: Floats) -> None:
         """Collective."""
@@ -66,10 +67,28 @@ class CallersOperator:
         """The product is the caller's."""
 
 
+class DenseOperator(CallersOperator):
+    """Of a matrix that stores every entry, so that its compressed rows are an array as they stand."""
+
+    name = "BLAS"
+
+    def __init__(self, matrix: Matrix) -> None:
+        rows, array = matrix.rows, matrix.block.data.reshape(matrix.block.shape)
+
+        def multiply(x: Floats, out: Floats) -> None:
+            whole = rows.gather(x) if x.ndim == 1 else rows.picked(x, slice(None))
+            by_stretches(rows.size, 0.2 * array.size, lambda own: np.matmul(whole, array[own].T, out=out[..., own]))
+
+        super().__init__(MatrixFree(rows, multiply, "", takes_blocks=True))
+        self.cost = costs.compressed_product(int(rows.counts.max()) * rows.n) / 2
+
+
 def operator_for(matrix: Matrix | MatrixFree, *, has_nodes: bool = False) -> Operator:
     """`has_nodes` says that a node has several rows. Collective."""
     if isinstance(matrix, MatrixFree):
         return CallersOperator(matrix)
+    if matrix.nnz == matrix.n**2 and is_large(matrix):
+        return DenseOperator(matrix)
     return DeferredOperator(matrix) if has_nodes and is_large(matrix) else SlicedOperator(matrix)
 
 
@@ -81,6 +100,8 @@ def multiply_all(operator: Operator, vectors: Floats, out: Floats) -> Floats:
     """With a vector in each row. Collective."""
     if isinstance(operator, DeferredOperator):
         operator.multiply_all(vectors, out)
+    elif isinstance(operator, CallersOperator) and operator.takes_blocks and len(vectors) > 1:
+        operator.multiply(vectors, out)
     else:
         for vector, product in zip(vectors, out, strict=True):
             operator.multiply(vector, product)

@@ -37,7 +37,7 @@ def as_complex(matrix: MatrixFree) -> MatrixFree:
 
     def multiply(x: Floats, out: Floats) -> None:
         for part, target in ((x.real, out.real), (x.imag, out.imag)):
-            matrix.multiply(part.copy(), product := np.empty(len(x)))
+            matrix.multiply(part.copy(), product := np.empty(x.shape))
             target[:] = product
 
     return matrix if matrix.is_complex else replace(matrix, multiply=multiply, is_complex=True)

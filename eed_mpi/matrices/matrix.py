@@ -116,6 +116,7 @@ class MatrixFree:
     is_complex: bool = False  # whether the vectors of its product are
     on_rows: Callable[[Rows], "MatrixFree"] | None = None  # the same product on another layout, if it can move
     nodes: Nodes = field(default_factory=Nodes)
+    takes_blocks: bool = False  # whether `multiply` also takes a vector in each row, and is the faster for it
 
     def copy_to_groups(self, group: MPI.Comm) -> "MatrixFree":
         assert self.on_rows is not None

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
 
 from eed_mpi.errors import MatrixError
 from eed_mpi.matrices.asymmetry import not_hermitian
@@ -21,9 +22,10 @@ from eed_mpi.runtime.agreement import callers_code, together
 _ROUNDING_ASYMMETRY = 1e-11
 _ROUNDINGS = 16  # units in the last place of a coarser product
 _TEST_VECTORS = 3
+_ROUGHEST = 1e-3  # relative error of a product, beyond which it is more likely wrong than rough
 
 
-def of_petsc_shell(shell: PETSc.Mat, layout: Rows) -> MatrixFree:
+def of_petsc_shell(shell: PETSc.Mat, layout: Rows, tol: float | None) -> MatrixFree:
     """Collective."""
 
     def multiply(x: Floats, out: Floats) -> None:
@@ -35,10 +37,10 @@ def of_petsc_shell(shell: PETSc.Mat, layout: Rows) -> MatrixFree:
         for vector in vectors:
             vector.destroy()
 
-    return _tested(MatrixFree(layout, multiply, "PETSc shell"))
+    return _tested(MatrixFree(layout, multiply, "PETSc shell"), DOUBLE, tol)
 
 
-def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
+def of_linear_operator(operator: Any, comm: MPI.Comm, tol: float | None) -> MatrixFree:
     """Every rank applies its own copy to the whole vector and keeps its rows. Collective."""
     with together(comm):
         check_numbers(dtype := getattr(operator, "dtype", None) or float)
@@ -51,23 +53,38 @@ def of_linear_operator(operator: Any, comm: MPI.Comm) -> MatrixFree:
         start: Any = layout.random(0) + 0j
         _replicated(operator, True, layout).multiply(start, product := np.empty(layout.size, complex))
         is_complex = layout.first(product.imag != 0) is not None
-    return _tested(_replicated(operator, is_complex, layout), of_dtype(dtype))
+    return _tested(_replicated(operator, is_complex, layout), of_dtype(dtype), tol)
+
+
+def _has_block_product(operator: Any) -> bool:
+    """SciPy's own stand-in would hand `matvec` a column, for which not every function is written."""
+    if not isinstance(operator, LinearOperator):
+        return hasattr(operator, "matmat")
+    is_overridden = type(operator)._matmat is not LinearOperator._matmat
+    parts = (part for part in getattr(operator, "args", ()) if isinstance(part, LinearOperator))
+    return bool(getattr(operator, "_CustomLinearOperator__matmat_impl", is_overridden)) and all(
+        map(_has_block_product, parts)
+    )
 
 
 def _replicated(operator: Any, is_complex: bool, layout: Rows) -> MatrixFree:
     declared_complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
 
     def multiply(x: Floats, out: Floats) -> None:
-        whole = layout.gather(x)
+        whole = layout.gather(x) if x.ndim == 1 else layout.picked(x, slice(None)).T
+        whole = whole + 0j if declared_complex else whole
         with callers_code(layout.comm, "The operator's product"):
-            product = np.ravel(operator.matvec(whole + 0j if declared_complex else whole))[layout.start : layout.stop]
-            np.copyto(out, product.real if declared_complex and not is_complex else product)
+            product = np.ravel(operator.matvec(whole)) if x.ndim == 1 else np.asarray(operator.matmat(whole))
+            np.copyto(out, (product.real if declared_complex and not is_complex else product)[layout.own].T)
 
-    moved = partial(_replicated, operator, is_complex)
-    return MatrixFree(layout, multiply, "LinearOperator", is_complex=is_complex, on_rows=moved)
+    moved, takes_blocks = partial(_replicated, operator, is_complex), _has_block_product(operator)
+    return MatrixFree(
+        layout, multiply, "LinearOperator", is_complex=is_complex, on_rows=moved, takes_blocks=takes_blocks
+    )
 
 
-def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
+def _tested(matrix: MatrixFree, declared: Precision, tol: float | None) -> MatrixFree:
+    """It need only be as symmetric as the `tol` needs, as a product by finite differences may be. Collective."""
     layout = matrix.rows
     vectors = np.array([layout.random(number) for number in range(_TEST_VECTORS)])
     vectors = vectors + 1j * np.roll(vectors, 1, axis=0) if matrix.is_complex else vectors
@@ -85,14 +102,17 @@ def _tested(matrix: MatrixFree, declared: Precision = DOUBLE) -> MatrixFree:
         rounded = layout.comm.allreduce(bool((products.astype(np.float32) == products).all()), MPI.LAND)
     if asymmetry <= _ROUNDING_ASYMMETRY and not (rounded and size):
         return matrix
-    given = SINGLE if rounded and declared is DOUBLE else declared
-    if asymmetry > _ROUNDINGS * given.epsilon:
+    given, error = SINGLE if rounded and declared is DOUBLE else declared, asymmetry * layout.n**0.5
+    if asymmetry > _ROUNDINGS * given.epsilon and error <= min((tol or 0) / 4, _ROUGHEST):
+        given = Precision(error, f"about {round(-np.log10(error))} digits")
+    elif asymmetry > _ROUNDINGS * given.epsilon:
+        loosen = f", or allow for it with --tol {10 ** np.ceil(np.log10(4 * error)):g}" if error < _ROUGHEST else ""
         if matrix.is_complex and np.abs(unconjugated - unconjugated.T).max() <= 1e-4 * asymmetry * size:
             raise not_hermitian()
         raise MatrixError(
             f"The operator is not {'Hermitian' if matrix.is_complex else 'symmetric'}: for random x and y, "
             f"⟨x, Ay⟩ and ⟨Ax, y⟩ differ by {asymmetry:.1e} of ‖Ax‖, "
-            f"which is too much for {given.name}. Make its product symmetric."
+            f"which is too much for {given.name}. Make its product symmetric{loosen}."
         )
     notice = f"The operator's product has only {given.name}, so the tolerance and the error radii follow that."
     return replace(matrix, notices=[notice], precision=given)

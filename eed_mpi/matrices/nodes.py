@@ -20,6 +20,7 @@ FREEDOMS_BY_SHAPE = {
     (6, 2): (0, 1, 2, 3, 4, 5),
 }
 _SAMPLE = np.random.default_rng(0).random(60)  # places among the nodes
+_MOST_SAMPLED = 30_000  # entries
 LEAST_FILL = 0.56  # a solid on an even mesh fills 0.63 of its tiles, and a scalar problem at most half
 
 
@@ -51,6 +52,7 @@ def tile_fill(block: Any, rows: Rows, size: int) -> float:
     """The share of entries that are there, in those tiles of this side that have any. Collective."""
     first, last = -(-rows.start // size), rows.stop // size
     nodes = first + (_SAMPLE * (last - first)).astype(int) if first < last else np.empty(0, int)
+    nodes = nodes[: 1 + int(_MOST_SAMPLED * rows.size / size / max(1, block.nnz))]
     starts, stops = (block.indptr[size * ends - rows.start] for ends in (nodes, nodes + 1))
     samples = np.repeat(rows.n * np.arange(len(nodes)), stops - starts)
     touched = np.unique(samples + block.indices[runs(starts, stops - starts)] // size)

@@ -139,7 +139,9 @@ def _check_roles(stiffness: Either, second: Either, is_mass: bool) -> None:
 
 def _read_both(source: Any, options: Options, comm: MPI.Comm) -> tuple[Either, Either | None]:
     """Collective."""
-    stiffness = obtain(source, comm, options.laplacian, options.symmetrize, options.normalized, may_have_supports=True)
+    stiffness = obtain(
+        source, comm, options.laplacian, options.symmetrize, options.normalized, may_have_supports=True, tol=options.tol
+    )
     given, title = (
         (options.mass, "mass matrix") if options.buckling is None else (options.buckling, "geometric stiffness")
     )

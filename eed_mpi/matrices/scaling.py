@@ -58,6 +58,7 @@ def combined(
         out *= weight
         out += other_weight * addend
 
+    precision = second.precision if first.precision is DOUBLE else first.precision
     return replace(
-        first, multiply=multiply, precision=second.precision if first.precision is DOUBLE else first.precision
+        first, multiply=multiply, precision=precision, takes_blocks=first.takes_blocks and second.takes_blocks
     )

@@ -43,6 +43,16 @@ def communicator(source: Any, comm: Any) -> MPI.Comm:
     return own
 
 
+def _compressed(source: Any) -> Any:
+    """SciPy takes as long over a full array as fifty products do."""
+    if scipy.sparse.issparse(source) or source.size >= 2**31 or not source.all():
+        return scipy.sparse.csr_matrix(source)
+    columns = np.arange(n := len(source), dtype=np.int32)
+    return scipy.sparse.csr_matrix(
+        (np.ravel(source), np.tile(columns, n), np.append(n * columns, np.int32(n * n))), (n, n)
+    )
+
+
 def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
     """An array that every rank holds whole, in compressed rows that may be the caller's own. Collective."""
     memory = rank_memory(comm)
@@ -60,7 +70,7 @@ def _whole(source: Any, comm: MPI.Comm) -> tuple[Any, Precision]:
         check_numbers(source.dtype)
         n = check_shape(source.shape)
         check_fits(n, source.nnz if scipy.sparse.issparse(source) else 0, memory, comm.size)
-        whole = scipy.sparse.csr_matrix(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
+        whole = _compressed(source.astype(complex if source.dtype.kind == "c" else float, copy=False))
     if comm.size > 1:
         mark = (n, checksum(whole.data), checksum(whole.indices))
         if len(set(comm.allgather(mark))) > 1:
@@ -160,6 +170,7 @@ def obtain(
     normalized: bool = False,
     *,
     may_have_supports: bool = False,
+    tol: float | None = None,
 ) -> Matrix | MatrixFree:
     """A caller whose matrix `may_have_supports` must judge its one-sided rows. Collective."""
     check_normalized(laplacian, normalized)
@@ -169,7 +180,9 @@ def obtain(
             raise OptionError(
                 "laplacian and symmetrize need the entries, and this matrix is an operator, which has only a product."
             )
-        return of_petsc_shell(source, _petsc_layout(source, comm)) if shell else of_linear_operator(source, comm)
+        return (
+            of_petsc_shell(source, _petsc_layout(source, comm), tol) if shell else of_linear_operator(source, comm, tol)
+        )
     if isinstance(source, Matrix):
         matrix = replace(source, rows=source.rows.on(comm), notices=list(source.notices))
     else:

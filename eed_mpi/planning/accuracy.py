@@ -12,6 +12,7 @@ USUAL_TOL = 1e-8
 
 _RESOLUTION = 1e-5  # of the interval's width, for a tolerance that the user left to us
 _TIGHTEST_IN_CLUSTER = 1e-10  # exact copies cannot be resolved, and each costs steps for every digit
+_ROUNDED_UP = 2 / 3  # of a tolerance that will be written with one digit
 BADLY_GRADED = 1e6  # ‖A‖₂ over the size of a row
 
 
@@ -29,6 +30,11 @@ class Accuracy:
     @property
     def residual(self) -> float:
         return self.tol * self.scale
+
+    @property
+    def usual_residual(self) -> float:
+        """Or the one that is asked for, if that is less."""
+        return min(self.tol, USUAL_TOL) * self.scale
 
     @property
     def margin(self) -> float:
@@ -103,6 +109,8 @@ def accuracy_for(
         resolving = min(resolving, max(_RESOLUTION * abs(end - spectrum.bottom) / scale, _TIGHTEST_IN_CLUSTER))
     reachable = 10 ** math.ceil(math.log10(4 * spectrum.epsilon))
     tol = max(reachable, min(USUAL_TOL, request.loosest_tol, float(f"1e{round(math.log10(resolving))}")))
+    nearest = max(max(lower, spectrum.bottom - spectrum.bottom_error), -upper, 0.0)  # to 0, of the wanted eigenvalues
+    tol = max(tol, _ROUNDED_UP * request.relative_tol * nearest / scale)
     return Accuracy(
         float(f"{tol:.0e}"), scale, rounding, detail, spectrum.graded, least, max(USUAL_TOL, 100 * reachable), noise
     )

@@ -23,8 +23,9 @@ _LEAST_SLICES = 2  # in a window that is swept
 _SAMPLED_WINDOWS = 3
 _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer choice by this much
 _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
-_PLAIN_RUNS = 8.0
+_MOST_PLAIN = 250  # pairs of an operator. With more, the dense work outweighs all but the costliest products
 _SHARE_FOR_COUNTING = 0.3  # of the solve
+_TRIFLING_COUNT = 0.04  # seconds
 LEAST_BASIS = 20
 _WINDOW_SHARE, _SLICE_SHARE = 0.3, 0.85  # of the memory, for a window's pairs, and for a slice's with their basis
 _BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
@@ -62,7 +63,7 @@ class Survey:
 
     def slice_pairs(self, price: costs.FactorPrice, pairs: float) -> int:
         """Of a sweep for so many pairs, or 0. It goes upwards, by counts."""
-        may_sweep = self.options.completeness != "probe" and not self.request.is_centred
+        may_sweep = self.options.may_count and not self.request.is_centred
         room = _SLICE_SHARE * self.room if self.sheds else _BASIS_SHARE * (self.room - pairs)
         return self.prices.slice_pairs(price, room) if may_sweep else 0
 
@@ -150,7 +151,7 @@ def _polynomial(survey: Survey, accuracy: Accuracy, cuts: tuple[float, ...], cou
 
 def _one_factor_serves(survey: Survey, count: float, price: costs.FactorPrice) -> bool:
     """Whether block Lanczos can solve with the factor that counts the low end."""
-    is_counted = (survey.request.count is None or survey.has_stayed) and survey.options.completeness != "probe"
+    is_counted = (survey.request.count is None or survey.has_stayed) and survey.options.may_count
     is_short = costs.block_lanczos_steps(count, costs.INVERT_BELOW) <= costs.LONGEST_VIEW
     return is_counted and is_short and survey.prices.prefers_blocks(price) and not survey.spectrum.graded
 
@@ -186,7 +187,7 @@ def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.Fact
     """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
     options, counts = survey.options, sum(map(math.isfinite, layout.cuts))
     worth = costs.worth_of_a_proof(layout.cost) if layout.preconditioner else _SHARE_FOR_COUNTING * layout.cost
-    affordable = max(costs.TRIFLING_SECONDS, min(worth, options.max_seconds or math.inf))
+    affordable = max(_TRIFLING_COUNT, min(worth, options.max_seconds or math.inf))
     affordable = math.inf if options.completeness == "inertia" else affordable
     priced = [(way.total(counts, 0), way) for way in survey.prices.factorizations(affordable / counts)]
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))
@@ -290,14 +291,14 @@ class Choice:
         if seen_into and wide and at_low_end and one_basis and may_start_lower:
             reason = "the interval covers half of the spectrum, so there is little to damp"
             return replace(self.plain(reason), most_runs=4)
-        few = prices.entries is None and self._from_bottom <= 1.5 * costs.FEW_PAIRS and prices.least_filter == 0
-        if seen_into and few and at_low_end and may_start_lower and spectrum.bottom_stands_apart(self._upper):
-            reason = "a few well-separated pairs take the fewest products without a filter"
-            return replace(self.plain(reason), most_runs=_PLAIN_RUNS)
+        is_few = prices.least_filter == 0 and self._count <= _MOST_PLAIN and spectrum.suits_plain_lanczos(self._upper)
+        is_in_reach = spectrum.holds_the_answer or spectrum.has_outliers or is_few
+        if prices.entries is None and at_low_end and one_basis and is_in_reach:
+            return self.plain("an operator's pairs take the fewest products without a filter")
         polynomial = self.polynomial(may_start_lower)
         # Where Lanczos could not see into the interval, a polynomial may need far more than its model says.
         affordable = polynomial.cost * (_ADVANTAGE if seen_into else 10)
-        may_count = prices.has_mumps and self._survey.options.completeness != "probe"
+        may_count = prices.has_mumps and self._survey.options.may_count
         probing = polynomial.cost * costs.PROBE_STEPS / costs.TYPICAL_FILTER.steps(self._count)
         affordable += (checking := (may_count and _cost_of_counting(self._survey, polynomial)[0]) or probing)
         inverse = self.inverse(math.inf if not (spectrum.resolved or prices.has_mumps) else affordable)
@@ -317,8 +318,8 @@ class Choice:
 def why_not_count(survey: Survey, layout: Layout) -> tuple[str | None, bool]:
     """The reason for probing, or None if inertia is to be used; and whether our own LDLᵀ should count."""
     options, prices = survey.options, survey.prices
-    if options.completeness == "probe":
-        return "a probe was asked for", layout.without_pivoting
+    if not options.may_count:
+        return f"{'a probe' if options.completeness == 'probe' else 'no check'} was asked for", layout.without_pivoting
     if prices.entries is None:
         return "the matrix is an operator, which has only a product", False
     if layout.transform == "invert":

@@ -15,6 +15,7 @@ from eed_mpi.planning.spectrum import WHOLE_CLUSTER, Spectrum
 
 _WIDEST_TOP_MARGIN = 10.0  # of the spectrum's width
 _WIDEST_BASIS, _PROBE_BASIS = 512, 96
+_PLAIN_SPARE = 40  # vectors of a basis under no transform, beyond three for each pair
 _GENTLEST_RATIO = 3.0
 _BLOCK_MARGIN = 0.9  # of the residual that the coordinator accepts
 _ROOM_FOR_OTHERS, _LEAST_USE = 1.35, 0.55  # of a basis. The counts of like windows differ by about a fifth
@@ -183,6 +184,9 @@ class Budget:
     batch: int | None = None
     warm_start: bool = True
     counts_products: bool = False  # whether a run with no transform should look early, as the others do
+    probes: bool = True  # otherwise a window ends once its count is met, or a search leaves nothing in sight
+    is_met: bool = False
+    probes_plainly: bool = False  # whether Lanczos with no basis goes ahead of Krylov-Schur's probe
 
 
 def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: int, found: tuple[int, int]) -> Budget:
@@ -191,6 +195,8 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
     pairs = min(window.enough, window.count or 1.1 * window.estimate + 10)
     # The allowance above the estimate must not turn one long run into two short ones.
     basis = max(rate.basis(pairs), rate.basis(min(pairs, window.estimate))) if rate else costs.PLAIN_BASIS
+    if not rate and options.transform == "auto":  # a small one takes a few more products, and far less dense work
+        basis = int(min(costs.LARGEST_BASIS, _PLAIN_SPARE + 3 * min(pairs, window.estimate)))
     only_the_probe_is_left = window.count is None and found[0] >= (plan.request.count or math.inf)
     basis = min(basis, _PROBE_BASIS) if only_the_probe_is_left else basis
     if held and (only_the_probe_is_left or _LEAST_USE * held <= basis <= held):  # a new size means a new allocation
@@ -199,7 +205,12 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
         basis = min(costs.LARGEST_BASIS, round(_ROOM_FOR_OTHERS * basis))
     basis = max(plan.method.least_basis, plan.survey.basis_within_memory(basis, max(found[1] + pairs, plan.held)))
     most_steps = plan.method.most_runs * modelled.steps(max(pairs, 10)) / modelled.runs(pairs)
-    return Budget(basis, window.estimate, most_steps, options.batch, options.warm_start, options.transform == "auto")
+    # With no basis, copies of the outliers would take up many steps.
+    is_plain = (
+        not (rate or plan.spectrum.has_outliers) and options.transform == "auto" and plan.survey.prices.entries is None
+    )
+    how = options.warm_start, options.transform == "auto", options.completeness != "none", only_the_probe_is_left
+    return Budget(basis, window.estimate, most_steps, options.batch, *how, is_plain)
 
 
 @dataclass(frozen=True)
@@ -210,6 +221,7 @@ class BlockBudget:
     estimate: float  # of the pairs in the window
     most_columns: float  # the widths of all its steps so far, added up
     batch: int | None = None
+    probes: bool = True
 
 
 def block_budget_for(plan: Plan, window: Window, found: int) -> BlockBudget:
@@ -217,4 +229,7 @@ def block_budget_for(plan: Plan, window: Window, found: int) -> BlockBudget:
     accuracy, pairs = plan.method.accuracy, max(found, min(window.enough, window.count or window.estimate))
     residual = min(accuracy.residual, max(0.01 * accuracy.detail / max(1, pairs), USUAL_TOL * accuracy.scale))
     most_columns = plan.method.most_runs * costs.block_columns(pairs)
-    return BlockBudget(_BLOCK_MARGIN * residual, window.estimate, most_columns, plan.survey.options.batch)
+    options = plan.survey.options
+    return BlockBudget(
+        _BLOCK_MARGIN * residual, window.estimate, most_columns, options.batch, options.completeness != "none"
+    )

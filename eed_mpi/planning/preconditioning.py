@@ -121,7 +121,7 @@ def beats_the_others(survey: Survey, seconds: float) -> bool:
     choice = Choice(survey, accuracy, -math.inf, upper, pairs := wanted_pairs(request, spectrum), True)
     if seconds > _ADVANTAGE * choice.polynomial(False).cost:
         return False
-    proofs = {"probe": 0.0, "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
+    proofs = {"probe": 0.0, "none": 0.0, "auto": costs.worth_of_a_proof(seconds), "inertia": math.inf}
     proof = proofs[options.completeness]
     if not survey.prices.factorizations(max(seconds, proof)):
         return True

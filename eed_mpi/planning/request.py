@@ -24,6 +24,7 @@ class Request:
     mu: float | None = None  # as forced by the user
     includes_ends: bool = True
     loosest_tol: float = 1.0  # that may be chosen
+    relative_tol: float = 0.0  # of each eigenvalue: a residual that will do, though the chosen tolerance be tighter
     from_zero_hertz: bool = False  # whether rigid-body modes are wanted, and unstable ones are not
     in_hertz: bool = False  # whether `near` measures distance between frequencies
 

@@ -17,7 +17,7 @@ WHOLE_CLUSTER = 400  # up to this size, finding all of a tight cluster is faster
 
 _CROWD = 200
 _REACH = 3  # times its error, that a node's eigenvalues may lie from it
-_APART = 0.004  # of the spectrum's width
+_APART = 1e-4  # of the spectrum's width
 _ISOLATION = 20  # how many times its own width a cluster must lie from the next eigenvalue
 _INTO_GAP = 0.7  # of the way to the next node; the eigenvalues that it stands for begin somewhat below it
 _DISTINCT = 1e3  # roundings, beyond which eigenvalues are no copies of one
@@ -25,6 +25,7 @@ _PARTED = 3  # nodes: a cluster in which a survey sees so many is no harder than
 _SMALL_CLUSTER = 64  # pairs, that cost less to find than to tell apart
 _CLUSTER_NOISE = 6  # pairs that one random vector may see in a cluster beyond those that are there
 _BESIDE = 0.05  # of an interval's width
+_BULK = 0.25  # of the spectrum's width
 _MOST_COPIES = 4  # that a sharp node's weight may suggest by chance, on average
 _GHOST_COUNT = 1e-3  # a node with less is a copy on its way to a converged value
 
@@ -102,6 +103,17 @@ class Spectrum:
         """Whether the lowest node blurs more distinct eigenvalues together than one run could tell apart."""
         return bool(self.counts[0] > _CROWD and self.bottom_error > _DISTINCT * self.rounding)
 
+    @property
+    def has_outliers(self) -> bool:
+        """Whether most of its width holds only a few eigenvalues. Lanczos soon passes those, and a filter cannot."""
+        far = self.counts[self.nodes > self.bottom + _BULK * (self.top - self.bottom)].sum()
+        return bool(far <= min(_SMALL_CLUSTER, _BESIDE * self.counts.sum()))
+
+    @property
+    def holds_the_answer(self) -> bool:
+        """Whether its lowest nodes are the converged pairs of a first run."""
+        return self.interlaces and not self.for_inverse and not self.through_inverse
+
     def is_crowded(self, request: Request, lower: float, upper: float) -> bool:
         """Whether very many eigenvalues lie too near an end of this interval for a polynomial to part them."""
         if math.isfinite(lower):  # as a null space does
@@ -115,9 +127,9 @@ class Spectrum:
     def _cumulative(self) -> Floats:
         return np.cumsum(self.counts) - self.counts / 2
 
-    def bottom_stands_apart(self, upper: float) -> bool:
-        """Whether plain Lanczos parts the eigenvalues up to here from the rest in a few hundred steps."""
-        return upper - self.bottom >= _APART * (self.top - self.bottom)
+    def suits_plain_lanczos(self, upper: float) -> bool:
+        """Whether that parts the eigenvalues up to here from the rest before its restarts cost what a filter wastes."""
+        return self.holds_the_answer or self.has_outliers or upper - self.bottom >= _APART * (self.top - self.bottom)
 
     def in_variable(self, pole: float) -> "Spectrum":
         """Of −(A − pole)⁻¹, for a pole below the spectrum; unchanged if that is −∞."""
@@ -200,6 +212,8 @@ class Spectrum:
 
     def reach_for(self, request: Request, count: float) -> float:
         """A distance within which there are probably a few more than `count` eigenvalues."""
+        if self.holds_the_answer and request.from_the_bottom and count == request.count and count < len(self.nodes):
+            return float(self.nodes[int(count) - 1 : int(count) + 1].mean())
         wanted = 1.1 * count + 2 * math.sqrt(count) + 2 if count < _CROWD else count + 3.5 * math.sqrt(count)
         if not request.is_centred:
             under = self.nodes <= request.lower

@@ -95,6 +95,8 @@ def correction_pays(plan: Plan, window: Window, values: Floats, misfits: Floats)
     if not (may_correct(plan) and window.lower == -math.inf and count):
         return False
     gaps = gaps_above(values)[:count] / (spectrum.enclosure[1] - spectrum.enclosure[0])
-    products = _USUAL_SHARE * float(_degrees(gaps, plan.method.accuracy.tol / np.maximum(misfits, 1e-300)).sum())
+    shares = plan.method.accuracy.tol / np.maximum(misfits, 1e-300)
+    rounds = max(1, math.ceil(math.log(shares.min()) / math.log(_LEAST_SHARE)))  # of which each undoes much of the last
+    products = rounds * _USUAL_SHARE * float(_degrees(gaps, shares).sum())
     cold = filters.edge_filter(spectrum, prices, window.upper, count, math.inf).cost
     return costs.correction(prices, len(values), products) <= _ADVANTAGE * cold

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from eed_mpi.options import Options
 from eed_mpi.planning import costs
 from eed_mpi.planning.accuracy import BADLY_GRADED, worth_of_grading
 from eed_mpi.planning.choice import Method
@@ -15,6 +16,9 @@ USUAL_STEPS = 40
 LEAST_STEPS = 10  # for ‖A‖₂ alone, or for an operator's few pairs, which may take hardly more than that
 
 _MOST_COSTLY_STEPS = 80  # where each needs many products with M
+_FIRST_RUN_STEPS, _LONGEST_RUN = 100, 2 * costs.LARGEST_BASIS  # beyond three for each pair, and in all
+_CHEAP_BASIS = 2e6  # entries, that a first run may keep in any case
+_TO_THE_GOAL = 0.5  # of the steps that its pace so far would need, before it looks again
 _FILTER_PER_SURVEY = 4
 _STEPS_PER_ANGLE = 7  # times √(the spectrum's width / the interval's), to put a few nodes in the interval
 _STEPS_WITH_INVERSE = 24  # with fewer, the nodes past the first are so wild that the shift never settles
@@ -24,6 +28,26 @@ _STEPS_PER_PAIR = 2
 def few_pairs(request: Request) -> int:
     """The count, if it is a small one at the low end, or else 0."""
     return request.count if request.count and request.count <= costs.FEW_PAIRS and request.from_the_bottom else 0
+
+
+def first_run_steps(options: Options, count: int | None, n: int, room: float) -> int:
+    """That a first run may take for so many pairs, with room for so many vectors. It is 0 if there should be none."""
+    wanted = costs.LARGEST_BASIS if count is None else 3 * count + _FIRST_RUN_STEPS
+    steps = int(min(room, _LONGEST_RUN, max(wanted, _CHEAP_BASIS / n)))
+    is_free = options.transform == "auto" and options.users_preconditioner is None and options.batch is None
+    return steps if is_free and (options.groups or 1) == 1 and steps >= 1.5 * (count or 0) + LEAST_STEPS else 0
+
+
+def next_look(steps: int, digits: tuple[float, float] = (0, 0), stride: int = 0) -> int:
+    """Of a first run, whose pairs lacked so many `digits` a `stride` ago, and now. They come ever faster."""
+    likely = _TO_THE_GOAL * stride * digits[1] / (digits[0] - digits[1]) if digits[0] > digits[1] else stride
+    return steps + int(min(max(likely, 2 + steps // 32), 2 + steps / 3))
+
+
+def outlasts(spectrum: Spectrum, request: Request, steps: int) -> bool:
+    """Whether a first run had better leave its pairs to a filter."""
+    has_seen = steps >= USUAL_STEPS + 2 * (request.count or 0)
+    return has_seen and not spectrum.suits_plain_lanczos(spectrum.interval_for(request)[1])
 
 
 def _inverse_sees_sooner(prices: Prices, steps: float) -> bool:
@@ -55,8 +79,11 @@ def next_steps(
 ) -> int:
     """To which a survey that has not seen into the interval should go on; `steps` if it should stop."""
     most = _MOST_COSTLY_STEPS if is_costly else MOST_STEPS
-    more = int(min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps))))
-    if steps == most or transform not in ("auto", "invert") or prices.entries is None:
+    more = int(max(steps, min(most, max(1.25 * steps, min(1.05 * needed, 3 * steps)))))
+    goes_plain = transform == "auto" and prices.entries is None and not prices.mass_product
+    if goes_plain and request.from_the_bottom and spectrum.suits_plain_lanczos(spectrum.interval_for(request)[1]):
+        return steps
+    if steps >= most or transform not in ("auto", "invert") or prices.entries is None:
         return more
     ahead = 2 * (min(most, needed) - steps) if few_pairs(request) else more - steps  # those need no finer estimate
     is_graded = spectrum.small_row * BADLY_GRADED < spectrum.scale and worth_of_grading(spectrum, request)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eed_mpi.kernels.block_matrix import BlockMatrix, column_dots, new_block, tile_side
-from eed_mpi.kernels.products import Operator
+from eed_mpi.kernels.products import Operator, multiply_all
 from eed_mpi.kernels.tall import tall_combine, tall_inner
 from eed_mpi.matrices.checks import diagonal_block
 from eed_mpi.matrices.ghosts import Ghosts
@@ -27,9 +27,7 @@ class _ByColumns:
 
     def multiply(self, x: Floats, out: Floats, addend: Floats | None = None, weights: Any = 1.0) -> None:
         """Collective."""
-        products = np.empty(x.shape[::-1])
-        for vector, product in zip(np.ascontiguousarray(x.T), products, strict=True):
-            self._operator.multiply(vector, product)
+        products = multiply_all(self._operator, np.ascontiguousarray(x.T), np.empty(x.shape[::-1]))
         out[:] = products.T if addend is None else products.T + weights * addend
 
 

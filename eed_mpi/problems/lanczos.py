@@ -7,8 +7,10 @@ import numpy as np
 from scipy.linalg import eig_banded
 
 from eed_mpi.matrices.rows import Floats, Mask, Rows
+from eed_mpi.problems.inner_product import InnerProduct
 
 _MOST_KEPT = 128  # vectors: about the basis that takes their place
+_SLIGHT = 1e-4  # of a new vector's squared length: a pass that removes no more needs no second
 _FULL_COUNT = 0.1  # eigenvalues that a node must stand for, to enter a start vector in full
 _ALWAYS_KEPT, _KEPT_BYTES = 40, 256 << 20  # more vectors than the first are kept only within the second
 
@@ -37,9 +39,9 @@ class Lanczos:
         self._normalize(self._length(self._current))
         self._alphas: list[float] = []
         self._betas = [0.0]
-        self.exhausted = self._reorthogonalizes = False
-        self._kept: list[Floats] | None = None
-        self._most_kept = min(_MOST_KEPT, max(_ALWAYS_KEPT, _KEPT_BYTES // (8 * int(rows.counts.max()))))
+        self.exhausted, self.sign = False, 1  # with −1, it reports on the negated operator
+        self._kept: Floats | None = None
+        self._space: InnerProduct | None = None
 
     def _length(self, vector: Floats) -> float:
         self._image = vector if self._metric is None else self._metric(vector)
@@ -50,32 +52,43 @@ class Lanczos:
         if self._metric is not None:
             self._image *= 1 / length
 
-    def keep_vectors(self, *, reorthogonalize: bool = False) -> None:
-        """For `ritz_sum`, and to keep copies out while there is room for all. Call this before the first step."""
-        self._kept, self._reorthogonalizes = [], reorthogonalize
+    def keep_vectors(self, orthogonal_in: InnerProduct | None = None, most: int | None = None) -> None:
+        """For `ritz_vectors`, and to keep copies out, while there is room for all. Call this before the first step."""
+        most = most or min(_MOST_KEPT, max(_ALWAYS_KEPT, _KEPT_BYTES // (8 * int(self._rows.counts.max()))))
+        self._kept, self._space = np.empty((most, self._rows.size)), orthogonal_in
+
+    @property
+    def room(self) -> int:
+        """The steps up to which its vectors are kept."""
+        return 0 if self._kept is None else len(self._kept)
 
     @property
     def is_orthogonal(self) -> bool:
         """Then the kth Ritz value from either end is a bound on the kth eigenvalue."""
-        return self._reorthogonalizes and self._kept is not None
+        return self._space is not None and self._kept is not None
 
-    def _remove_kept(self, vector: Floats) -> None:
+    def _new_length(self) -> float:
+        """Of the next vector, once it is orthogonal to those that are kept."""
+        if self._space is None or self._kept is None:
+            return self._length(self._previous)
+        for _ in range(2):
+            removed = self._space.remove_along(self._kept[: self.steps + 1], self._previous)
+            if self._rows.agreed(removed <= _SLIGHT * (length := self._length(self._previous)) ** 2):
+                break
+        return length
+
+    def ritz_vectors(self, wanted: Mask) -> Floats:
+        """Of the latest `run_to`, whose vectors must have been kept."""
         assert self._kept is not None
-        image = vector if self._metric is None else self._metric(vector)
-        for part, kept in zip(self._rows.sum(np.array([kept @ image for kept in self._kept])), self._kept, strict=True):
-            vector -= part * kept
+        return self._rows.agreed(self._ritz_vectors[:, wanted].T) @ self._kept[: self.steps]
 
     def ritz_sum(self, wanted: Mask) -> Floats | None:
-        """Of these Ritz vectors of the latest `run_to`; None if they were not kept. Collective."""
-        if not self._kept:
+        """Of those; None if they were not kept. Collective."""
+        if self._kept is None:
             return None
         # A copy of a converged vector has next to no part in the start. At full weight, it could cancel the original.
         parts = np.clip(self._ritz_vectors[0, wanted] * math.sqrt(self._eigenvalues / _FULL_COUNT), -1, 1)
-        weights = self._rows.agreed(self._ritz_vectors[:, wanted] @ parts)
-        total = np.zeros_like(self._current)
-        for weight, vector in zip(weights, self._kept, strict=True):
-            total += weight * vector
-        return total
+        return self._rows.agreed(self._ritz_vectors[:, wanted] @ parts) @ self._kept[: self.steps]
 
     @property
     def steps(self) -> int:
@@ -83,18 +96,17 @@ class Lanczos:
 
     def run_to(self, steps: int) -> tuple[Floats, Floats, Floats]:
         """Ritz values, the eigenvalues that each stands for, and residual norms. Collective."""
-        product, size = np.empty_like(self._current), 0.0
+        product, size = np.empty_like(self._current), max(map(abs, [*self._alphas, *self._betas]))
         while self.steps < steps and not self.exhausted:
+            self._kept = self._kept if self.steps < self.room else None
             if self._kept is not None:
-                self._kept = [*self._kept, self._current.copy()] if self.steps < self._most_kept else None
+                self._kept[self.steps] = self._current
             self._multiply(self._image if self._multiplies_images else self._current, product)
             self._previous *= -self._betas[-1]
             self._previous += product
             alpha = self._rows.dot(self._previous, self._image)
             self._previous -= np.multiply(self._current, alpha, out=product)
-            if self.is_orthogonal:
-                self._remove_kept(self._previous)
-            beta = self._length(self._previous)
+            beta = self._new_length()
             self._alphas.append(alpha)
             self._betas.append(beta)
             size = max(size, abs(alpha), beta)
@@ -105,5 +117,6 @@ class Lanczos:
         alphas, betas = np.array(self._alphas), np.array(self._betas[1:])
         # By divide and conquer: QR is 20 times slower at 400 steps, and MRRR can fail on the copies.
         values, vectors = eig_banded([alphas, betas], lower=True) if self.steps > 1 else (alphas, np.eye(1))
-        self._ritz_vectors = vectors
+        self._ritz_vectors = vectors = vectors[:, :: self.sign]
+        values = self.sign * values[:: self.sign]
         return self._rows.agreed((values, self._eigenvalues * vectors[0] ** 2, betas[-1] * np.abs(vectors[-1])))

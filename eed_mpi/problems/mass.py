@@ -110,6 +110,14 @@ def _largest_eigenvalue(matrix: MatrixFree, steps: int = 10) -> float:
     return float(lanczos.run_to(steps)[0][-1])
 
 
+def refuse_negative(matrix: MatrixFree) -> None:
+    """As far as a few products show. Collective."""
+    lanczos = Lanczos(matrix.rows, matrix.multiply, matrix.rows.random(0, 0, 0, 7), 1, matrix.precision.epsilon)
+    lowest, highest = lanczos.run_to(10)[0][[0, -1]]
+    if lowest < -max(NULL_LEVELS[-1], 100 * matrix.precision.epsilon) * highest or highest <= 0:
+        raise _indefinite("it has a negative eigenvalue")
+
+
 def inverts(matrix: Matrix | MatrixFree, inverse: Matrix | MatrixFree) -> bool:
     """To full precision, which an iterative solver seldom does. Collective."""
     rows, (solution, product) = matrix.rows, np.empty((2, matrix.rows.size))

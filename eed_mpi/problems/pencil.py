@@ -30,6 +30,7 @@ _CHEAP_SOLVE = 1e-3  # modelled seconds
 
 class Pencil(Problem):
     mass_matrix: Matrix | MatrixFree
+    takes_a_first_run = False
     _shifted: tuple[float, DefiniteMatrix] | None = None  # the latest pole, and K − pole·M
 
     def __init__(

@@ -54,6 +54,7 @@ class Problem:
 
     mass_matrix: Matrix | MatrixFree | None = None
     horizon: Horizon | None = None  # only a singular M has infinite eigenvalues
+    first_run: Lanczos | None = None  # that several searches share
     has_norm = True  # whether ‖A‖₂ and the norms of residuals exist
     condition = 1.0  # of the mass matrix, which magnifies rounding errors
     survey_error = 0.0  # relative, of the eigenvalues that `lanczos` sees
@@ -89,17 +90,27 @@ class Problem:
             vars(twin).pop("factorization").close()
         return twin
 
+    def unmirrored(self) -> "Problem":
+        """Collective."""
+        return self if self.sign > 0 else self.mirrored()
+
     def with_product(self, matrix: MatrixFree) -> "Problem":
         """Another operator on the same rows, with the same mass matrix. Collective."""
         twin = copy(self)
         twin.matrix, twin.operator = matrix, self._operator_for(matrix)
         twin.sizes, twin.epsilon = self.sizes.of(matrix, twin.operator), max(self.epsilon, matrix.precision.epsilon)
-        vars(twin).pop("_shifted", None)
+        for name in ("_shifted", "first_run"):
+            vars(twin).pop(name, None)
         return twin
 
     @property
     def stored(self) -> bool:
         return isinstance(self.matrix, Matrix)
+
+    @property
+    def takes_a_first_run(self) -> bool:
+        """Whether its products are all that counts, and `lanczos` works in its own inner product."""
+        return not self.stored
 
     @cached_property
     def factorization(self) -> Factorization:
@@ -163,7 +174,7 @@ class Problem:
 
     def lanczos(self, start: Floats, *, accurate: bool = False) -> Lanczos:
         """A plain run that sees the spectrum evenly if `start` is random. Collective."""
-        return Lanczos(self.rows, self.multiply, start, self.dimension, self.epsilon)
+        return Lanczos(self.rows, self.multiply, start, self.dimension, self.epsilon, self.space.metric)
 
     def random(self, *seed: int) -> Floats:
         return self.rows.random(*seed)
@@ -200,6 +211,14 @@ class Problem:
     def as_vectors(self, residuals: Floats) -> Floats:
         """Residuals, as vectors of the equivalent standard problem. Collective."""
         return residuals
+
+    def project_residuals(self, vectors: Floats, residuals: Floats) -> Any:
+        """Their inner products. Collective."""
+        return self.space.project(vectors, residuals)
+
+    def duals(self, vectors: Floats) -> tuple[Floats, Floats]:
+        """Those by which a residual's parts along these vectors are measured, and then removed. Collective."""
+        return vectors, self.space.weigh_all(vectors)
 
     def residual_norms(self, residuals: Floats) -> Floats:
         """Collective."""

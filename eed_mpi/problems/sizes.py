@@ -12,9 +12,11 @@ from eed_mpi.matrices.ghosts import Ghosts
 from eed_mpi.matrices.matrix import Matrix
 from eed_mpi.matrices.pencils import Either
 from eed_mpi.matrices.rows import Floats, Rows
+from eed_mpi.options import EPSILON
 from eed_mpi.runtime.turns import cached_property
 
 _EXPONENTS = 2200  # more than a double has
+_ROUNDINGS = 64 * EPSILON
 _EVEN_ROWS = 1e3  # if the rows' largest entries differ by less, the sizes of rows differ by less than its square
 
 
@@ -82,6 +84,17 @@ class RowSizes:
         finest, small, typical = quantiles(self._rows, self.of_eigenvalues)
         finest = finest if isinstance(self._matrix, Matrix) else 0.0
         return {"finest_row": finest, "small_row": small, "typical_row": typical}
+
+    def are_drowned(self) -> bool:
+        """Whether many rows lie below the rounding of a constant null vector, as in the Laplacian of a narrow kernel.
+
+        That vector lives on the largest rows too, so no factorization is accurate on the scale of the small ones.
+        """
+        largest = self._rows.maximum(self.of_stiffness)
+        if self._masses is not None or self.quantiles["small_row"] > EPSILON * largest:
+            return False
+        self._operator.multiply(np.ones(self._rows.size), sums := np.empty(self._rows.size))
+        return self._rows.maximum(np.abs(sums)) <= _ROUNDINGS * largest
 
     @cached_property
     def _positive(self) -> Floats:

@@ -131,7 +131,7 @@ class OutputWriter:
             self.notices.append(
                 f"The checkpoint in {self._folder.path} is damaged; falling back to its good part ({count} pairs)."
             )
-        if stored is not None and (stored.complete or stored.count > count):
+        if stored is not None and (stored.is_finished or stored.count > count):
             blocks += blocks_of(stored._whole_vectors, stored.history, stored.found_order)
         saved = SavedPairs(blocks, [record["window"] for record in checkpoint.records if "window" in record])
         self._store = replace(self._store, saved=saved, folder=self, sealed=sealed)
@@ -180,9 +180,9 @@ class OutputWriter:
         if (stored := self._stored) is None:
             return False
         is_kept = _are_among(stored.eigenvalues, stored.error_radii, result)
-        if result.complete and not (is_kept or self._overwrite):
+        if result.is_finished and not (is_kept or self._overwrite):
             raise self._refusal("The new pairs are in its checkpoint: add --overwrite, or choose another folder.")
-        return not result.complete and (stored.complete or not is_kept)
+        return not result.is_finished and (stored.is_finished or not is_kept)
 
     def _keeps_checkpoint(self, result: Result) -> bool:
         """Whether another request has left pairs in it that this result lacks."""
@@ -199,7 +199,7 @@ class OutputWriter:
         if self._would_lose(result):
             result.warnings.append("The earlier result stays in the folder until this one is complete.")
             return result
-        if is_needed := result.complete and self._keeps_checkpoint(result):
+        if is_needed := result.is_finished and self._keeps_checkpoint(result):
             result.warnings.append("The checkpoint stays in the folder, since it holds the pairs of another request.")
         checkpoint, vectors, folder = self._checkpoint, result._whole_vectors, self._folder
         if vectors is None or not len(vectors) or is_needed or not checkpoint.header:
@@ -208,11 +208,11 @@ class OutputWriter:
         else:
             checkpoint.sort(self.in_checkpoint(vectors).numbers.tolist())
             write(result, folder, checkpoint.publish)
-        if result.complete and not is_needed:
+        if result.is_finished and not is_needed:
             on_root(self._rows.comm, folder.remove_checkpoint)
         if vectors is None or not len(vectors):
             return result
-        if result.complete:
+        if result.is_finished:
             size = HEADER_BYTES + len(vectors) * self._rows.n * vectors.dtype.itemsize
             on_root(self._rows.comm, lambda: os.truncate(folder.path / EIGENVECTORS, size))
         if vectors.stored is None:

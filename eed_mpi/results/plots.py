@@ -40,13 +40,16 @@ def panels(count: int = 1) -> list[Any]:
     return axes
 
 
-def save(panel: Any, path: Path) -> bytes:
-    """Write the figure that holds this panel, and return the PNG."""
-    image = io.BytesIO()
-    panel.figure.savefig(image, format="png")
-    with writing(path):
-        path.write_bytes(image.getvalue())
+def png(panel: Any) -> bytes:
+    """Of the figure that holds it."""
+    panel.figure.savefig(image := io.BytesIO(), format="png")
     return image.getvalue()
+
+
+def save(panel: Any, path: Path) -> bytes:
+    with writing(path):
+        path.write_bytes(image := png(panel))
+    return image
 
 
 def column(rows: Table, name: str) -> Any:

@@ -22,6 +22,7 @@ from eed_mpi.results.vectors import Vectors
 from eed_mpi.results.writing import write
 from eed_mpi.runtime.turns import taking_turns
 
+FINISHED = ("complete", "unchecked")
 _NOTEBOOK_ROWS = 15
 
 
@@ -75,6 +76,11 @@ class Result:
     @property
     def complete(self) -> bool:
         return self.status == "complete"
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether its search has ended, with a check or without one."""
+        return self.status in FINISHED
 
     @property
     def proven(self) -> bool:

@@ -38,7 +38,8 @@ def headline(summary: Mapping[str, Any]) -> str:
     count, found = summary["count"], plural(summary["count"], noun(summary))
     if summary["status"] != "complete":
         asked = _chosen(summary) if summary["requested_count"] else f"all {_interval(summary)}"
-        return f"Incomplete: {found} so far. You asked for {asked}, and some may be missing, even among these."
+        state = f"Unchecked: {found}" if summary["status"] == "unchecked" else f"Incomplete: {found} so far"
+        return f"{state}. You asked for {asked}, and some may be missing, even among these."
     if summary["requested_count"] == count:
         return f"Complete: {'this is' if count == 1 else 'these are'} {_chosen(summary)}."
     if not count:

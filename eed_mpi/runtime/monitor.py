@@ -47,6 +47,7 @@ class Monitor:
         self._most_steps, self._may_refuse = most_steps, True
         self._started = time.perf_counter()
         self.reason: str | None = None  # to stop
+        self.saves = False  # whether a step's pairs go to a checkpoint
         self.factorizations = 0  # numeric ones, of any matrix
         self.requests = StopRequests(comm.rank == 0)
         self.phases = dict.fromkeys(("prepare", "deflate", "certify", "checkpoint"), 0.0)
@@ -111,7 +112,8 @@ class Monitor:
         """A step may end after the time limit, so that its pairs are saved, but not long after. Collective."""
         if (limit := self._max_seconds) is None:
             return
-        if self._comm.allreduce(self.seconds > limit + max(_LEAST_OVERTIME, limit / 2), MPI.LOR) and self.must_stop():
+        overtime = max(_LEAST_OVERTIME, limit / 2) if self.saves else max(_LEAST_OVERTIME, limit) / 10
+        if self._comm.allreduce(self.seconds > limit + overtime, MPI.LOR) and self.must_stop():
             raise OutOfTime
 
     def has_time_for(self, seconds: float) -> bool:

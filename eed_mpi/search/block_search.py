@@ -6,8 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from eed_mpi.certificate.block_probe import BlockProbe
-from eed_mpi.deflation.coordinator import Coordinator, Step
-from eed_mpi.deflation.pairs import Candidates
+from eed_mpi.deflation.coordinator import Coordinator
 from eed_mpi.deflation.shell import DeflatedOperator
 from eed_mpi.eigensolvers.lobpcg import Lobpcg
 from eed_mpi.kernels.block_matrix import WIDTH_STEP
@@ -88,6 +87,9 @@ class BlockSearch:
         return bool(is_full or (has_settled and not solver.has_offers))
 
     def _probe(self, must_stop: Callable[[], bool]) -> Ending:
+        if not self._budget.probes:
+            self._coordinator.take_as_clear()
+            return Ending.CLEAR
         solver, basis, problem = self._solver, self._operator.basis, self._operator.problem
         probe = BlockProbe(solver, basis.vectors, basis.records["value"], self._coordinator.target.upper)
         normals, before = np.transpose([next(self._normals) for _ in range(WIDTH_STEP)]), problem.work_done
@@ -96,7 +98,7 @@ class BlockSearch:
         if probed.directions is not None:
             solver.offer(probed.directions)
         if probed.ending is Ending.CLEAR:
-            self._coordinator.take_in(Step(Candidates(ending=Ending.CLEAR), np.empty(0, int), self._coordinator.mu))
+            self._coordinator.take_as_clear()
         return probed.ending
 
     def stands_at_a_gap(self) -> bool:

@@ -57,7 +57,9 @@ def search(
     _check(problem, options, request.count)
     require_room(problem, options, store, request.count or 0)
     with problem.monitor.timing("prepare"):
-        problem, seen, start = survey(problem, request, options, given)
+        problem, seen, start = survey(
+            problem, request, options, given, is_fresh=store.saved.count < 2 and not store.sealed
+        )
         require_room(problem, options, store, seen.spectrum.fewest_pairs(seen.request))  # before any factorization
         searching = Search(problem, replace(seen, sheds=store.sheds), start, store)
     with problem.monitor.timing("deflate"):

@@ -48,6 +48,18 @@ def saved_pairs(task: Task) -> Offers:
         raise Halted(Ending.MISMATCH)  # the pairs of a window that an earlier job probed have not all passed
 
 
+def first_run(task: Task) -> Offers:
+    if (catch := task.equipment.catch) is None:
+        return
+    task.equipment.catch, known = replace(catch, vectors=catch.vectors[:0].copy()), task.operator.basis.count
+    if len(catch.vectors):
+        yield catch.vectors, None
+    if task.operator.basis.count < known + len(catch.vectors):
+        task.equipment.catch = None
+    elif task.window.upper <= catch.clear_up_to and not task.coordinator.done:
+        task.coordinator.take_as_clear()
+
+
 def block_solver(task: Task) -> Offers:
     plan, equipment, problem, basis = task.plan, task.equipment, task.operator.problem, task.operator.basis
     if not (plan.method.preconditioner and task.window.lower == -math.inf):
@@ -107,4 +119,4 @@ def block_lanczos(task: Task) -> Offers:
         task.window, task.has_transform = replace(window, ahead=None), False
 
 
-SOURCES: tuple[Callable[[Task], Offers], ...] = (saved_pairs, block_solver, given_start, block_lanczos)
+SOURCES: tuple[Callable[[Task], Offers], ...] = (saved_pairs, first_run, block_solver, given_start, block_lanczos)

@@ -75,7 +75,8 @@ class Search:
         if groups == 1:
             is_wanted = work.vector is not None and options.transform == "auto" and options.warm_start
             equipment.hints, equipment.lanczos = [work.vector] if is_wanted else [], work.lanczos  # type: ignore[list-item]
-        work.block_solver = work.lanczos = None
+            equipment.catch = work.catch
+        work.block_solver = work.lanczos = work.catch = None
         operator.basis.stamp["task"] = self._tasks
         sealer = Sealer(problem, self.store, journal, [each for each, _ in self.sealed], options.seed)
         return WindowSolver(equipment, journal, sealer)

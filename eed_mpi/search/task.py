@@ -16,6 +16,7 @@ from eed_mpi.planning.methods import transform_scope
 from eed_mpi.planning.outcomes import Ending, Window
 from eed_mpi.planning.plan import Plan
 from eed_mpi.results.saved import SavedPairs
+from eed_mpi.surveys.first_run import Catch
 from eed_mpi.transforms.base import Transform
 from eed_mpi.transforms.building import build_transform
 
@@ -40,6 +41,7 @@ class Equipment:
     block_solver: Lobpcg | None = None
     known_to_the_block: int = 0  # the deflated pairs that its vectors are orthogonal to
     lanczos: BlockLanczos | None = None  # the survey's, until the first window
+    catch: Catch | None = None  # of the survey's first run
     spare_blocks: list[Floats] = field(default_factory=list)  # that one slice of a sweep leaves for the next
     hints: list[Floats] = field(default_factory=list)  # from which Krylov-Schur's next runs begin
     built_for: Method | None = None  # None if the operator's transform must be built again

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from eed_mpi.certificate.probe import Probe
 from eed_mpi.deflation.admission import admit
 from eed_mpi.deflation.coordinator import Coordinator, Target
 from eed_mpi.deflation.eigensolver import Eigensolver
@@ -23,7 +22,7 @@ from eed_mpi.results.saved import Block
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.search.reporter import Reporter
 from eed_mpi.search.sealing import Sealer
-from eed_mpi.search.sources import SOURCES
+from eed_mpi.search.sources import SOURCES, first_run
 from eed_mpi.search.task import Equipment, Halted, Task
 
 _SAME_PAIR = 1e-4  # of ω², far more than converged vectors of different eigenvalues add
@@ -104,7 +103,8 @@ class WindowSolver:
         equipment, operator, coordinator, basis = self.equipment, task.operator, task.coordinator, self.basis
         for source in SOURCES:
             before, left = basis.count, admit(operator, coordinator, source(task), partial(self._add_step, task))
-            equipment.hints = left if left or basis.count > before else equipment.hints
+            are_spent = basis.count > before and source is not first_run  # whose own hint is the rest of its pairs
+            equipment.hints = left if left or are_spent else equipment.hints
             if coordinator.done:
                 return
             has_worked = operator.applications or self.journal.found  # every job must get somewhere
@@ -114,7 +114,7 @@ class WindowSolver:
         rate, found = task.use_transform().rate, (coordinator.found, basis.total)
         budget = budget_for(task.plan, task.window, rate, equipment.krylov.basis, found)
         hints = task.last_hint() or equipment.hints
-        eigsol = Eigensolver(equipment.krylov, coordinator, budget, hints, equipment.draws, Probe, task.tick)
+        eigsol = Eigensolver(equipment.krylov, coordinator, budget, hints, equipment.draws, task.tick)
         for step in deflate(operator, eigsol, coordinator):
             if len(step.accepted):
                 self._add_step(task, step.accepted)

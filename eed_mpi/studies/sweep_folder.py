@@ -10,6 +10,7 @@ import eed_mpi
 from eed_mpi.results import plots, storage
 from eed_mpi.results.fingerprint import same_matrix
 from eed_mpi.results.folder import CHECKPOINT_LOG, SUMMARY
+from eed_mpi.results.result import FINISHED
 
 Point = dict[str, float | None]
 
@@ -78,7 +79,7 @@ def _summary(place: Path) -> dict[str, Any] | None:
 
 
 def is_finished(place: Path) -> bool:
-    return (_summary(place) or {}).get("status") == "complete"
+    return (_summary(place) or {}).get("status") in FINISHED
 
 
 def record_failure(place: Path, message: str | None) -> None:
@@ -100,7 +101,7 @@ def _row(folder: Path, index: int, point: Point) -> dict[str, Any]:
         row |= {name: summary[name] for name in ("tol", "status", *_FIGURES)}
         row |= {"proven": summary["completeness"]["proven"], "seconds": summary["seconds"]["solve"]}
         row["message"] = " ".join(summary["warnings"])
-    if row["status"] != "complete" and (place / _FAILURE).exists():
+    if row["status"] not in FINISHED and (place / _FAILURE).exists():
         row |= {"status": "failed", "message": (place / _FAILURE).read_text(encoding="utf-8")}
     return row
 
@@ -115,6 +116,6 @@ def assemble(folder: Path) -> list[dict[str, Any]]:
     while rows != (latest := _rows(folder)):  # another job of an array may finish while this one writes
         rows = latest
         with storage.replacing(folder / PLOT) as scratch:
-            plots.save(plots.errors_against_tolerance([row for row in rows if row["status"] == "complete"]), scratch)
+            plots.save(plots.errors_against_tolerance([row for row in rows if row["status"] in FINISHED]), scratch)
         storage.write_text(folder / TABLE, storage.csv_text(COLUMNS, rows))
     return latest

@@ -94,7 +94,7 @@ def inverse_view(problem: Problem, plan: Plan, survey_work: SurveyWork | None = 
             problem.rows, problem.invert, problem.random(0), problem.dimension, problem.epsilon, problem.space.metric
         )
         if at_low_end:
-            lanczos.keep_vectors(reorthogonalize=spectrum.graded and request.count is not None)
+            lanczos.keep_vectors(problem.space if spectrum.graded and request.count else None)
         run = lanczos.run_to(surveying.steps_with_inverse(spectrum, request))
         view, nodes = _view(problem, spectrum, run, at_low_end)
         view = replace(view, interlaces=lanczos.is_orthogonal)

@@ -30,8 +30,13 @@ def start_from(lanczos: Lanczos, nodes: Floats, spectrum: Spectrum, request: Req
 class PlainSurvey:
     """Goes as far as the transform needs, or as "auto" needs in order to choose one. Collective throughout."""
 
-    def __init__(self, problem: Problem, request: Request, seed: int, transform: str) -> None:
+    def __init__(
+        self, problem: Problem, request: Request, seed: int, transform: str, run: Lanczos | None = None
+    ) -> None:
+        """It goes on with the first `run`, if there is one."""
         self._problem, self._request, self._seed, self._transform = problem, request, seed, transform
+        if run is not None:
+            self._lanczos, run.sign = run, problem.sign
         floor, ceiling = problem.bounds()
         self._facts: dict[str, Any] = {"floor": floor, "ceiling": ceiling, "epsilon": problem.epsilon}
         self._facts |= {
@@ -54,6 +59,9 @@ class PlainSurvey:
         bottom, top = float(nodes[0]), float(nodes[-1])
         error = min(float(residuals[0]), (top - bottom) * (2 / steps) ** 2) + self._problem.survey_error * abs(bottom)
         return Spectrum(nodes, counts, residuals, error, top, max(abs(bottom), abs(top)), **self._facts)
+
+    def spectrum_after(self, steps: int) -> Spectrum:
+        return self._spectrum(self._lanczos.run_to(steps), max(steps, self._lanczos.steps))
 
     def _first_steps(self, has_stayed: bool) -> tuple[Floats, Floats, Floats]:
         """Those of an earlier solve will do, as long as no row has changed by more than so few steps can tell."""
@@ -80,9 +88,10 @@ class PlainSurvey:
             return self.glance(), None
         lanczos, prices, is_costly = self._lanczos, prices_of(problem), problem.survey_error >= 1e-6
         steps = surveying.first_steps(request, prices, transform, is_costly or problem.needs_grading)
+        steps = max(steps, lanczos.steps)
         last_bottom = float(lanczos.run_to(steps // 2)[0][0]) if lanczos.steps < steps else math.inf
         while True:
-            spectrum = self._spectrum(lanczos.run_to(steps), steps)
+            spectrum = self.spectrum_after(steps)
             needed, settled = surveying.progress_of(spectrum, request, last_bottom)
             if lanczos.exhausted or (settled and steps >= needed):
                 return spectrum, start_from(lanczos, spectrum.nodes, spectrum, request)
@@ -97,13 +106,12 @@ def estimate(problem: Problem, request: Request, seed: int) -> Look:
     return PlainSurvey(problem, request, seed, "chebyshev").complete()
 
 
-def lowest_eigenvalue(problem: Problem, seconds: float) -> float | None:
-    """To ten digits of ‖A‖₂, if Lanczos gets there in these modelled seconds. Collective."""
+def lowest_eigenvalue(problem: Problem, most: float) -> float | None:
+    """To ten digits of ‖A‖₂, if Lanczos gets there in so many steps. Collective."""
     if problem.survey_error > 1e-10 or not problem.has_norm:
         return None
-    lanczos = problem.lanczos(problem.rows.random(0, 0, 0, 3))
-    most = min(surveying.MOST_STEPS, int(seconds / costs.lanczos_step(problem.rows.size, problem.product_cost)))
-    most, steps = problem.rows.agreed(most), surveying.USUAL_STEPS
+    lanczos, steps = problem.lanczos(problem.rows.random(0, 0, 0, 3)), surveying.USUAL_STEPS
+    most = problem.rows.agreed(min(surveying.MOST_STEPS, most))
     while steps <= most:
         nodes, _, residuals = lanczos.run_to(steps)
         gap = np.min(nodes[nodes > nodes[0] + residuals[0]] - nodes[0], initial=math.inf)

@@ -12,6 +12,7 @@ from eed_mpi.planning import filters, preconditioning, surveying
 from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.request import Request
 from eed_mpi.problems.problem import Problem
+from eed_mpi.surveys.first_run import Catch, catch, new_first_run
 from eed_mpi.surveys.plain import PlainSurvey, estimate
 from eed_mpi.surveys.preconditioned import preconditioned_view
 from eed_mpi.surveys.prices import prices_of
@@ -25,28 +26,36 @@ class SurveyWork:
     vector: Floats | None = None  # from which a few Lanczos steps bring back what it has learnt of the low end
     block_solver: Lobpcg | None = None
     lanczos: BlockLanczos | None = None
+    catch: Catch | None = None
 
 
 def survey(
-    problem: Problem, request: Request, options: Options, given: Start | None = None
+    problem: Problem, request: Request, options: Options, given: Start | None = None, *, is_fresh: bool = False
 ) -> tuple[Problem, Survey, SurveyWork]:
-    """Mirrors the problem and the request if that brings the interval to the low end. Collective."""
+    """Mirrors the problem and the request if that brings the interval to the low end. Collective.
+
+    It `is_fresh` if its pairs are wanted, and no saved ones will bring them.
+    """
     room, declined, is_mirrored = vectors_that_fit(problem), None, request.from_the_top
     (given := given or Start()).locate(problem)
     if is_mirrored:
         problem, request = problem.mirrored(), request.mirrored()
-    plain = PlainSurvey(problem, request, options.seed, options.transform)
-    if preconditioning.is_considered(options, problem.dimension):
+    run = None
+    if is_fresh and request.from_the_bottom and not len(given.numbers):
+        run = problem.first_run or new_first_run(problem, options, request.count)
+    plain = PlainSurvey(problem, request, options.seed, options.transform, run)
+    caught = catch(problem, plain, run, request, options) if run and run.is_orthogonal else None
+    if run is None and preconditioning.is_considered(options, problem.dimension):
         prices = replace(prices_of(problem), may_use_blocks=preconditioning.may_use_blocks(options))
         asked, spectrum = request.mirrored() if is_mirrored else request, plain.glance(given.has_stayed)
         glance = Survey(asked, options, spectrum, prices, room, sign=problem.sign, has_stayed=given.has_stayed)
         if isinstance(view := preconditioned_view(problem, glance, given), tuple):
             return problem, view[0], SurveyWork(given, block_solver=view[1])
         declined = view
-    spectrum, start = plain.complete()
+    spectrum, start = (caught.spectrum, None) if caught and caught.spectrum.holds_the_answer else plain.complete()
     if request.is_centred:  # far outside the spectrum, distances would all round alike
         request = replace(request, near=min(max(request.near, spectrum.below_all), spectrum.above_all))
-    may_invert = problem.stored and options.transform in ("auto", "invert")
+    may_invert = problem.stored and options.transform in ("auto", "invert") and not problem.sizes.are_drowned()
     if may_invert and (graded := surveying.graded(spectrum, request, prices_of(problem))):
         spectrum = graded
     elif surveying.is_nearer_the_top(spectrum, request):
@@ -58,4 +67,4 @@ def survey(
     seen = Survey(
         request, options, spectrum, prices, room, declined=declined, sign=problem.sign, has_stayed=given.has_stayed
     )
-    return problem, seen, SurveyWork(given, start)
+    return problem, seen, SurveyWork(given, caught.rest if caught else start, catch=caught)

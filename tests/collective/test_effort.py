@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.linalg import eigvals_banded, eigvalsh_tridiagonal
+from scipy.spatial.distance import cdist
 from spectra import grid, laplace_eigenvalues, path_laplacian
 from support import needs_mumps
 
@@ -76,3 +77,13 @@ def test_nearly_equal_states_far_below_the_rest_need_no_inverse():
     result = eed_mpi.solve(matrix, count=10)
     np.testing.assert_allclose(result.eigenvalues, lowest(matrix, 10), atol=1e-9)
     assert result.complete and result.summary["transform"] == "chebyshev"
+
+
+@needs_mumps
+def test_a_narrow_kernel_that_leaves_its_points_nearly_apart():
+    points = np.random.default_rng(2).standard_normal((400, 3))
+    weights = np.exp(-cdist(points, points, "sqeuclidean") / 0.008) * (1 - np.eye(400))
+    matrix = sp.csgraph.laplacian(sp.csr_matrix(weights * (weights >= np.sort(weights)[:, -10:].min(axis=1).min())))
+    result = eed_mpi.solve(matrix, count=10)
+    assert result.complete and result.summary["factorizations"] < 15
+    np.testing.assert_allclose(result.eigenvalues, np.linalg.eigvalsh(matrix.toarray())[:10], atol=1e-12)
