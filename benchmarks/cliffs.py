@@ -27,7 +27,7 @@ from measure import ours, print_header, print_row
 from problems import symmetric_inverse
 from threadpoolctl import threadpool_limits
 
-LONGEST_PEER, PATIENCE, ALLOWANCE = 2.0, 3, 0.05  # seconds; and times the peer's, and seconds more, that we may take
+LONGEST_PEER, PATIENCE, ALLOWANCE = 1.0, 3, 0.05  # seconds; and times the peer's, and seconds more, that we may take
 _LARGEST_DENSE = 3000  # rows
 
 

@@ -29,7 +29,7 @@ from eed_mpi.surveys.quadrature import sampled_counts
 from eed_mpi.wording import for_the_caller
 
 _MOST_BINS = 1000
-_NODES_IN_A_BIN, _STEPS = 10, (60, 800)
+_NODES_IN_A_BIN, _STEPS = 14, (60, 800)
 _SAMPLED_ROWS, _SAMPLES = 400_000, (4, 20)  # over all samples; their noise matters less the more eigenvalues there are
 _DEVIATIONS, _SKEW = 2.6, 4.0  # of a 99% interval, and what a sum of few squares adds to it
 _WORTH_OF_EXACTNESS, _AFFORDABLE_SECONDS = 1.0, 20.0  # times the quadrature's price; and if that is too coarse

@@ -239,12 +239,14 @@ class Choice:
         prices, limit = self._survey.prices, self._survey.options.max_seconds
         if prices.entries is None:
             return None
-        least = costs.unpivoted_price(prices.n, prices.entries, 0)
-        spare = affordable - min(_inverse(self._survey, cuts, self._count, least).cost for cuts in self._cuts)
+        least, count, request = costs.unpivoted_price(prices.n, prices.entries, 0), self._count, self._survey.request
+        if request.count and self._survey.spectrum.splits_a_cluster(request):  # which only a filter must find whole
+            count = min(count, request.count + _SMALLEST_WINDOW)
+        spare = affordable - min(_inverse(self._survey, cuts, count, least).cost for cuts in self._cuts)
         ways = prices.factorizations(spare)
         if limit is not None and math.isfinite(affordable):
             ways = tuple(way for way in ways if way.total(1, 0) <= max(limit, costs.TRIFLING_SECONDS))
-        layouts = [_inverse(self._survey, cuts, self._count, way) for cuts in self._cuts for way in ways]
+        layouts = [_inverse(self._survey, cuts, count, way) for cuts in self._cuts for way in ways]
         return _cheapest(self._survey, layouts) if layouts else None
 
     def of(self, transform: str, reason: str, may_start_lower: bool) -> Layout:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from eed_mpi.planning import costs
 from eed_mpi.planning.costs import FactorPrice
 
-_TRIFLING_ANALYSIS = 0.1  # modelled seconds
+_TRIFLING_ANALYSIS = 0.02  # modelled seconds
 _SHARE_FOR_CERTAINTY = 0.03  # of the affordable time; with much fill, an analysis takes 10 times its model
 # A better order may take these shares of what the caller can afford, and of a short solve in the present order.
 _SHARE_OF_AFFORDABLE, _SHARE_OF_SOLVE = 0.15, 0.3

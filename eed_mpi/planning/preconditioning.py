@@ -138,6 +138,12 @@ def is_worth_trying(survey: Survey) -> bool:
     return is_definite and survey.prices.is_mesh() and beats_the_others(survey, price(survey))
 
 
+def is_outdone(survey: Survey) -> bool:
+    """Whether the user's preconditioner would slow a large stored problem, even if it were as good as multigrid."""
+    is_priced = survey.prices.entries is not None and survey.prices.n >= _LEAST_ROWS
+    return is_priced and not beats_the_others(survey, price(replace(survey, preconditioner="user")))
+
+
 def expected_steps(glance: Spectrum, steps: int, values: Floats, descents: Floats) -> float | None:
     """In all, from how far the Ritz values fell in the last of these steps. None once they have settled.
 

@@ -15,6 +15,7 @@ from eed_mpi.problems.problem import Problem
 
 _MOST_STEPS = 40
 _ERROR_PER_DESCENT = 4
+_OUTDONE = "another method is faster"
 
 
 def new_block_solver(problem: Problem, survey: Survey, start: Start) -> Lobpcg:
@@ -63,6 +64,8 @@ def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple
         return obstacle if asked else None
     if not (asked or (problem.stored and preconditioning.is_worth_trying(survey))):
         return None
+    if asked == "user" and preconditioning.is_outdone(survey):
+        return _OUTDONE
     if not problem.monitor.has_time_for(survey.prices.multigrid_setup):
         return "there was no time to set it up"
     solver = new_block_solver(problem, survey, start)
@@ -70,8 +73,4 @@ def preconditioned_view(problem: Problem, glance: Survey, start: Start) -> tuple
         return "it converged too slowly"
     if obstacle := preconditioning.obstacle(seen):
         return obstacle
-    return (
-        (seen, solver)
-        if asked or preconditioning.beats_the_others(seen, preconditioning.price(seen))
-        else "another method is faster"
-    )
+    return (seen, solver) if asked or preconditioning.beats_the_others(seen, preconditioning.price(seen)) else _OUTDONE
