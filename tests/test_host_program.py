@@ -45,11 +45,11 @@ def test_a_solve_inside_a_product(inner):
         calls, matrix, pool = [], line(80), ThreadPoolExecutor(1)
         def product(x):
             calls.append(1)
-            if len(calls) % 100 == 2:
+            if len(calls) % 30 == 2:
                 {inner}
             return matrix @ x
         check(LinearOperator((80, 80), product, dtype=float))
-        assert len(calls) > 200
+        assert len(calls) > 62
     """)
 
 

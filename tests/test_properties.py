@@ -17,6 +17,7 @@ import eed_mpi
 from eed_mpi.certificate import bounds
 from eed_mpi.deflation.coordinator import Coordinator, Target
 from eed_mpi.deflation.pairs import AcceptedPairs, Candidates
+from eed_mpi.matrices.checks import row_maxima
 from eed_mpi.planning.accuracy import Accuracy
 from eed_mpi.planning.leak import leak
 from eed_mpi.planning.outcomes import Ending
@@ -178,3 +179,9 @@ def test_a_count_beside_outliers_and_clusters(seed, count, largest):
     assert result.complete
     expected = values[-count:] if largest else values[:count]
     np.testing.assert_allclose(result.eigenvalues, expected, rtol=0, atol=1e-9 * np.abs(values).max())
+
+
+@given(seed=seeds, phase=st.sampled_from([1, -1, 1j]), density=st.sampled_from([0.02, 0.9]))
+def test_the_largest_entry_of_each_row(seed, phase, density):
+    block = phase * sp.random(60, 60, density, "csr", random_state=np.random.default_rng(seed))
+    np.testing.assert_array_equal(row_maxima(block), np.abs(block.toarray()).max(axis=1))

@@ -18,6 +18,7 @@ from eed_mpi.planning.outcomes import Ending
 
 _BARREN_STEPS = 4
 _CLEAR_PROBES = 2
+_COPIES_BY_SYMMETRY = 6  # as of a cube
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,11 @@ class Coordinator:
     def missing(self) -> float:
         expected = math.inf if self.target.expected is None else self.target.expected
         return min(expected, self.target.enough) - self.found
+
+    def has_many_copies(self) -> bool:
+        """Of some value, so that more are likely. Collective."""
+        values, near = np.sort(self.deflated.values), self.target.accuracy.residual
+        return self._on_root(lambda: (values[_COPIES_BY_SYMMETRY:] - values[:-_COPIES_BY_SYMMETRY] <= near).any())
 
     def _mu_for(self, values: Floats) -> float:
         target = self.target

@@ -161,6 +161,8 @@ class Eigensolver:
         policy = RestartPolicy(length, tol, threshold, goal, once, high=high, first_look=first_look, stride=stride)
         in_order = hinted or (transform.two_sided and math.isinf(coordinator.target.lower))
         test = ConvergenceTest(threshold, tol, self._is_lenient(), goal, most, transform.stall_steps, in_order)
+        if rate is None and budget.counts_products and coordinator.has_many_copies():
+            test.wait_for_copies(basis)
         return self._run(operator, start, policy, test)
 
     def _residual_to_aim_for(self) -> float:

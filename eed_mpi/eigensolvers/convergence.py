@@ -20,6 +20,11 @@ class ConvergenceTest:
         self._in_order, self._lenient = in_order, lenient
         self._threshold, self._tol, self._goal, self._most, self._stall_steps = threshold, tol, goal, most, stall_steps
         self._ready, self._best, self._idle = 0, math.inf, 0
+        self._patience = self._waited = 0
+
+    def wait_for_copies(self, steps: int) -> None:
+        """Go on while rounding brings another within so many steps. The vectors that a run keeps speed that up."""
+        self._patience = steps
 
     def __call__(self, ritz: RitzPairs, cut_short: Ending | None) -> Stop | None:
         converged = ritz.residuals <= self._tol
@@ -39,7 +44,8 @@ class ConvergenceTest:
             return Ending.CONVERGED
         if converged.all():  # an invariant subspace: SLEPc draws a new start, which may bring further copies
             return None if gained else Ending.CONVERGED
-        if ready == inside.sum():
+        self._waited = 0 if gained else self._waited + max(1, len(ritz.values) - ritz.kept)
+        if ready == inside.sum() and (self._waited >= self._patience or not ready):
             lowest_outside = np.argmin(np.where(inside, np.inf, ritz.values))
             if ritz.values[lowest_outside] - 2 * ritz.residuals[lowest_outside] > self._threshold:
                 return Ending.CONVERGED

@@ -167,7 +167,7 @@ def row_maxima(block: Any) -> Floats:
     maxima, filled = np.zeros(block.shape[0]), np.diff(block.indptr) > 0
     if block.nnz:
         values, starts = block.data[: block.nnz], block.indptr[:-1][filled]
-        if block.nnz < _SHORT_ROW * len(starts):  # a second pass over the rows would cost more than a copy
+        if np.iscomplexobj(values) or block.nnz < _SHORT_ROW * len(starts):  # or a second pass costs more than a copy
             maxima[filled] = np.maximum.reduceat(np.abs(values), starts)
         else:
             maxima[filled] = np.maximum(np.maximum.reduceat(values, starts), -np.minimum.reduceat(values, starts))

@@ -25,7 +25,7 @@ _ADVANTAGE = 0.8  # a factorization, or several windows, must beat the plainer c
 _PAST_THE_BEST = 1.6  # times its cost: narrower windows only need still higher degrees
 _MOST_PLAIN = 250  # pairs of an operator. With more, the dense work outweighs all but the costliest products
 _SHARE_FOR_COUNTING = 0.3  # of the solve
-_TRIFLING_COUNT = 0.04  # seconds
+_TRIFLING_COUNT = 0.04  # seconds, for a result that is not stored
 LEAST_BASIS = 20
 _WINDOW_SHARE, _SLICE_SHARE = 0.3, 0.85  # of the memory, for a window's pairs, and for a slice's with their basis
 _BASIS_SHARE = 0.6  # of the memory that the pairs leave; the matrix needs some too
@@ -187,7 +187,8 @@ def _cost_of_counting(survey: Survey, layout: Layout) -> tuple[float, costs.Fact
     """At the layout's cuts, and the way to do it; 0 and None if that is not affordable."""
     options, counts = survey.options, sum(map(math.isfinite, layout.cuts))
     worth = costs.worth_of_a_proof(layout.cost) if layout.preconditioner else _SHARE_FOR_COUNTING * layout.cost
-    affordable = max(_TRIFLING_COUNT, min(worth, options.max_seconds or math.inf))
+    trifle = _TRIFLING_COUNT if options.out is None else costs.TRIFLING_SECONDS
+    affordable = max(trifle, min(worth, options.max_seconds or math.inf))
     affordable = math.inf if options.completeness == "inertia" else affordable
     priced = [(way.total(counts, 0), way) for way in survey.prices.factorizations(affordable / counts)]
     return min((pair for pair in priced if pair[0] <= affordable), key=lambda pair: pair[0], default=(0.0, None))

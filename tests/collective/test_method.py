@@ -148,8 +148,8 @@ def test_a_shift_among_the_lowest_pairs_takes_fewer_steps(request_, monkeypatch)
 def test_a_shift_among_the_lowest_pairs_finds_one_that_the_survey_missed(monkeypatch):
     matrix, survey = sp.block_diag([GRID, [[-30.0]]]), findings.survey
 
-    def blind(*arguments):
-        problem, seen, start = survey(*arguments)
+    def blind(*arguments, **keywords):
+        problem, seen, start = survey(*arguments, **keywords)
         rest = {name: getattr(seen.spectrum, name)[1:] for name in ("nodes", "counts", "errors")}
         return problem, replace(seen, spectrum=replace(seen.spectrum, **rest)), SurveyWork(start.given)
 

@@ -186,7 +186,7 @@ def test_a_count_inside_a_cluster_of_communities_needs_no_factorization():
 
 
 def test_a_count_among_many_zero_modes_costs_less_than_twice_all_of_them():
-    operator = aslinearoperator(sp.diags(np.r_[np.zeros(70), np.linspace(0.1, 1, 130)]))
+    operator = aslinearoperator(sp.diags(np.r_[np.zeros(70), np.linspace(0.1, 1, 930)]))  # more than a basis can span
     few, whole = (eed_mpi.solve(operator, count=count) for count in (8, 70))
     assert few.complete and np.abs(few.eigenvalues).max() < 1e-12
     assert few.summary["matvecs"] <= 2 * whole.summary["matvecs"]
