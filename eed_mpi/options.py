@@ -137,6 +137,10 @@ class Options:
         return given if callable(given) or hasattr(given, "apply") or len(getattr(given, "shape", ())) == 2 else None
 
     @property
+    def is_checked(self) -> bool:
+        return self.completeness != "none"
+
+    @property
     def may_count(self) -> bool:
         return self.completeness in ("auto", "inertia")
 

@@ -110,12 +110,7 @@ def _result(problem: Problem, options: Options, store: SliceStore, start: Start,
             if store.folder:
                 store.folder.abandon()
             raise
-        if (
-            summary.complete
-            and options.completeness != "none"
-            and summary.spectrum_start is None
-            and options.buckling is None
-        ):
+        if summary.complete and options.is_checked and summary.spectrum_start is None and options.buckling is None:
             summary = replace(summary, spectrum_start=_spectrum_start(problem, options, summary))
         structure = as_a_structure(problem, gauges, readings)
     notes = [*fixed_row_warning(summary.values, readings), *structure.warnings, *_ignored_settings(options)]

@@ -128,7 +128,7 @@ def _of_the_method(summary: Summary) -> dict[str, Any]:
     reason = plan.why_probed or ("part of the interval was probed" if is_probed else "")
     return {
         "completeness": {
-            "method": "inertia" if plan.counting else "none" if plan.survey.options.completeness == "none" else "probe",
+            "method": "inertia" if plan.counting else "probe" if plan.survey.options.is_checked else "none",
             "proven": summary.proven,
             "reason": "" if summary.proven else for_the_caller(reason),
         },
@@ -148,11 +148,10 @@ def _of_the_method(summary: Summary) -> dict[str, Any]:
 def as_result(summary: Summary, problem: Problem, options: Options, **known: Any) -> Result:
     """With the keys that only the caller has `known`. Collective."""
     matrix, values, radii = problem.given.matrix, summary.values, summary.radii
-    is_checked = options.completeness != "none"
-    summary = summary if is_checked else replace(summary, below=None, spectrum_start=None, proven=False)
+    summary = summary if options.is_checked else replace(summary, below=None, spectrum_start=None, proven=False)
     record = {
         "format_version": FORMAT,
-        "status": ("complete" if is_checked else "unchecked") if summary.complete else "incomplete",
+        "status": ("complete" if options.is_checked else "unchecked") if summary.complete else "incomplete",
         **_of_the_problem(problem, options),
         "lower": finite(summary.ends[0]),
         "upper": finite(summary.ends[1]),

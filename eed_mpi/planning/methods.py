@@ -209,7 +209,7 @@ def budget_for(plan: Plan, window: Window, rate: ConvergenceRate | None, held: i
     is_plain = (
         not (rate or plan.spectrum.has_outliers) and options.transform == "auto" and plan.survey.prices.entries is None
     )
-    how = options.warm_start, options.transform == "auto", options.completeness != "none", only_the_probe_is_left
+    how = options.warm_start, options.transform == "auto", options.is_checked, only_the_probe_is_left
     return Budget(basis, window.estimate, most_steps, options.batch, *how, is_plain)
 
 
@@ -230,6 +230,4 @@ def block_budget_for(plan: Plan, window: Window, found: int) -> BlockBudget:
     residual = min(accuracy.residual, max(0.01 * accuracy.detail / max(1, pairs), USUAL_TOL * accuracy.scale))
     most_columns = plan.method.most_runs * costs.block_columns(pairs)
     options = plan.survey.options
-    return BlockBudget(
-        _BLOCK_MARGIN * residual, window.estimate, most_columns, options.batch, options.completeness != "none"
-    )
+    return BlockBudget(_BLOCK_MARGIN * residual, window.estimate, most_columns, options.batch, options.is_checked)

@@ -64,8 +64,7 @@ class Plan:
     @property
     def may_count_instead(self) -> bool:
         """Of a probe. Its factor is there anyway, unless counts have failed before."""
-        is_checked = self.survey.options.completeness != "none"
-        return self.method.inverts_first and is_checked and not (self.counting or self.warnings)
+        return self.method.inverts_first and self.survey.options.is_checked and not (self.counting or self.warnings)
 
     @property
     def state(self) -> Hashable:

@@ -1,7 +1,7 @@
 """Which eigenvalues are wanted."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,8 @@ class Request:
     mu: float | None = None  # as forced by the user
     includes_ends: bool = True
     loosest_tol: float = 1.0  # that may be chosen
-    relative_tol: float = 0.0  # of each eigenvalue: a residual that will do, though the chosen tolerance be tighter
+    # Of each eigenvalue: a residual that will do, though the chosen tolerance be tighter. Checkpoints store the repr.
+    relative_tol: float = field(default=0.0, repr=False)
     from_zero_hertz: bool = False  # whether rigid-body modes are wanted, and unstable ones are not
     in_hertz: bool = False  # whether `near` measures distance between frequencies
 

@@ -11,9 +11,9 @@ from eed_mpi.certificate.selection import look_closer
 from eed_mpi.certificate.sketch import Sketch, is_worth_sketching
 from eed_mpi.deflation.basis import DeflationBasis, Shelf, blocks_on
 from eed_mpi.matrices.rows import Floats, Mask
+from eed_mpi.planning.choice import Survey
 from eed_mpi.planning.outcomes import History, Outcome, Window
 from eed_mpi.planning.plan import Plan
-from eed_mpi.planning.request import Request
 from eed_mpi.problems.gauges import Gauges
 from eed_mpi.problems.problem import Problem
 from eed_mpi.results.journal import Journal
@@ -23,8 +23,9 @@ from eed_mpi.runtime.turns import cached_property
 _GAUGED = 16  # vectors at once
 
 
-def request_mark(problem: Problem, request: Request) -> str:
-    return repr((problem.sign, request))
+def request_mark(problem: Problem, survey: Survey) -> str:
+    """Slices that nothing has checked must not serve a job that calls its answer complete."""
+    return repr((problem.sign, survey.request)) + ("" if survey.options.is_checked else " unchecked")
 
 
 def read_gauges(problem: Problem, gauges: Gauges, shelf: Shelf, records: Any) -> Any:
@@ -71,7 +72,7 @@ class Sealer:
             self.sketch.add(basis, records)
             look_closer(problem, plan.request, basis, records, History((outcome,)))
             readings = read_gauges(problem, self._gauges, basis, records)
-        marks = request_mark(problem, plan.request), self.own[0].sketch if self.own else int(basis.stamp["task"])
+        marks = request_mark(problem, plan.survey), self.own[0].sketch if self.own else int(basis.stamp["task"])
         self.own.append(sealed := Slice(outcome, records, readings, plan.method.accuracy.tol, *marks))
         self.slices.append(sealed)
         self._journal.add_slice(sealed, self.sketch.sums, keeps_vectors=store.keeps_vectors)

@@ -59,7 +59,7 @@ class Share:
         plan, outcome = method(self, window)
         self.outcomes.append(outcome := replace(outcome, seconds=self._monitor.seconds - started))
         self.plan = plan if plan.method is first else replace(plan, method=for_the_next_window(first, plan.method))
-        if outcome.covers and (pending or window.ahead or not self._is_alone):
+        if outcome.covers and plan.survey.options.is_checked and (pending or window.ahead or not self._is_alone):
             solver.journal.add_window(outcome, self.interval.stops_short)
         solver.to_seal = outcome if outcome.covers and self._keeps_to_itself(outcome, window) else None
         return outcome

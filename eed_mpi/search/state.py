@@ -40,7 +40,7 @@ def require_room(problem: Problem, options: Options, store: SliceStore, count: f
 class Search:
     def __init__(self, problem: Problem, survey: Survey, start: SurveyWork, store: SliceStore) -> None:
         self.plan, self.store, self._saved, self._start = plan_within_memory(problem, survey), store, store.saved, start
-        self.sealed = [pair for pair in store.sealed if pair[0].request == request_mark(problem, survey.request)]
+        self.sealed = [pair for pair in store.sealed if pair[0].request == request_mark(problem, survey)]
         self.history = History(tuple(each.outcome for each, _ in self.sealed))
         self.group = RankGroup(problem, 1, Counts())
         self.warnings: list[str] = []

@@ -76,7 +76,7 @@ def _progress(spectrum: Spectrum, request: Request, options: Options, n: int) ->
     wanted = np.arange(len(nodes)) < request.count if request.count else nodes <= end
     beyond = float((nodes - 2 * errors)[~wanted][0]) if not wanted.all() else -math.inf
     aim = _MARGIN * accuracy.residual
-    if wanted.any() and not wanted.all() and options.completeness != "none":
+    if wanted.any() and not wanted.all() and options.is_checked:
         gap = nodes[~wanted][0] - (nodes[wanted][-1] if request.count else max(nodes[wanted][-1], request.upper))
         aim = min(aim, max(_OF_THE_GAP * gap / math.sqrt(wanted.sum()), _MARGIN * accuracy.usual_residual))
     lacking = np.log10(np.maximum(errors / aim, 1)) * wanted
@@ -85,7 +85,7 @@ def _progress(spectrum: Spectrum, request: Request, options: Options, n: int) ->
         return wanted, lacking, end if lacking[0] <= 0 else None
     if lacking.any() or (wanted.sum() < request.count if request.count else beyond <= end):
         return wanted, lacking, None
-    return wanted, lacking, beyond if options.completeness == "none" else -math.inf
+    return wanted, lacking, -math.inf if options.is_checked else beyond
 
 
 def catch(problem: Problem, survey: PlainSurvey, lanczos: Lanczos, request: Request, options: Options) -> Catch:

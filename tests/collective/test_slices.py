@@ -17,6 +17,7 @@ from sweeps import assert_right_sweep, small_slices, small_windows
 
 import eed_mpi
 from eed_mpi.deflation.basis import DeflationBasis
+from eed_mpi.planning.request import Request
 from eed_mpi.results import checkpoint
 from eed_mpi.runtime.agreement import on_root
 from eed_mpi.runtime.progress_bar import status_of
@@ -262,7 +263,24 @@ def test_stored_checkpoints_resume(name, kept, folder):
     assert result.summary["resumed"] >= 2 and not result.warnings
 
 
+def test_stored_slices_still_name_their_request():
+    assert repr(Request(upper=2.5)) in (FIXTURES / "format-4/sealed/checkpoint.log").read_text()
+
+
 def test_stored_rows_open():
     result = eed_mpi.load(FIXTURES / "format-4/rows")
     modes = 0.08**0.5 * np.sin(np.pi * np.outer([6, 1], [1, 2, 3]) / 25)
     np.testing.assert_allclose(np.abs(result.eigenvectors()), np.abs(modes))
+
+
+@pytest.mark.parametrize("is_stopped", [False, True])
+def test_windows_that_were_not_checked_are_checked_on_resuming(is_stopped, folder):
+    values = np.repeat(np.linspace(0, 1, 100), 5)
+    matrix, job = sp.diags(values), {"upper": 0.255, "out": folder, "resume": True, "transform": "chebyshev"}
+    with small_windows(4):
+        if is_stopped:
+            stop_at_a_step(matrix, 5, job | {"completeness": "none"})
+        else:
+            eed_mpi.solve(matrix, completeness="none", **job)
+        result = eed_mpi.solve(matrix, completeness="probe", **job)
+    assert_right(result, matrix, values[values <= 0.255])
