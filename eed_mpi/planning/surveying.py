@@ -34,7 +34,8 @@ def first_run_steps(options: Options, count: int | None, n: int, room: float) ->
     """That a first run may take for so many pairs, with room for so many vectors. It is 0 if there should be none."""
     wanted = costs.LARGEST_BASIS if count is None else 3 * count + _FIRST_RUN_STEPS
     steps = int(min(room, _LONGEST_RUN, max(wanted, _CHEAP_BASIS / n)))
-    is_free = options.transform == "auto" and options.preconditioner in ("auto", "none") and options.batch is None
+    is_plain = options.users_preconditioner is None and options.preconditioner != "multigrid"
+    is_free = options.transform == "auto" and is_plain and options.batch is None
     return steps if is_free and (options.groups or 1) == 1 and steps >= 1.5 * (count or 0) + LEAST_STEPS else 0
 
 
