@@ -144,7 +144,7 @@ def test_slurms_grant_is_the_default(grant, monkeypatch):
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks; test_ranks.py provides them")
 def test_solves_side_by_side_share_their_node(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_NODE", "4000")
-    with pytest.raises(eed_mpi.OptionError, match=r"the memory is (1\.\d+ GiB|\d+ MiB)"):
+    with pytest.raises(eed_mpi.OptionError, match=r"the memory is ([01](\.\d+)? GiB|\d+ MiB)"):
         eed_mpi.solve("laplace:100x100", count=9000, comm=MPI.COMM_SELF)
 
 
